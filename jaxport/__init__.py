@@ -1,0 +1,56 @@
+"""Exact scenario sweeps of multi-period portfolios with a cardinality limit."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxport.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxport.data.estimation import estimate, walk_forward
+    from jaxport.data.reading import read_prices
+    from jaxport.data.returns import to_returns
+    from jaxport.model.mandate import Mandate
+    from jaxport.model.market import FactorCovariance, Market
+    from jaxport.run.folder import load
+    from jaxport.run.result import Result
+    from jaxport.run.sweep import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FactorCovariance",
+    "InputError",
+    "Mandate",
+    "Market",
+    "Result",
+    "estimate",
+    "load",
+    "read_prices",
+    "sweep",
+    "to_returns",
+    "walk_forward",
+]
+
+# Names load on first use, so that `jaxport --help` imports neither pandas nor JAX.
+_HOMES = {
+    "FactorCovariance": "model.market",
+    "Mandate": "model.mandate",
+    "Market": "model.market",
+    "Result": "run.result",
+    "estimate": "data.estimation",
+    "load": "run.folder",
+    "read_prices": "data.reading",
+    "sweep": "run.sweep",
+    "to_returns": "data.returns",
+    "walk_forward": "data.estimation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxport' has no attribute {name!r}")
+    return getattr(import_module(f"jaxport.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

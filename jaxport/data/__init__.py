@@ -1,0 +1,1 @@
+"""Reading files, returns and estimation. Knows pandas; not JAX or Ray."""

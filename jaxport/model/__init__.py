@@ -1,0 +1,1 @@
+"""The market, the mandate, the grid and the objective, as plain arrays."""

@@ -1,0 +1,20 @@
+"""What one period's realised returns do to an account."""
+
+import numpy as np
+
+from jaxport.model.records import Limits
+
+
+def realise(
+    weights: np.ndarray, previous: np.ndarray, returns: np.ndarray, limits: Limits, period: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Trade from `previous` to `weights` (C, n), then earn `returns` (n,).
+
+    Gives the realised net return (C,) and the drifted weights (C, n). An account that is wiped out
+    returns -1 and holds nothing.
+    """
+    cash = 1 - weights.sum(axis=1)
+    rate = np.where(cash >= 0, limits.lending_rate[period], limits.borrowing_rate[period])
+    net = weights @ returns + rate * cash - np.abs(weights - previous) @ limits.transaction_cost[period]
+    growth = np.where(net > -1, 1 + net, np.inf)
+    return np.maximum(net, -1.0), weights * (1 + returns) / growth[:, None]

@@ -1,0 +1,1 @@
+"""The batched exact solver. Knows JAX; not pandas, Ray or run folders."""
