@@ -1,0 +1,85 @@
+"""What a sweep gives back: its tables, and a record of what was run."""
+
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """What was run. Every value is a plain JSON one, so that the manifest can hold it."""
+
+    assets: list[Any]  # labels, in the market's order
+    period_labels: list[str]  # one for each period: its date, or its number
+    cells_requested: int
+    complete: bool = True  # False when some requested cells are not in the tables yet
+    cells_reused: int = 0  # found in the run folder, and not solved again
+    settings: dict[str, Any] = field(default_factory=dict)  # gap, node_limit, time_limit, drift, ...
+    # The mandate as it was applied, per period: each keyword's [least, greatest] value.
+    mandate: dict[str, list[float]] = field(default_factory=dict)
+    initial_weights: list[float] = field(default_factory=list)  # one for each asset
+    initial_wealth: float = 1.0
+    periods_per_year: float | None = None
+    notices: list[str] = field(default_factory=list)
+    devices: list[str] = field(default_factory=list)  # the one that each worker used
+    seconds: float = 0.0
+    versions: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Any, **facts: Any) -> "RunInfo":
+        """The record for a `Problem`. `facts` are the remaining fields; their notices follow its own."""
+        limits = problem.limits
+        can_hold = limits.max_position > 0
+        mandate = {}
+        for name in _MANDATE:
+            values = getattr(limits, name)
+            if name.endswith("position") and can_hold.any():
+                values = values[can_hold]
+            mandate[name] = [float(values.min()), float(values.max())]
+        return cls(
+            assets=[label if isinstance(label, int) else str(label) for label in pd.Index(problem.assets)],
+            period_labels=[str(label).removesuffix(" 00:00:00") for label in problem.period_labels],
+            mandate=mandate,
+            initial_weights=limits.initial_weights.tolist(),
+            initial_wealth=float(limits.initial_wealth),
+            periods_per_year=problem.periods_per_year and float(problem.periods_per_year),
+            notices=[*problem.notices, *facts.pop("notices", ())],
+            **facts,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "RunInfo":
+        """Fields that a later version has added are passed over."""
+        return cls(**{known.name: stored[known.name] for known in fields(cls) if known.name in stored})
+
+
+_MANDATE = (
+    "min_position",
+    "max_position",
+    "transaction_cost",
+    "lending_rate",
+    "borrowing_rate",
+    "min_cash",
+    "max_cash",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The tables of a sweep. `checks` and `benchmarks` are None or empty when there are none."""
+
+    cells: pd.DataFrame
+    periods: pd.DataFrame
+    weights: pd.DataFrame
+    checks: pd.DataFrame | None
+    benchmarks: pd.DataFrame | None
+    info: RunInfo
+
+    @property
+    def complete(self) -> bool:
+        """Whether every requested cell is here. An interrupted run is partial."""
+        return self.info.complete
