@@ -20,6 +20,8 @@ class RunInfo:
     mandate: dict[str, list[float]] = field(default_factory=dict)
     initial_weights: list[float] = field(default_factory=list)  # one for each asset
     initial_wealth: float = 1.0
+    # Realised returns (periods x assets), kept only under drift, where trades cannot be told without them.
+    drift_returns: list[list[float]] | None = None
     periods_per_year: float | None = None
     notices: list[str] = field(default_factory=list)
     devices: list[str] = field(default_factory=list)  # the one that each worker used
@@ -28,7 +30,7 @@ class RunInfo:
 
     @classmethod
     def of(cls, problem: Any, **facts: Any) -> "RunInfo":
-        """The record for a `Problem`. `facts` are the remaining fields; their notices follow its own."""
+        """The record for a `Problem`. `facts` are the other fields; `settings` must include `drift`."""
         limits = problem.limits
         can_hold = limits.max_position > 0
         mandate = {}
@@ -37,12 +39,14 @@ class RunInfo:
             if name.endswith("position") and can_hold.any():
                 values = values[can_hold]
             mandate[name] = [float(values.min()), float(values.max())]
+        drifted = facts.get("settings", {}).get("drift")
         return cls(
             assets=[label if isinstance(label, int) else str(label) for label in pd.Index(problem.assets)],
             period_labels=[str(label).removesuffix(" 00:00:00") for label in problem.period_labels],
             mandate=mandate,
             initial_weights=limits.initial_weights.tolist(),
             initial_wealth=float(limits.initial_wealth),
+            drift_returns=problem.realised.tolist() if drifted else None,
             periods_per_year=problem.periods_per_year and float(problem.periods_per_year),
             notices=[*problem.notices, *facts.pop("notices", ())],
             **facts,
