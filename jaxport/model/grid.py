@@ -1,0 +1,211 @@
+"""The four axes of a sweep, and the numbering of its cells."""
+
+from collections.abc import Iterable, Mapping, Sized
+from dataclasses import dataclass
+from itertools import islice
+from math import prod
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxport.errors import InputError, suggestion
+from jaxport.model.problem import Problem
+from jaxport.model.records import Cells
+from jaxport.model.scenarios import NAMED_MODELS, Model
+
+MAX_CELLS = 20_000_000
+MAX_AXIS = 2_000_000  # values along one axis
+MAX_CELL_PERIODS = 200_000_000  # rows of the periods table
+LARGEST_INTEGER = 2**63 - 1
+POLICIES = ("forward", "horizon")
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cell ids count from 0 through model (slowest), risk aversion, cardinality and policy (fastest)."""
+
+    models: tuple[Model, ...]
+    risk_aversions: np.ndarray
+    cardinalities: np.ndarray
+    policies: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        return len(self.models), len(self.risk_aversions), len(self.cardinalities), len(self.policies)
+
+    def __len__(self) -> int:
+        return prod(self.shape)
+
+    def cells(self, ids: np.ndarray) -> Cells:
+        model, theta, size, policy = np.unravel_index(np.asarray(ids, dtype=np.int64), self.shape)
+        horizon = np.array([name == "horizon" for name in self.policies])
+        return Cells(model, self.cardinalities[size], self.risk_aversions[theta], horizon[policy])
+
+
+def build_grid(
+    problem: Problem,
+    *,
+    cardinality: Any,
+    risk_aversion: Any,
+    model: Any = "nominal",
+    policy: Any = "forward",
+    scenarios: Mapping[str, Any] | None = None,
+    draws: int = 0,
+    seed: int = 0,
+    drift: bool = False,
+) -> Grid:
+    """Check every axis. Repeated values count once; scenarios and draws follow the models that are listed."""
+    draws, seed = _whole(draws, "draws"), _whole(seed, "seed")
+    named = NAMED_MODELS | _scenarios(problem, scenarios)
+    listed = _values(model, "model", may_be_empty=bool(scenarios or draws))
+    chosen = [_model(value, named) for value in listed] + list(named.values())[len(NAMED_MODELS) :]
+    models = {each.name: each for each in chosen}
+    sizes = dict.fromkeys(_cardinality(value) for value in _values(cardinality, "cardinality"))
+    thetas = dict.fromkeys(_risk_aversion(value) for value in _values(risk_aversion, "risk_aversion"))
+    policies = tuple(dict.fromkeys(_policy(value) for value in _values(policy, "policy")))
+    _check_length(draws, "draws")
+    _check_size((len(models) + draws) * len(thetas) * len(sizes) * len(policies), len(problem.mean))
+    _check_drift(drift, problem, policies)
+
+    for each in models.values():
+        problem.world(each)
+    drawn = _draws(problem, draws, seed)
+    for each in drawn:
+        if each.name in models:
+            raise InputError(f"The scenario name {each.name!r} is that of a draw. Rename the scenario.")
+    return Grid((*models.values(), *drawn), np.array(list(thetas)), np.array(list(sizes)), policies)
+
+
+def _values(given: Any, axis: str, *, may_be_empty: bool = False) -> list[Any]:
+    if isinstance(given, Mapping):
+        raise InputError(f"{axis} is a table. Give one value, a list or a range.")
+    if isinstance(given, range):
+        _check_length((given.stop - given.start) // given.step, axis)
+    elif hasattr(given, "shape"):
+        _check_length(prod(given.shape), axis)
+        given = np.asarray(given).tolist()
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        return [given]
+    if isinstance(given, Sized):
+        _check_length(len(given), axis)
+    values = list(islice(given, MAX_AXIS + 1))
+    _check_length(len(values), axis)
+    if not values and not may_be_empty:
+        raise InputError(f"{axis} is empty. Give at least one value.")
+    # A set has no order of its own, and cell ids must be the same in every process.
+    return sorted(values, key=str) if isinstance(given, set | frozenset) else values
+
+
+def _check_length(length: int, axis: str) -> None:
+    if length > MAX_AXIS:
+        raise InputError(f"{axis} has more values than the limit of {MAX_AXIS:,}. Use a coarser grid.")
+
+
+def _check_size(cells: int, periods: int) -> None:
+    limit = min(MAX_CELLS, MAX_CELL_PERIODS // periods)
+    if cells > limit:
+        raise InputError(
+            f"The grid has {cells:,} cells, past the limit of {limit:,}. "
+            "Use a coarser grid, or split it over several runs."
+        )
+
+
+def _number(value: Any) -> Any:
+    """A plain number, or NaN for anything else, since NaN passes no test of range."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    return value if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+
+
+def _whole(value: Any, setting: str, advice: str = "") -> int:
+    number = _number(value)
+    if not 0 <= number <= LARGEST_INTEGER or number != int(number):
+        raise InputError(f"{setting} is {value!r}, but must be a whole number, 0 or more.{advice}")
+    return int(number)
+
+
+def _cardinality(value: Any) -> int:
+    return _whole(value, "cardinality", " It is the most assets to hold; for no limit, give their number.")
+
+
+def _risk_aversion(value: Any) -> float:
+    theta = _number(value)
+    if 0 <= theta <= 1:
+        return float(theta) + 0.0  # and not -0.0
+    example = f", so {theta:g} becomes {theta / (1 + theta):.6g}" if 1 < theta < 1e300 else ""
+    raise InputError(
+        f"risk_aversion is {value!r}, but must be a number from 0 to 1: it is theta in (1 - theta) return - "
+        f"theta variance. From return - lambda variance, theta = lambda / (1 + lambda){example}."
+    )
+
+
+def _policy(value: Any) -> str:
+    if not isinstance(value, str) or value not in POLICIES:
+        raise InputError(f"policy is {value!r}.{suggestion(value, POLICIES)} Give 'forward' or 'horizon'.")
+    return str(value)
+
+
+def _model(value: Any, named: dict[str, Model]) -> Model:
+    if isinstance(value, str) and value in named:
+        return named[value]
+    # The tables give a fraction as text, and NumPy turns a list of names and numbers into text too.
+    fraction = _as_float(value) if isinstance(value, str) else _number(value)
+    if not -1 <= fraction <= 1:
+        raise InputError(
+            f"model is {value!r}.{suggestion(value, named)} Give {', '.join(map(repr, named))}, "
+            "or a number from -1 (pessimistic) to 1 (optimistic)."
+        )
+    fraction = round(float(fraction), 12) + 0.0
+    return Model(f"{fraction:.12g}", fraction)
+
+
+def _as_float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
+
+
+def _scenarios(problem: Problem, scenarios: Mapping[str, Any] | None) -> dict[str, Model]:
+    if scenarios is None:
+        return {}
+    if not isinstance(scenarios, Mapping):
+        raise InputError("scenarios must map each name to its errors, as in {'slump': (-0.01, 0)}.")
+    for name in scenarios:
+        if not isinstance(name, str) or not name or name in NAMED_MODELS or -1 <= _as_float(name) <= 1:
+            raise InputError(
+                f"A scenario cannot be called {name!r}. Give it a name in words that no model has already."
+            )
+    return {
+        name: problem.admissible.scenario(name, errors, problem.axes, problem.risk_axes)
+        for name, errors in scenarios.items()
+    }
+
+
+def _draws(problem: Problem, count: int, seed: int) -> list[Model]:
+    if count:
+        admissible = problem.admissible
+        if admissible.scale == (1, 1) and not any(
+            end.any() for end in admissible.mean + admissible.covariance
+        ):
+            raise InputError(
+                "draws are taken from the market's intervals, but it has none. Give it a mean_error, "
+                "covariance_error or covariance_scale."
+            )
+        problem.world(NAMED_MODELS["nominal"])  # a draw is semidefinite whenever this one is
+    return [Model(f"draw {number}", draw=(seed, number)) for number in range(1, count + 1)]
+
+
+def _check_drift(drift: Any, problem: Problem, policies: tuple[str, ...]) -> None:
+    if not isinstance(drift, bool | np.bool_):
+        raise InputError(f"drift is {drift!r}, but must be true or false.")
+    if drift and problem.realised is None:
+        raise InputError(
+            "drift needs realised returns. Build the market with walk_forward, or turn drift off."
+        )
+    if drift and "horizon" in policies:
+        raise InputError(
+            "drift needs the forward policy: a horizon plan is fixed before any return is known. "
+            "Sweep the horizon policy apart, with drift off."
+        )

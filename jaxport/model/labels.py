@@ -1,0 +1,227 @@
+"""Numbers as users give them, and their matching to assets and periods by name."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxport.errors import InputError, suggestion
+
+MAX_ENTRIES = 500_000_000  # in one input: 4 GB, or a dense covariance of 22,000 assets
+
+# Labels are compared as text, so that a config's key "3" finds asset 3 and "2015-03-31" finds that day.
+Names = tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """A private float64 copy of one input, with the names along each axis that has any."""
+
+    setting: str
+    values: np.ndarray
+    axes: tuple[Names | None, ...]
+
+    def refuse(self, faulty: np.ndarray, reason: str) -> None:
+        """Raise for the first entry at which `faulty` holds, naming its place."""
+        if not faulty.any():
+            return
+        at = np.unravel_index(faulty.argmax(), faulty.shape)
+        place = ", ".join(repr(names[i]) if names else str(i) for names, i in zip(self.axes, at, strict=True))
+        value = "NaN" if np.isnan(self.values[at]) else f"{self.values[at]:.10g}"
+        raise InputError(f"{self.setting} is {value}{f' at [{place}]' if place else ''}. {reason}")
+
+
+def name_of(label: object) -> str:
+    if isinstance(label, date):
+        return label.isoformat()[:19].removesuffix("T00:00:00")
+    return str(label)
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name) for name in names[:most]) + rest
+
+
+def read(value: Any, setting: str) -> Labelled:
+    """A number, list, mapping, or NumPy, JAX or pandas array."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        axes = tuple(_names(axis.tolist(), setting) for axis in value.axes)
+        return Labelled(setting, _floats(value.to_numpy(), setting), axes)
+    if isinstance(value, Mapping):
+        # As in a DataFrame, the keys are the columns.
+        stacked = _stack(list(value.values()), setting)
+        axes = (*stacked.axes[1:], _names(value, setting))
+        return Labelled(setting, np.moveaxis(stacked.values, 0, -1), axes)
+    if isinstance(value, list | tuple) and any(_has_labels(part) for part in value):
+        return _stack(value, setting)
+    values = _floats(value, setting)
+    return Labelled(setting, values, (None,) * values.ndim)
+
+
+def _has_labels(value: object) -> bool:
+    return isinstance(value, pd.Series | pd.DataFrame | Mapping)
+
+
+def _names(labels: Iterable[object], setting: str) -> Names:
+    names = tuple(label if type(label) is str else name_of(label) for label in labels)
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise InputError(f"{setting} repeats {listing(repeated)}. Give each label once.")
+    return names
+
+
+def _floats(value: Any, setting: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{setting} has rows of different lengths. Give a full table.") from None
+    if array.size > MAX_ENTRIES:
+        raise InputError(
+            f"{setting} has {array.size:,} entries, past the limit of {MAX_ENTRIES:,}. "
+            "Use fewer assets or periods, or a FactorCovariance."
+        )
+    if array.dtype.kind not in "iuf":
+        entries = np.asarray(value, dtype=object) if array.dtype.kind in "US" else array
+        for entry in entries.flat:
+            if not _is_number(entry) and (entry is not pd.NA and (entry is not None or not array.ndim)):
+                raise InputError(f"{setting} must be numbers, but has {entry!r:.60}.")
+        array = np.where(pd.isna(entries), np.nan, entries)
+    floats = np.array(array, dtype=np.float64, order="C")
+    if isinstance(value, np.ma.MaskedArray):
+        floats[np.ma.getmaskarray(value)] = np.nan
+    return floats
+
+
+def _is_number(entry: object) -> bool:
+    imposters = str | bytes | bool | np.bool_ | complex | np.complexfloating | np.datetime64
+    return hasattr(entry, "__float__") and not isinstance(entry, imposters)
+
+
+def _stack(parts: Sequence[Any], setting: str) -> Labelled:
+    """Rows that may each have their own order of labels, as one array."""
+    if not any(_has_labels(part) for part in parts):
+        return read(list(parts), setting)
+    rows = [read(part, setting) for part in parts]
+    first = next(row for row, part in zip(rows, parts, strict=True) if _has_labels(part))
+    arrays = []
+    for row in rows:
+        if row.values.ndim != first.values.ndim:
+            raise InputError(f"{setting} has rows of different shapes. Give a full table.")
+        values = row.values
+        for axis, names in enumerate(first.axes):
+            if names is not None:
+                values = match(values, axis, row.axes[axis], names, setting)
+        arrays.append(values)
+    return Labelled(setting, _floats(arrays, setting), (None, *first.axes))
+
+
+def match(
+    values: np.ndarray,
+    axis: int,
+    given: Names | None,
+    wanted: Names,
+    setting: str,
+    *,
+    noun: str = "asset",
+    fill: float | None = None,
+) -> np.ndarray:
+    """Put one axis in the order `wanted`. Missing names get `fill`, or are an error without it."""
+    if given is None:
+        if values.shape[axis] != len(wanted):
+            raise InputError(
+                f"{setting} has shape {values.shape}, but there are {len(wanted)} {noun}s. "
+                f"Give one value for each {noun}."
+            )
+        return values
+    if given == wanted:
+        return values
+    known, position = set(wanted), {name: i for i, name in enumerate(given)}
+    unknown = [name for name in given if name not in known]
+    missing = [name for name in wanted if name not in position]
+    faults = [f"names an unknown {noun}: {listing(unknown)}"] if unknown else []
+    if missing and fill is None:
+        faults.append(f"has no value for {noun} {listing(missing)}")
+    if faults:
+        hint = suggestion(unknown[0], missing or wanted) if unknown else ""
+        raise InputError(f"{setting} {', and '.join(faults)}.{hint} The {noun}s are {listing(wanted)}.")
+    if missing:
+        values = np.insert(values, len(given), fill or 0.0, axis=axis)
+    return values.take([position.get(name, len(given)) for name in wanted], axis=axis)
+
+
+def _counts_periods(names: Names) -> bool:
+    """Whether these are just period numbers, from 0 as in a default index or from 1 as in the results."""
+    return any(set(names) == {str(first + t) for t in range(len(names))} for first in (0, 1))
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The assets and periods that inputs are matched to. No input has had a period axis while
+    `periods` is None, and none has named its periods while `period_names` is None.
+    """
+
+    assets: Names
+    periods: int | None = None
+    period_names: Names | None = None
+
+    def including(self, given: Labelled, asset_axes: int) -> "Axes":
+        """These axes, with whatever `given` is the first to say about the periods."""
+        if given.values.ndim != asset_axes + 1 or self.period_names is not None:
+            return self
+        count, names = len(given.values), given.axes[0]
+        if count == 0:
+            raise InputError(f"{given.setting} has no periods. Give at least one.")
+        if self.periods not in (None, count):
+            return self
+        return Axes(self.assets, count, None if names is None or _counts_periods(names) else names)
+
+    def align(self, given: Labelled, asset_axes: int, *, fill: float | None = None) -> Labelled:
+        """`given` in our order, with `asset_axes` axes of assets after its period axis, if it has one.
+
+        A single number stays one.
+        """
+        values, setting = given.values, given.setting
+        if values.ndim == 0:
+            return given
+        if values.ndim not in (asset_axes, asset_axes + 1):
+            forms = ["by period", "by asset, or periods x assets", "assets x assets, or that by period"]
+            raise InputError(f"{setting} has shape {values.shape}. Give it {forms[asset_axes]}.")
+        by_period = values.ndim > asset_axes
+        for axis in range(by_period, values.ndim):
+            values = match(values, axis, given.axes[axis], self.assets, setting, fill=fill)
+        axes = (self.assets,) * asset_axes
+        if by_period:
+            return Labelled(setting, self._order_periods(values, given), (self._period_words(), *axes))
+        return Labelled(setting, values, axes)
+
+    def spread(self, aligned: Labelled, asset_axes: int) -> np.ndarray:
+        """A read-only view of an aligned input with a value for every period and asset."""
+        return np.broadcast_to(aligned.values, (self.periods or 1, *[len(self.assets)] * asset_axes))
+
+    def _period_words(self) -> Names:
+        return self.period_names or tuple(f"period {t + 1}" for t in range(self.periods or 1))
+
+    def _order_periods(self, values: np.ndarray, given: Labelled) -> np.ndarray:
+        names, wanted, count = given.axes[0], self.period_names, self.periods or 1
+        if names is not None and wanted is not None:
+            position = {name: t for t, name in enumerate(names)}
+            missing = [name for name in wanted if name not in position]
+            if not missing:  # a longer history, of interest rates say, is cut to our periods
+                return values[[position[name] for name in wanted]]
+            if not _counts_periods(names):
+                raise InputError(
+                    f"{given.setting} has no value for period {listing(missing)}; it has {listing(names)}. "
+                    "Label its periods as the market does, or leave them unlabelled."
+                )
+        if len(values) != count:
+            raise InputError(
+                f"{given.setting} covers {len(values)} periods, but the other inputs cover {count}. "
+                "Give it for every period, or without a period axis."
+            )
+        if names is not None and _counts_periods(names):
+            return values[np.argsort([int(name) for name in names])]
+        return values

@@ -1,0 +1,182 @@
+"""From the solver's weights to the three tables. Every figure is computed here, from those weights."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxport.model.accounts import Backtest, backtest, backtest_figures, breaches, compound, planned_trading
+from jaxport.model.grid import POLICIES, Grid
+from jaxport.model.problem import Problem
+from jaxport.model.records import Cells, Plans, Status
+from jaxport.model.scenarios import NAMED_FRACTIONS
+
+STATUS_NAMES = tuple(status.name.lower() for status in Status)
+HINDSIGHT = "No realised wealth: a horizon plan uses later periods' estimates, which is hindsight."
+# Of the size of the objective's terms. Limits kept to 1e-9 can put an objective this far past its bound.
+BOUND_TOLERANCE = 1e-7
+
+
+class Tables(NamedTuple):
+    cells: pd.DataFrame
+    periods: pd.DataFrame
+    weights: pd.DataFrame
+
+
+def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *, drift: bool) -> Tables:
+    """The rows of these cells. One that breaks a limit or beats its own bound becomes `failed`.
+
+    Infeasible and failed cells have NaN for their figures, and no rows of periods or weights.
+    """
+    ids = np.asarray(ids, dtype=np.int64)
+    cells, limits = grid.cells(ids), problem.limits
+    status, message = np.array(plans.status, dtype=np.int64), np.array(plans.message, dtype=object)
+
+    def fail(rows: np.ndarray, reason: str) -> None:
+        rows = rows & (status <= Status.LIMIT)
+        status[rows], message[rows] = Status.FAILED, f"{reason} This is a fault in jaxport; please report it."
+
+    for limit, broken in breaches(plans.weights, cells.cardinality, limits).items():
+        for period in np.flatnonzero(broken[status <= Status.LIMIT].any(axis=0)):
+            fail(broken[:, period], f"The solver's portfolio broke {limit} in period {period + 1}.")
+    weights, unsolved = plans.weights, status > Status.LIMIT
+    if unsolved.any():
+        weights = np.where(unsolved[:, None, None], 0.0, weights)
+
+    test = None if problem.realised is None else backtest(weights, problem.realised, limits)
+    trades = test.trading if drift and test else planned_trading(weights, limits)
+    earned, variance = _moments(problem, grid, cells, weights)
+    net = earned + trades.interest - trades.cost
+    wealth = compound(net, limits)
+    theta = cells.risk_aversion
+    objective = (1 - theta) * net.sum(axis=1) - theta * variance.sum(axis=1)
+
+    terms = np.abs(earned) + np.abs(trades.interest) + trades.cost + np.abs(problem.mean).mean(axis=1)
+    risk = variance.sum(axis=1) + problem.risks[0].diagonal().mean()
+    slack = BOUND_TOLERANCE * ((1 - theta) * terms.sum(axis=1) + theta * np.abs(risk))
+    fail(~(objective <= plans.bound + slack), "The solver's bound does not cover its own portfolio.")
+    fail((status == Status.OPTIMAL) & ~np.isfinite(plans.bound), "The solver gave no bound as proof.")
+    solved = status <= Status.LIMIT
+
+    figures = {
+        "objective": objective,
+        "bound": np.maximum(plans.bound, objective),
+        "gap": plans.gap,
+        "terminal_wealth": wealth[:, -1],
+        "summed_return": net.sum(axis=1),
+        "summed_variance": variance.sum(axis=1),
+    }
+    for name, fraction in NAMED_FRACTIONS.items():
+        mean = problem.mean + problem.admissible.mean_part_way(fraction)
+        there = np.einsum("cti,ti->ct", weights, mean) + trades.interest - trades.cost
+        figures[f"terminal_wealth_{name}"] = compound(there, limits)[:, -1]
+    by_period = {
+        "net_return": net,
+        "variance": variance,
+        "cost": trades.cost,
+        "turnover": trades.turnover,
+        "cash": trades.cash,
+        "holdings": np.count_nonzero(weights, axis=2),
+        "wealth": wealth,
+    }
+    if test:
+        for name, values in backtest_figures(test, limits, problem.periods_per_year).items():
+            figures[name] = np.where(cells.horizon, np.nan, values)
+        for name, values in _realised_columns(test).items():
+            by_period[name] = np.where(cells.horizon[:, None], np.nan, values)
+        hindsight = cells.horizon & solved
+        message[hindsight] += np.where(message[hindsight] == "", HINDSIGHT, f" {HINDSIGHT}").astype(object)
+
+    models, model_rows = np.unique(cells.world, return_inverse=True)
+    cell_table = {
+        "cell": ids,
+        "model": _labels([grid.models[model].name for model in models], model_rows),
+        "cardinality": cells.cardinality,
+        "risk_aversion": theta,
+        "policy": _labels(POLICIES, cells.horizon.astype(np.intp)),
+        "status": _labels(STATUS_NAMES, status),
+        "message": _labels(message, np.arange(len(ids))),
+        **{name: np.where(solved, values, np.nan) for name, values in figures.items()},
+        "nodes": np.asarray(plans.nodes, dtype=np.int64),
+    }
+    if not solved.all():
+        ids, weights = ids[solved], weights[solved]
+        by_period = {name: values[solved] for name, values in by_period.items()}
+    return Tables(
+        pd.DataFrame(cell_table, copy=False), _periods(ids, by_period), _weights(ids, weights, problem.assets)
+    )
+
+
+def benchmarks(problem: Problem) -> pd.DataFrame | None:
+    """The backtests of equal weight and of cash, with a row for each benchmark and period.
+
+    Both start from the initial weights and pay the mandate's costs, but ignore its limits. Equal weight is
+    restored each period over the assets that are tradable then. The figures of the whole backtest, named as
+    in the cells table, stand on every row, except that wealth and turnover are the period's own.
+    """
+    if problem.realised is None:
+        return None
+    equal = problem.tradable / np.maximum(problem.tradable.sum(axis=1, keepdims=True), 1)
+    test = backtest(np.array([equal, np.zeros_like(equal)]), problem.realised, problem.limits)
+    figures = backtest_figures(test, problem.limits, problem.periods_per_year)
+    periods = len(equal)
+    columns = {name: values.ravel() for name, values in _realised_columns(test).items()}
+    return pd.DataFrame(
+        {
+            "benchmark": _labels(["equal weight", "cash"], np.repeat([0, 1], periods)),
+            "period": np.tile(np.arange(1, periods + 1), 2),
+            **columns,
+            **{name: np.repeat(values, periods) for name, values in figures.items() if name not in columns},
+        }
+    )
+
+
+def _realised_columns(test: Backtest) -> dict[str, np.ndarray]:
+    return {
+        "realised_return": test.returns,
+        "realised_cost": test.trading.cost * test.alive,
+        "realised_turnover": test.trading.turnover * test.alive,
+        "realised_wealth": test.wealth,
+    }
+
+
+def _moments(
+    problem: Problem, grid: Grid, cells: Cells, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the assets are expected to earn, and its variance, each in the cell's own world."""
+    earned, variance = np.empty(weights.shape[:2]), np.empty(weights.shape[:2])
+    order = np.argsort(cells.world, kind="stable")
+    models, starts = np.unique(cells.world[order], return_index=True)
+    for model, rows in zip(models, np.split(order, starts[1:]), strict=False):
+        world, held = problem.world(grid.models[model]), weights[rows]
+        earned[rows] = np.einsum("cti,ti->ct", held, world.mean)
+        for period, risk in enumerate(world.risks):
+            variance[rows, period] = world.risk_scale * risk.variance(held[:, period])
+    return earned, np.maximum(variance, 0.0)
+
+
+def _labels(labels: Sequence[Any] | np.ndarray, rows: np.ndarray) -> Any:
+    """A column of `labels[rows]`, without making a Python object for each row."""
+    numbered = len(labels) and isinstance(labels[0], int)
+    return np.array(labels)[rows] if numbered else pd.Series(labels, dtype=str).array.take(rows)
+
+
+def _periods(ids: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    periods = columns["wealth"].shape[1]
+    keys = {"cell": np.repeat(ids, periods), "period": np.tile(np.arange(1, periods + 1), len(ids))}
+    return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()}, copy=False)
+
+
+def _weights(ids: np.ndarray, weights: np.ndarray, assets: Sequence[Any]) -> pd.DataFrame:
+    held = np.flatnonzero(weights != 0)
+    row, period, asset = np.unravel_index(held, weights.shape)
+    return pd.DataFrame(
+        {
+            "cell": ids[row],
+            "period": period + 1,
+            "asset": _labels(assets, asset),
+            "weight": weights.take(held),
+        },
+        copy=False,
+    )
