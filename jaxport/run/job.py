@@ -1,0 +1,121 @@
+"""Solving one shard: the same code in this process and in a Ray worker."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxport.model.grid import Grid
+from jaxport.model.problem import Problem
+from jaxport.model.records import Plans, SolverSettings, Status, World
+from jaxport.run.schedule import Task
+from jaxport.run.shards import Origin, Shard
+from jaxport.run.tables import build_tables
+
+
+class Answer(NamedTuple):
+    shard: Shard | None  # None if every cell was paused
+    unproven: np.ndarray  # the cells on which the task's time ran out
+    seconds: float
+
+
+Outcome = tuple[Task, Answer | str]  # the text says why there is no answer
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs to solve any cell of a sweep."""
+
+    problem: Problem
+    grid: Grid
+    settings: SolverSettings
+    inputs: dict[str, str]  # the fingerprints that mark its shards
+
+    def device(self) -> str:
+        from jaxport.solver.device import describe_device
+
+        return describe_device(self.settings.device)
+
+    def attempt(self, task: Task, *, packed: bool, worker: str) -> Answer | str:
+        began = time.monotonic()
+        try:
+            plans = self.solve(task)
+            ids, unproven = task.ids, self._out_of_time(task, plans, time.monotonic() - began)
+            if task.pauses and unproven.any():
+                ids, plans = ids[~unproven], Plans(**{k: v[~unproven] for k, v in vars(plans).items()})
+            shard = self._shard(ids, plans, self.device(), worker) if len(ids) else None
+            shard = shard.packed() if shard and packed else shard
+        except Exception as error:  # any fault costs only the cells that cause it
+            return reason(error)
+        return Answer(shard, task.ids[unproven], time.monotonic() - began)
+
+    def solve(self, task: Task) -> Plans:
+        from jaxport.solver.policies import solve_cells
+
+        cells = self.grid.cells(task.ids)
+        models, positions = np.unique(cells.world, return_inverse=True)
+        worlds: list[World] = [self.problem.world(self.grid.models[model]) for model in models]
+        settings = replace(self.settings, time_limit=task.seconds)
+        realised = self.problem.realised
+        return solve_cells(worlds, self.problem.limits, replace(cells, world=positions), settings, realised)
+
+    def give_up(self, ids: np.ndarray, why: str) -> Shard:
+        """A shard in which these cells are `failed`."""
+        count = len(ids)
+        plans = Plans(
+            weights=np.zeros((count, *self.problem.limits.max_position.shape)),
+            status=np.full(count, Status.FAILED),
+            message=np.full(count, why, dtype=object),
+            bound=np.full(count, np.nan),
+            gap=np.full(count, np.nan),
+            nodes=np.zeros(count, dtype=np.int64),
+        )
+        return self._shard(ids, plans, device="", worker="")
+
+    def _out_of_time(self, task: Task, plans: Plans, seconds: float) -> np.ndarray:
+        timed_out = task.seconds is not None and seconds >= task.seconds / 2
+        return (plans.status == Status.LIMIT) & timed_out
+
+    def _shard(self, ids: np.ndarray, plans: Plans, device: str, worker: str) -> Shard:
+        settings = self.settings
+        tables = build_tables(self.problem, self.grid, ids, plans, drift=settings.drift)
+        models = [self.grid.models[model] for model in np.unique(self.grid.cells(ids).world)]
+        origin = Origin(
+            self.inputs,
+            {model.name: model.fingerprint for model in models},
+            settings.gap,
+            settings.node_limit,
+            settings.time_limit,
+            device,
+            worker,
+        )
+        return Shard.of(tables, origin)
+
+
+def reason(error: BaseException) -> str:
+    """An exception in one line that fits a cell's message."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}".removesuffix(": ")
+
+
+class ThisProcess:
+    """The one worker of a sweep without Ray. It has the interface of `Pool`."""
+
+    size = 1
+    notices: tuple[str, ...] = ()
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._task: Task | None = None
+        job.device()  # a missing GPU is an error now, not a failure of every cell
+
+    @property
+    def has_idle(self) -> bool:
+        return self._task is None
+
+    def submit(self, task: Task) -> None:
+        self._task = task
+
+    def collect(self) -> list[Outcome]:
+        task, self._task = self._task, None
+        return [] if task is None else [(task, self._job.attempt(task, packed=False, worker="driver"))]

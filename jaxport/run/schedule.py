@@ -1,0 +1,166 @@
+"""Which cells to solve next, how many at once, and for how long.
+
+Shards are cut as workers ask for them, from the pace measured so far. Nothing here reads a clock or
+knows who does the work.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+# A solver call has a tail of about 0.1 s, so shards of this length waste 2% and lose little in a crash.
+SHARD_SECONDS = 5.0
+# Later in a long run a shard may take 1% of the time so far, up to this, to keep the files few.
+LONGEST_SHARD_SECONDS = 60.0
+# Shards shrink toward the end of a run, so that workers finish together, but not below this.
+SHORTEST_SHARD_SECONDS = 0.5
+MOST_GROWTH = 4  # from one shard to the next, as the pace of a small one may be luck
+
+# A shard that takes this many times its aim is paused: its settled cells are saved, and the others are
+# dealt out again in PIECES. Their search restarts, so pause only if that costs a small part of their time.
+OVERRUN = 6
+PIECES = 16
+SHARE_TO_PAUSE = 10
+
+ATTEMPTS = 2  # of a shard before it is halved, and of a single cell before it is given up
+# When this many single cells have failed and nothing has worked, the fault is not in particular cells.
+HOPELESS = 16
+
+# Cells that ran out of time restart their search, so a second try must have this many times the first's.
+SECOND_TRY = 2
+SHORTEST_SECOND_TRY = 0.5  # seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One call of the solver."""
+
+    ids: np.ndarray  # cell ids, ascending
+    seconds: float | None = None  # of branching
+    pauses: bool = False  # whether cells still open after `seconds` come back unsolved
+    failures: int = 0
+
+
+def interleave(ids: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Order cells so that any stretch of one model samples its whole range of risk aversion.
+
+    Difficulty rises steeply with risk aversion. In this order shards are alike, so one predicts the next.
+    """
+    _, thetas, cardinalities, policies = shape
+    model, theta = np.divmod(ids // (cardinalities * policies), thetas)
+    golden_ratio = (math.sqrt(5) - 1) / 2
+    return ids[np.argsort(model + theta * golden_ratio % 1, kind="stable")]
+
+
+class Schedule:
+    """The cells still to solve. Times are seconds since the sweep began."""
+
+    def __init__(
+        self, ids: np.ndarray, *, group: int, first: int, most: int, time_limit: float | None, paced: bool
+    ) -> None:
+        """`group` cells in a row solve best together. Shards start at `first` cells and never pass `most`.
+
+        Without `paced`, nobody waits for a shard, and each is as large as it can be.
+        """
+        self._fresh = ids
+        self._again: deque[Task] = deque()
+        self._short_of_time: list[tuple[np.ndarray, float]] = []  # cells, and the seconds that each had
+        self._group, self._most, self._time_limit, self._paced = group, most, time_limit, paced
+        self._ceiling = first if paced else most
+        self._pace = math.inf  # cells a second on one worker
+        self._running = 0
+        self._anything_worked = False
+        self._cells_given_up = 0
+
+    @property
+    def waiting(self) -> int:
+        return len(self._fresh) + sum(len(task.ids) for task in self._again)
+
+    def finished(self, now: float, workers: int) -> bool:
+        self._spend_spare_time(now, workers)
+        return not (self._running or self.waiting)
+
+    def take(self, now: float, workers: int) -> Task | None:
+        """The next task for one of `workers`, or None if there is none for now."""
+        self._spend_spare_time(now, workers)
+        waiting = self.waiting
+        if not waiting:
+            return None
+        aim = min(max(SHARD_SECONDS, now / 100), LONGEST_SHARD_SECONDS)
+        if self._again:
+            task = self._again.popleft()
+        else:
+            size = self._size(aim, workers)
+            task, self._fresh = Task(np.sort(self._fresh[:size])), self._fresh[size:]
+        self._running += 1
+
+        # Each waiting cell has an equal claim on what is left, so time saved by one shard passes on.
+        left = math.inf if self._time_limit is None else max(self._time_limit - now, 0.0)
+        share = left * min(workers * len(task.ids) / waiting, 1)
+        if self._paced and len(task.ids) > 1 and share > SHARE_TO_PAUSE * OVERRUN * aim:
+            return replace(task, seconds=OVERRUN * aim, pauses=True)
+        return replace(task, seconds=None if share == math.inf else share, pauses=False)
+
+    def done(self, task: Task, seconds: float, unproven: np.ndarray) -> None:
+        """`task` took `seconds`, and its time ran out on the cells `unproven`."""
+        self._running -= 1
+        self._anything_worked = True
+        if self._paced and not task.failures:
+            self._pace = max(len(task.ids) - task.pauses * len(unproven), 1) / max(seconds, 1e-3)
+            self._ceiling = MOST_GROWTH * len(task.ids)
+        if len(unproven) and task.pauses:
+            self._again.extend(Task(ids) for ids in np.array_split(unproven, min(PIECES, len(unproven))))
+        elif len(unproven):
+            self._short_of_time.append((unproven, seconds / len(unproven)))
+
+    def failed(self, task: Task) -> bool:
+        """Try `task` again, whole or in halves. True if its cells are given up instead."""
+        self._running -= 1
+        ids, failures = task.ids, task.failures + 1
+        hopeless = self._cells_given_up >= HOPELESS and not self._anything_worked
+        if hopeless or (len(ids) == 1 and failures >= ATTEMPTS):
+            self._cells_given_up += len(ids)
+            return True
+        if failures < ATTEMPTS:
+            self._again.appendleft(Task(ids, failures=failures))
+        else:
+            if not self._anything_worked:  # so that the cells that decide on hopelessness are a fair sample
+                ids = np.random.default_rng(0).permutation(ids)
+            # A last cell starts afresh: it is not to be blamed for one lost worker.
+            halves = np.array_split(ids, 2)
+            self._again.extendleft(
+                Task(np.sort(half), failures=failures * (len(half) > 1)) for half in halves
+            )
+        return False
+
+    def _size(self, aim: float, workers: int) -> int:
+        fresh = len(self._fresh)
+        size = min(self._pace * aim, self._ceiling)
+        if workers > 1:
+            shortest = self._pace * SHORTEST_SHARD_SECONDS if self._pace < math.inf else self._group
+            size = min(size, max(fresh / (2 * workers), shortest))
+        elif fresh < 1.5 * size:  # no call for a small remainder
+            size = fresh
+        cells = max(int(min(size, self._most)), 1)
+        return cells if cells < self._group or cells >= fresh else cells - cells % self._group
+
+    def _spend_spare_time(self, now: float, workers: int) -> None:
+        """Once every cell has had its turn, give the time still left to as many open ones as it can help."""
+        if self._time_limit is None or not self._short_of_time or self.waiting:
+            return
+        left = self._time_limit - now
+        if left < SHORTEST_SECOND_TRY:
+            return
+        spare = left * (workers - self._running)
+        passed_over = []
+        for ids, had in self._short_of_time:
+            needs = SECOND_TRY * max(had, 1e-6)
+            count = min(int(min(spare, left) / needs), len(ids))
+            spare = max(spare - count * needs, 0.0)
+            if count:
+                self._again.append(Task(ids[:count]))
+            if count < len(ids):
+                passed_over.append((ids[count:], had))
+        self._short_of_time = passed_over

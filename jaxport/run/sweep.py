@@ -1,0 +1,241 @@
+"""`sweep`: solve every cell of a grid, here or on Ray, and keep the work in a run folder."""
+
+import os
+import platform
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, replace
+from functools import cache
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+import jaxport
+from jaxport.model.grid import build_grid
+from jaxport.model.mandate import Mandate
+from jaxport.model.market import Market
+from jaxport.model.problem import build_problem
+from jaxport.model.records import SolverSettings
+from jaxport.run import options
+from jaxport.run.folder import open_folder, workers_of
+from jaxport.run.job import Job, ThisProcess
+from jaxport.run.merge import assemble, best_rows, unsettled
+from jaxport.run.result import Result, RunInfo
+from jaxport.run.schedule import Schedule, interleave
+from jaxport.run.shards import Axes, Shard
+from jaxport.run.tables import benchmarks
+
+if TYPE_CHECKING:
+    from jaxport.run.pool import Pool
+
+# Before any pace is known, a shard has this many cells x periods x assets: about a second of easy cells.
+FIRST_SHARD_ENTRIES = 500_000
+HORIZON_COST = 8  # roughly, of a grid with the horizon policy against one without
+# Without a run folder, the shards of a grid with more cells x periods than this wait in a temporary one.
+MOST_IN_MEMORY = 1_000_000
+
+
+def sweep(
+    market: Market,
+    mandate: Mandate,
+    *,
+    cardinality: Any,
+    risk_aversion: Any,
+    model: Any = "nominal",
+    policy: Any = "forward",
+    scenarios: Mapping[str, Any] | None = None,
+    draws: int = 0,
+    seed: int = 0,
+    gap: float = SolverSettings.gap,
+    drift: bool = False,
+    node_limit: int = SolverSettings.node_limit,
+    time_limit: float | None = None,
+    verify: int = 0,
+    device: Literal["auto", "cpu", "gpu"] = "auto",
+    precision: Literal["double", "mixed"] = "double",
+    workers: int | None = None,
+    address: str | None = None,
+    gpus_per_worker: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Solve every combination of the four axes, each of which takes one value or many.
+
+    Args:
+        cardinality: K, the most assets held in a period.
+        risk_aversion: theta, from 0 to 1, in `(1 - theta) return - theta variance`.
+        model: "nominal", "optimistic", "pessimistic", or a number from -1 (pessimistic) to 1.
+        policy: "forward" solves one period after another; "horizon" solves the whole plan at once.
+        scenarios: further models, each a name with its pair of mean and covariance errors.
+        draws: how many further models to draw from within the market's intervals.
+        seed: for the draws, and for the sample that `verify` takes.
+        gap: the relative gap at which a problem counts as solved.
+        drift: start each period from the drifted holdings. Needs realised returns.
+        node_limit: the most nodes searched for one problem.
+        time_limit: seconds for the whole sweep. It stops branching only: every feasible cell still
+            gets a portfolio and a bound.
+        verify: how many cells to sample and solve again with SCIP.
+        device: "auto" takes a GPU if there is one; "gpu" insists on it.
+        precision: "mixed" iterates in float32, and still bounds and finishes in float64.
+        workers: start a local Ray with this many workers; with `address`, use this many of the cluster's.
+        address: a Ray cluster's "host:port", or "auto". With neither, Ray is not used.
+        gpus_per_worker: a fraction, to put several workers on each GPU.
+        out: the run folder. Work already in it is kept, and `load(out)` reads it back.
+        progress: whether to show a progress bar. By default, only on a terminal.
+
+    Raises:
+        InputError: for input that cannot be used, before anything is compiled.
+    """
+    began = time.monotonic()
+    settings = options.solver_settings(
+        gap=gap, node_limit=node_limit, time_limit=time_limit, drift=drift, precision=precision, device=device
+    )
+    where = options.placement(
+        workers=workers, address=address, gpus_per_worker=gpus_per_worker, device=device
+    )
+    verify = options.whole_number("verify", verify, least=0)
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    progress = on_terminal if progress is None else options.flag("progress", progress)
+    problem = build_problem(market, mandate)
+    grid = build_grid(
+        problem,
+        cardinality=cardinality,
+        risk_aversion=risk_aversion,
+        model=model,
+        policy=policy,
+        scenarios=scenarios,
+        draws=draws,
+        seed=seed,
+        drift=drift,
+    )
+    asked = asdict(settings) | asdict(where) | {"verify": verify, "draws": int(draws), "seed": int(seed)}
+    info = RunInfo.of(
+        problem, cells_requested=len(grid), complete=False, settings=asked, versions=_versions()
+    )
+    baselines = benchmarks(problem)
+
+    with ExitStack() as stack:
+        if out is None and len(grid) * len(problem.period_labels) > MOST_IN_MEMORY:
+            out = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxport-"))
+        # Hashing a large market takes time, and only a folder has any use for it.
+        inputs = {} if out is None else problem.fingerprints() | {"drift": str(settings.drift).lower()}
+        folder = None if out is None else stack.enter_context(open_folder(out, inputs, Axes.of(grid)))
+        job = Job(problem, grid, settings, inputs)
+        shards = list(folder.shards) if folder else []
+        todo = unsettled(shards, len(grid), settings)
+        notices = info.notices + (folder.notices if folder else [])
+        info = replace(info, cells_reused=len(grid) - len(todo), notices=notices)
+
+        def keep(shard: Shard) -> None:
+            shards.append(folder.save(shard) if folder else shard)
+
+        if len(todo):
+            with _workers(job, where, most=len(todo)) as pool:
+                info = replace(info, notices=[*info.notices, *pool.notices])
+                if folder:
+                    folder.describe(info, workers_of(shards), baselines)
+                schedule = _schedule(job, todo, paced=bool(folder or progress or where.uses_ray))
+                with _progress_bar(todo, len(grid), shown=progress) as advance:
+                    _solve(job, schedule, pool, began, keep, advance)
+
+        parts = best_rows(shards, settings.gap)
+        solvers = workers_of([shard for shard, _ in parts])
+        info = replace(info, complete=True, devices=[each["device"] for each in solvers])
+        tables = assemble(parts, grid.risk_aversions, len(grid.cardinalities) * len(grid.policies))
+        checks = None
+        if verify:
+            from jaxport.run.verify import verify_sample
+
+            checks = verify_sample(
+                problem, grid, tables, count=verify, seed=int(seed), gap=settings.gap, drift=settings.drift
+            )
+        info = replace(info, seconds=time.monotonic() - began)
+        if folder:
+            folder.describe(info, solvers, baselines, checks)
+    return Result(tables.cells, tables.periods, tables.weights, checks, baselines, info)
+
+
+def _solve(
+    job: Job,
+    schedule: Schedule,
+    pool: "Pool | ThisProcess",
+    began: float,
+    keep: Callable[[Shard], None],
+    advance: Callable[[np.ndarray], None],
+) -> None:
+    def hand_out() -> None:
+        while pool.has_idle and (task := schedule.take(time.monotonic() - began, pool.size)):
+            pool.submit(task)
+
+    while not schedule.finished(time.monotonic() - began, pool.size):
+        hand_out()
+        for task, answer in pool.collect():
+            if isinstance(answer, str):
+                shard = job.give_up(task.ids, answer) if schedule.failed(task) else None
+            else:
+                shard = answer.shard
+                schedule.done(task, answer.seconds, answer.unproven)
+            if pool.size > 1:
+                hand_out()  # no worker waits for the disk
+            if shard:
+                keep(shard)
+                advance(shard.ids)
+
+
+def _schedule(job: Job, todo: np.ndarray, *, paced: bool) -> Schedule:
+    from jaxport.solver.policies import cells_per_call
+
+    periods, assets = job.problem.limits.max_position.shape
+    grid = job.grid
+    cost = periods * assets * (HORIZON_COST if "horizon" in grid.policies else 1)
+    return Schedule(
+        interleave(todo, grid.shape),
+        group=len(grid.cardinalities) * len(grid.policies),
+        first=max(FIRST_SHARD_ENTRIES // cost, 1),
+        most=cells_per_call(assets, periods),
+        time_limit=job.settings.time_limit,
+        paced=paced,
+    )
+
+
+@contextmanager
+def _workers(job: Job, where: options.Placement, *, most: int) -> Iterator["Pool | ThisProcess"]:
+    if where.uses_ray:
+        from jaxport.run.pool import ray_workers
+
+        with ray_workers(job, where, most=most) as pool:
+            yield pool
+    else:
+        yield ThisProcess(job)
+
+
+@contextmanager
+def _progress_bar(todo: np.ndarray, total: int, *, shown: bool) -> Iterator[Callable[[np.ndarray], None]]:
+    if not shown:
+        yield lambda ids: None
+        return
+    from tqdm import tqdm
+
+    done = np.ones(total, dtype=bool)
+    done[todo] = False
+    with tqdm(total=total, initial=total - len(todo), unit=" cells", smoothing=0, dynamic_ncols=True) as bar:
+
+        def advance(ids: np.ndarray) -> None:
+            bar.update(np.count_nonzero(~done[ids]))  # a cell that gets a second try counts once
+            done[ids] = True
+
+        yield advance
+
+
+@cache
+def _versions() -> dict[str, str]:
+    from importlib.metadata import PackageNotFoundError, version
+
+    versions = {"jaxport": jaxport.__version__, "python": platform.python_version()}
+    for package in ("jax", "jaxlib", "numpy", "optax", "pandas", "pyarrow", "pyscipopt", "ray"):
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    return versions
