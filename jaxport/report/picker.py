@@ -1,0 +1,111 @@
+"""The plans that the page carries, so that a reader can pick a cell. As many as fit, evenly spread."""
+
+import json
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxport.report.plan import SMALLEST_TRADE, describe, holdings_figure, positions, wealth_figure
+from jaxport.report.style import labels, numbers
+from jaxport.report.surface import Surface, thin
+from jaxport.run.summary import STATUS_WORDS, money
+
+if TYPE_CHECKING:
+    from jaxport.run.result import Result
+
+# The page stays under 15 MB: plotly.js takes 5, and the charts of the largest surface about 4.
+MOST_BYTES = 4_000_000
+CELL_BYTES, PERIOD_BYTES, POSITION_BYTES = 250, 80, 24  # a first guess; the real size is then measured
+
+FORMATS: dict[str, Callable[[float], str]] = {
+    "wealth": money,
+    "percent": "{:,.2%}".format,
+    "ratio": "{:.2f}".format,
+}
+CELL_FIGURES = {
+    "terminal_wealth": ("Planned wealth", "wealth"),
+    "terminal_wealth_pessimistic": ("Planned, if pessimistic", "wealth"),
+    "terminal_wealth_optimistic": ("Planned, if optimistic", "wealth"),
+    "realised_wealth": ("Realised wealth", "wealth"),
+    "realised_annual_return": ("Realised return a year", "percent"),
+    "realised_annual_volatility": ("Realised volatility a year", "percent"),
+    "realised_sharpe": ("Realised Sharpe ratio", "ratio"),
+    "realised_max_drawdown": ("Realised maximum drawdown", "percent"),
+    "realised_turnover": ("Realised turnover a period", "percent"),
+}
+PERIOD_COLUMNS = {
+    "cash": ("percent", "Cash"),
+    "turnover": ("percent", "Planned turnover"),
+    "net_return": ("percent", "Planned return"),
+    "wealth": ("wealth", "Planned wealth"),
+    "realised_return": ("percent", "Realised return"),
+    "realised_wealth": ("wealth", "Realised wealth"),
+}
+
+
+def plans_for_page(result: "Result", surface: Surface) -> dict[str, Any] | None:
+    """None if even one plan is too large for the page."""
+    guess = CELL_BYTES + (PERIOD_BYTES * len(result.periods) + POSITION_BYTES * len(result.weights)) / len(
+        result.cells
+    )
+    most = MOST_BYTES / guess
+    while True:
+        kept = thin(surface.row.shape, most)
+        plans = _plans(result, surface, kept)
+        size, count = len(json.dumps(plans, separators=(",", ":"))), np.prod([len(each) for each in kept])
+        if size <= MOST_BYTES:
+            return plans
+        if count == 1:
+            return None
+        most = 0.9 * count * MOST_BYTES / size
+
+
+def _plans(result: "Result", surface: Surface, kept: list[np.ndarray]) -> dict[str, Any]:
+    rows = np.full(surface.row.shape, -1)
+    rows[np.ix_(*kept)] = surface.row[np.ix_(*kept)]
+    cells = result.cells.iloc[rows[rows >= 0]]
+    ids = cells["cell"].to_numpy()
+    figure_names = [name for name in CELL_FIGURES if name in cells]
+    if cells["terminal_wealth_optimistic"].equals(cells["terminal_wealth_pessimistic"]):
+        figure_names = [name for name in figure_names if not name.endswith("istic")]  # there are no errors
+    column_names = [name for name in PERIOD_COLUMNS if name in result.periods]
+
+    periods = result.periods[result.periods["cell"].isin(ids)].sort_values(["cell", "period"])
+    period_rows = _by_cell(periods["cell"], numbers(periods[column_names]))
+    moves = positions(result, ids)
+    used, asset = np.unique(moves["asset"], return_inverse=True)
+    before = moves["before"].mask((moves["after"] - moves["before"]).abs() <= SMALLEST_TRADE, moves["after"])
+    columns = (moves["period"].tolist(), asset.tolist(), numbers(before), numbers(moves["after"]))
+    position_rows = _by_cell(moves["cell"], list(zip(*columns, strict=True)))
+
+    described = {}
+    places = np.argwhere(rows >= 0).tolist()
+    for place, cell, values in zip(places, cells.itertuples(), numbers(cells[figure_names]), strict=True):
+        gap = f", with a gap of {cell.gap:.2g}" if cell.status == "limit" else ""
+        described[",".join(map(str, place))] = {
+            "title": f"Cell {cell.cell}: {describe(cell)}",
+            "status": f"{STATUS_WORDS[cell.status].capitalize()}{gap}. {cell.message}",
+            "figures": values,
+            "periods": period_rows.get(cell.cell),
+            "positions": position_rows.get(cell.cell, []),
+        }
+    assets = [str(result.info.assets[position]) for position in used]
+    return {
+        "kept": [each.tolist() for each in kept],
+        "cells": described,
+        "assets": assets,
+        "asset_labels": labels(assets),
+        "period_labels": result.info.period_labels,
+        "figures": [CELL_FIGURES[name] for name in figure_names],
+        "columns": [(name, *PERIOD_COLUMNS[name]) for name in column_names],
+        "holdings": holdings_figure(pd.DataFrame(), result.info.period_labels),
+        "wealth": wealth_figure(result, periods.head(0)),
+    }
+
+
+def _by_cell(cells: pd.Series, rows: list[Any]) -> dict[int, list[Any]]:
+    """Split rows that are in order of cell."""
+    ids, starts, counts = (each.tolist() for each in np.unique(cells, return_index=True, return_counts=True))
+    return {cell: rows[start : start + count] for cell, start, count in zip(ids, starts, counts, strict=True)}

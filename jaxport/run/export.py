@@ -1,0 +1,57 @@
+"""Files for people: CSVs that are safe to open in a spreadsheet, each written whole or not at all."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+CHUNK_ROWS = 500_000  # bounds the memory that the text of a large table takes
+
+# A spreadsheet runs a field that starts with one of these signs. In many locales a semicolon or a tab
+# starts a field too, whatever the quotes say.
+_FORMULA_START = re.compile(r"^(?=\s*[=+\-@＝＋－＠]|[\t\r])|(?<=[;\t\r\n])(?=[=+\-@＝＋－＠])")
+_NUMBER = re.compile(r"[+-]?[0-9]*\.?[0-9]+(e[+-]?[0-9]+)?")
+
+
+def defuse(text: str) -> str:
+    """Put an apostrophe before whatever a spreadsheet would run. A plain number, like -0.5, is harmless."""
+    return text if _NUMBER.fullmatch(text) else _FORMULA_START.sub("'", text)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is complete."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            yield file
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    names = [defuse(str(name)) for name in table.columns]
+    with replacing(path) as file:
+        file.write(table.head(0).to_csv(index=False, header=names, lineterminator="\n").encode())
+        for start in range(0, len(table), CHUNK_ROWS):
+            chunk = table.iloc[start : start + CHUNK_ROWS]
+            columns = pa.table([_as_arrow(column) for _, column in chunk.items()], names=names)
+            pyarrow.csv.write_csv(columns, file, pyarrow.csv.WriteOptions(include_header=False))
+
+
+def _as_arrow(column: pd.Series) -> pa.Array:
+    if pd.api.types.is_numeric_dtype(column):
+        return pa.array(column, from_pandas=True)
+    codes, distinct = pd.factorize(column)
+    texts = pa.array([defuse(str(value)) for value in distinct], pa.string())
+    return texts.take(pa.array(codes, mask=codes < 0))

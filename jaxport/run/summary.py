@@ -1,0 +1,207 @@
+"""A result in words. The terminal, the notebook and the report all show these same sentences."""
+
+import textwrap
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from jaxport.run.result import Result, RunInfo
+
+STATUS_WORDS = {
+    "optimal": "proven optimal",
+    "limit": "at a limit",
+    "infeasible": "infeasible",
+    "failed": "failed",
+}
+OVERSTATES = "The best of many backtested cells overstates what to expect, since it is chosen with hindsight."
+NO_BACKTEST = "Horizon cells have no realised wealth: they use later periods' estimates, which is hindsight."
+MOST_LINES = 3  # of reasons or of checks, and twice that of notices; the report has the rest
+WIDTH, LABEL_WIDTH = 100, 13
+
+Facts = list[tuple[str, str]]
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def percent(value: float) -> str:
+    return f"{100 * value + 0.0:.4g}%" if abs(value) < 10 else f"{value:,.0%}"
+
+
+def money(value: float) -> str:
+    return f"{value:,.4f}" if abs(value) < 1000 else f"{value:,.0f}"
+
+
+def _span(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
+
+
+def headline(result: "Result") -> str:
+    info = result.info
+    periods = counted(len(info.period_labels), "period")
+    if not info.period_labels[-1].isdigit():
+        periods += f" ({_span(info.period_labels[0], info.period_labels[-1])})"
+    return f"{counted(len(result.cells), 'cell')}, {counted(len(info.assets), 'asset')}, {periods}"
+
+
+def partial(result: "Result") -> str:
+    if result.complete:
+        return ""
+    have, wanted = len(result.cells), result.info.cells_requested
+    return f"This run is partial, with {have:,} of {wanted:,} cells. The same sweep again will finish it."
+
+
+def status_counts(cells: pd.DataFrame) -> dict[str, int]:
+    counts = cells["status"].value_counts()
+    return {status: int(counts[status]) for status in STATUS_WORDS if counts.get(status, 0)}
+
+
+def check_counts(checks: pd.DataFrame | None) -> Counter[str]:
+    return Counter(checks["outcome"] if checks is not None and len(checks) else ())
+
+
+def reasons(cells: pd.DataFrame) -> pd.DataFrame:
+    """The cells that are not proven, gathered by status and message: the worst first, then the commonest."""
+    open_cells = cells.loc[cells["status"] != "optimal", ["status", "message", "gap"]]
+    table = open_cells.groupby(["status", "message"], observed=True)["gap"].agg(cells="size", gap="max")
+    table = table.reset_index()
+    rank = table["status"].astype(str).map({"failed": 0, "limit": 1, "infeasible": 2}).to_numpy(int)
+    return table.iloc[np.lexsort([-table["cells"].to_numpy(), rank])]
+
+
+def what_was_run(result: "Result") -> Facts:
+    facts = [("Grid", _grid(result.cells))] if len(result.cells) else []
+    return facts + _mandate(result.info) + [("Solved on", _devices(result.info))]
+
+
+def _grid(cells: pd.DataFrame) -> str:
+    parts = []
+    for name, column in (("K", "cardinality"), ("theta", "risk_aversion")):
+        values = cells[column].unique()
+        many = f" ({len(values):,} values)" if len(values) > 1 else ""
+        parts.append(f"{name} {_span(f'{values.min():g}', f'{values.max():g}')}{many}")
+    models = cells["model"].unique()
+    more = f" and {counted(len(models) - 4, 'more model')}" if len(models) > 4 else ""
+    policies = sorted(cells["policy"].unique())
+    policy = " and ".join(policies) + (" policies" if len(policies) > 1 else " policy")
+    return "; ".join([*parts, ", ".join(models[:4]) + more, policy])
+
+
+def _mandate(info: "RunInfo") -> Facts:
+    if not info.mandate:
+        return []
+    said = {name: _span(percent(low), percent(high)) for name, (low, high) in info.mandate.items()}
+    held = np.count_nonzero(info.initial_weights)
+    start = f"{percent(sum(info.initial_weights))} in {counted(int(held), 'asset')}" if held else "in cash"
+    position = _span(percent(info.mandate["min_position"][0]), percent(info.mandate["max_position"][1]))
+    cash = _span(percent(info.mandate["min_cash"][0]), percent(info.mandate["max_cash"][1]))
+    varies = any(" to " in said[name] for name in ("min_position", "max_position", "min_cash", "max_cash"))
+    limits = f"positions {position}, cash {cash}{' at their widest' if varies else ''}; starts {start}"
+    rates = f"lending {said['lending_rate']} and borrowing {said['borrowing_rate']} per period"
+    if info.periods_per_year:
+        rates += f" ({info.periods_per_year:.4g} to a year)"
+    drift = "; holdings drift between periods" if info.settings.get("drift") else ""
+    return [("Mandate", limits + drift), ("Rates", f"{rates}; trading costs {said['transaction_cost']}")]
+
+
+def _devices(info: "RunInfo") -> str:
+    used = Counter(info.devices)
+    names = [
+        name if len(info.devices) == 1 else f"{name} ({counted(n, 'worker')})" for name, n in used.items()
+    ]
+    kept = f"; {counted(info.cells_reused, 'cell')} kept from an earlier run" if info.cells_reused else ""
+    return f"{', '.join(names) or 'no device'}, in {info.seconds:,.1f} s{kept}"
+
+
+def looking_ahead(result: "Result") -> str:
+    """What the horizon policy gains over the forward policy; empty unless both were run."""
+    cells, keys = result.cells, ["model", "cardinality", "risk_aversion"]
+    is_horizon = (cells["policy"] == "horizon").to_numpy()
+    if is_horizon.all() or not is_horizon.any():
+        return ""
+    table = cells[[*keys, "objective"]]
+    pairs = table[~is_horizon].merge(table[is_horizon], on=keys)
+    forward, horizon = pairs["objective_x"].to_numpy(), pairs["objective_y"].to_numpy()
+    gain = horizon - forward
+    compared = counted(int(np.isfinite(gain).sum()), "pair")
+    # Within the gap, or within rounding where the objective is 0, the two are a tie.
+    better = gain > np.maximum(result.info.settings.get("gap", 0.0) * np.abs(forward), 1e-14)
+    if not better.any():
+        return f"Horizon is no better than forward in the {compared} of cells with a portfolio."
+    words = (
+        f"Horizon beats forward in {better.sum():,} of {compared} of cells, by up to {gain[better].max():.3g}"
+    )
+    words += " in objective"
+    if forward[better].all():
+        words += f" and up to {100 * (gain[better] / np.abs(forward[better])).max():.2g}% of it"
+    return f"{words}; the mean gain is {np.nanmean(gain):.3g}."
+
+
+def _outcome(result: "Result") -> Facts:
+    counts = status_counts(result.cells)
+    facts = [("Cells", ", ".join(f"{n:,} {STATUS_WORDS[status]}" for status, n in counts.items()) or "none")]
+    unproven = reasons(result.cells)
+    for _, same_status in unproven.groupby("status", sort=False, observed=True):
+        for row in same_status.head(MOST_LINES).itertuples():
+            gap = f", gap up to {row.gap:.2g}" if row.status == "limit" else ""
+            facts.append(("", f"{row.cells:,} {STATUS_WORDS[row.status]}{gap}: {row.message}"))
+        if len(same_status) > MOST_LINES:
+            facts.append(("", f"and {same_status['cells'].iloc[MOST_LINES:].sum():,} more for other reasons"))
+
+    checked = check_counts(result.checks)
+    if result.checks is None or not checked:
+        return [*facts, ("Checks", "no cell was solved again with SCIP (see verify)")]
+    outcomes = ", ".join(f"{n:,} {outcome}" for outcome, n in sorted(checked.items()))
+    facts.append(("Checks", f"{counted(checked.total(), 'cell')} solved again with SCIP: {outcomes}"))
+    doubtful = result.checks[result.checks["outcome"] != "agreed"].sort_values("outcome").head(MOST_LINES)
+    return facts + [("", f"cell {row.cell} {row.outcome}: {row.message}") for row in doubtful.itertuples()]
+
+
+def _wealth(result: "Result") -> Facts:
+    facts = []
+    for label, column in (("Planned", "terminal_wealth"), ("Realised", "realised_wealth")):
+        wealth = result.cells.get(column)
+        if wealth is not None and wealth.notna().any():
+            span = _span(money(wealth.min()), money(wealth.max()))
+            median = f", median {money(wealth.median())}" if " " in span else ""
+            facts.append((label, f"terminal wealth {span}{median}, from {result.info.initial_wealth:,.12g}"))
+    if len(facts) > 1 and result.benchmarks is not None:
+        ends = result.benchmarks.drop_duplicates("benchmark", keep="last").itertuples()
+        facts.append(
+            ("", "against " + " and ".join(f"{money(e.realised_wealth)} for {e.benchmark}" for e in ends))
+        )
+        if result.cells["realised_wealth"].count() > 1:
+            facts.append(("", OVERSTATES))
+    if (
+        result.benchmarks is not None
+        and len(result.benchmarks)
+        and (result.cells["policy"] == "horizon").any()
+    ):
+        facts.append(("" if len(facts) > 1 else "Realised", NO_BACKTEST))
+    return facts
+
+
+def facts_of(result: "Result") -> Facts:
+    """Labelled lines. One with no label carries on from the line before."""
+    notices = result.info.notices[: 2 * MOST_LINES]
+    if len(result.info.notices) > len(notices):
+        notices.append(f"{len(result.info.notices) - len(notices):,} more are in the report.")
+    facts = [("Partial", partial(result)), *what_was_run(result), *_outcome(result), *_wealth(result)]
+    facts += [("Look-ahead", looking_ahead(result)), *(("Notice", notice) for notice in notices)]
+    return [(label, text) for label, text in facts if text]
+
+
+def as_text(result: "Result") -> str:
+    lines = [headline(result), ""]
+    for label, text in facts_of(result):
+        # A ticker could hold the control codes that a terminal obeys.
+        plain = "".join(letter if letter.isprintable() else " " for letter in text)
+        first, rest = label.ljust(LABEL_WIDTH), " " * LABEL_WIDTH
+        lines += textwrap.wrap(
+            plain, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+        )
+    return "\n".join(lines)

@@ -1,0 +1,57 @@
+"""Results whose weights come from a plain rule, so that their display is tested without the solver."""
+
+import numpy as np
+import pandas as pd
+
+import jaxport as jp
+from jaxport.model.grid import build_grid
+from jaxport.model.problem import build_problem
+from jaxport.model.records import Plans, Status
+from jaxport.run.result import Result, RunInfo
+from jaxport.run.tables import benchmarks, build_tables
+
+HOSTILE = [
+    "NA",
+    "000001",
+    "=1+1",
+    "</script><script>hacked=1</script>",
+    '<img src=x onerror="hacked=1">',
+    "茅台",
+]
+
+
+def market(assets=("A", "B", "C", "D"), periods=3, realised=True):
+    random = np.random.default_rng(0)
+    dates = pd.date_range("2020-03-31", periods=periods, freq="QE")
+    mean, earned = (
+        pd.DataFrame(random.normal(0.03, spread, (periods, len(assets))), dates, list(assets))
+        for spread in (0.01, 0.1)
+    )
+    covariance = pd.DataFrame(0.01 * np.eye(len(assets)), list(assets), list(assets))
+    return jp.Market(mean, covariance, 0.01, realised=earned if realised else None, periods_per_year=4)
+
+
+def rotating(cells, periods, assets):
+    """K neighbouring assets, moving on by one each period; less of them as theta rises."""
+    turn = (np.arange(assets) - np.arange(periods)[:, None]) % assets
+    held = turn < cells.cardinality[:, None, None]
+    invested = (1 - cells.risk_aversion / 2) * np.where(cells.horizon, 1, 0.9)
+    return held * (invested / np.maximum(cells.cardinality, 1))[:, None, None]
+
+
+def made(market, mandate=None, *, weights=None, statuses=(), checks=None, drift=False, **axes):
+    """`statuses` gives (cell, status, message) for each cell that is not optimal."""
+    problem = build_problem(market, mandate or jp.Mandate(transaction_cost=0.001, lending_rate=0.005))
+    grid = build_grid(problem, drift=drift, **{"cardinality": 2, "risk_aversion": 0.5} | axes)
+    ids = np.arange(len(grid))
+    status, message = np.zeros(len(ids), int), np.full(len(ids), "", object)
+    for cell, name, text in statuses:
+        status[cell], message[cell] = Status[name.upper()], text
+    weights = rotating(grid.cells(ids), *problem.mean.shape) if weights is None else np.array(weights, float)
+    gap = np.where(status == Status.LIMIT, 0.025, 0.0)
+    plans = Plans(weights, status, message, np.full(len(ids), 1e3), gap, np.ones(len(ids), int))
+    info = RunInfo.of(
+        problem, cells_requested=len(ids), devices=["cpu"], settings={"gap": 1e-6, "drift": drift}
+    )
+    checks = checks and pd.DataFrame(checks, columns=["cell", "outcome", "message"])
+    return Result(*build_tables(problem, grid, ids, plans, drift=drift), checks, benchmarks(problem), info)
