@@ -53,7 +53,7 @@ def compound(returns: np.ndarray, limits: Limits) -> np.ndarray:
 
 
 def backtest(weights: np.ndarray, realised: np.ndarray, limits: Limits) -> Backtest:
-    """Hold each period's weights through its realised returns, and pay for the trades from where they drift."""
+    """Earn the realised returns, and pay for the trades from where the holdings drift to."""
     count, periods, _ = weights.shape
     returns, previous = np.empty((count, periods)), np.empty_like(weights)
     drifted = limits.initial_weights

@@ -112,7 +112,7 @@ def _check_inside(given: Labelled, low: Any, high: Any, key: str, axes: Axes, as
 
 
 def drawn_shift(risk: Risk, low: np.ndarray, high: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """An error at `position` (0 to 1 by entry) in its interval, cut back so that `risk` stays semidefinite."""
+    """The error at `position` (0 to 1 by entry) in its interval, cut back to keep `risk` semidefinite."""
     if not isinstance(risk, DenseRisk):
         low = np.maximum(low, -risk.specific)
         return low + position * (high - low)

@@ -1,0 +1,217 @@
+"""The model written out for SCIP. It shares no code with the solver or the tables, which it judges."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxport.model.records import Limits, World
+from jaxport.model.risk import DenseRisk, Risk
+
+# SCIP's tolerances are absolute, so the model is put in units where they are far below any gap of ours.
+FEASIBILITY = 1e-7
+WEIGHT_UNITS = 100.0  # weights are in percent
+OBJECTIVE_UNITS = 1e3  # the size of the objective's terms for a typical asset
+NULL_EIGENVALUE = 1e-13  # of the largest: a direction with less risk is left out
+DUST = 1e-10  # a weight below this is SCIP's rounding of zero
+FEASIBLE = 1e-11  # how well a tidied portfolio must keep the cash limits to count as one
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    """`weights` (periods, n) keep every limit, and `objective` is computed from them. With no portfolio
+    they are None and NaN. `bound` is SCIP's, and `seconds` leaves out the building of the model.
+    """
+
+    status: Literal["optimal", "limit", "infeasible"]
+    objective: float
+    bound: float
+    weights: np.ndarray | None
+    seconds: float
+
+
+def solve_exactly(
+    world: World,
+    limits: Limits,
+    cardinality: int,
+    risk_aversion: float,
+    periods: range,
+    previous: np.ndarray,
+    *,
+    gap: float = 1e-6,
+    time_limit: float | None = None,
+) -> Exact:
+    """Maximise the objective over `periods` (counted from 0) jointly, starting from the weights `previous`."""
+    from pyscipopt import Model, quicksum
+
+    size = typical_size(world, risk_aversion, periods)
+    units = OBJECTIVE_UNITS / size
+    scip = Model()
+    scip.hideOutput()
+    scip.setParam("numerics/feastol", FEASIBILITY)
+    scip.setParam("limits/gap", gap)
+    scip.setParam("limits/absgap", gap * units * gap_floor(world, risk_aversion, periods))
+    scip.setParam("nlp/disable", True)
+    if time_limit is not None:
+        scip.setParam("limits/time", min(max(time_limit, 0.0), 1e20))
+
+    terms, plan = [], []
+    before: list[Any] = (WEIGHT_UNITS * np.asarray(previous, dtype=float)).tolist()
+    for period in periods:
+        weights, held = _add_portfolio(scip, limits, period, cardinality)
+        if risk_aversion < 1:
+            net = _add_net_return(scip, world, limits, period, weights, before)
+            terms.append(units * (1 - risk_aversion) / WEIGHT_UNITS * net)
+        if risk_aversion > 0:
+            price = units * risk_aversion * world.risk_scale / WEIGHT_UNITS**2
+            terms.append(-_add_risk(scip, world.risks[period], weights, price))
+        plan.append((weights, held))
+        before = weights
+    scip.setObjective(quicksum(terms), "maximize")
+    scip.optimize()
+
+    ending, seconds = scip.getStatus(), scip.getSolvingTime()
+    if ending == "userinterrupt":
+        raise KeyboardInterrupt
+    if ending == "infeasible":
+        return Exact("infeasible", np.nan, np.nan, None, seconds)
+    bound = np.inf if scip.isInfinity(abs(scip.getDualbound())) else scip.getDualbound() / units
+    found = None
+    if scip.getNSols():
+        best = scip.getBestSol()
+        values = np.array([[[best[each] for each in row] for row in pair] for pair in plan])
+        found = _tidy(values[:, 0] / WEIGHT_UNITS, values[:, 1] > 0.5, limits, periods)
+    if found is None:
+        return Exact("limit", np.nan, bound, None, seconds)
+    objective = evaluate(world, limits, risk_aversion, periods, previous, found)
+    return Exact(
+        "optimal" if ending in ("optimal", "gaplimit") else "limit", objective, bound, found, seconds
+    )
+
+
+def evaluate(
+    world: World,
+    limits: Limits,
+    risk_aversion: float,
+    periods: range,
+    previous: np.ndarray,
+    weights: np.ndarray,
+) -> float:
+    """The objective of one plan, with a row of `weights` for each of `periods`."""
+    total = 0.0
+    for period, now in zip(periods, weights, strict=True):
+        cash, held = 1 - now.sum(), np.flatnonzero(now)
+        interest = min(cash * limits.lending_rate[period], cash * limits.borrowing_rate[period])
+        net = world.mean[period] @ now + interest - limits.transaction_cost[period] @ np.abs(now - previous)
+        risk = world.risk_scale * now[held] @ world.risks[period].block(held) @ now[held]
+        total += (1 - risk_aversion) * net - risk_aversion * risk
+        previous = now
+    return float(total)
+
+
+def gap_floor(world: World, risk_aversion: float, periods: range) -> float:
+    """The least that a gap is relative to."""
+    return 0.01 * _blend(world, risk_aversion, periods, np.median)
+
+
+def typical_size(world: World, risk_aversion: float, periods: range) -> float:
+    """How large the objective's terms are for one asset. Never zero."""
+    return (
+        _blend(world, risk_aversion, periods, np.median)
+        or _blend(world, risk_aversion, periods, np.max)
+        or 0.01
+    )
+
+
+def _blend(world: World, risk_aversion: float, periods: range, average: Any) -> float:
+    variance = world.risk_scale * average([world.risks[period].diagonal() for period in periods])
+    return float((1 - risk_aversion) * average(np.abs(world.mean[periods])) + risk_aversion * variance)
+
+
+def _dot(coefficients: np.ndarray, variables: list[Any]) -> Any:
+    from pyscipopt import quicksum
+
+    return quicksum(c * each for c, each in zip(coefficients.tolist(), variables, strict=True) if c)
+
+
+def _add_portfolio(scip: Any, limits: Limits, period: int, cardinality: int) -> tuple[list[Any], list[Any]]:
+    least, most = WEIGHT_UNITS * limits.min_position[period], WEIGHT_UNITS * limits.max_position[period]
+    weights = [scip.addVar(ub=high) for high in most]
+    held = [scip.addVar(vtype="B", ub=int(high > 0)) for high in most]
+    for weight, chosen, low, high in zip(weights, held, least.tolist(), most.tolist(), strict=True):
+        scip.addCons(weight <= high * chosen)
+        if low > 0:
+            scip.addCons(weight >= low * chosen)
+    ones = np.ones(len(weights))
+    scip.addCons(_dot(ones, held) <= min(int(cardinality), len(held)))
+    scip.addCons(_dot(ones, weights) >= WEIGHT_UNITS * (1 - limits.max_cash[period]))
+    scip.addCons(_dot(ones, weights) <= WEIGHT_UNITS * (1 - limits.min_cash[period]))
+    return weights, held
+
+
+def _add_net_return(
+    scip: Any, world: World, limits: Limits, period: int, weights: list[Any], before: list[Any]
+) -> Any:
+    """In weight units. Nothing gains by both lending and borrowing, or by trading more than it must."""
+    lending, borrowing = float(limits.lending_rate[period]), float(limits.borrowing_rate[period])
+    net = _dot(world.mean[period] - lending, weights) + lending * WEIGHT_UNITS
+    if borrowing > lending and limits.min_cash[period] < 0:
+        borrowed = scip.addVar()
+        scip.addCons(borrowed >= _dot(np.ones(len(weights)), weights) - WEIGHT_UNITS)
+        net -= (borrowing - lending) * borrowed
+    trades = []
+    for weight, old, cost in zip(weights, before, limits.transaction_cost[period], strict=True):
+        if cost == 0 or (isinstance(old, float) and old == 0):
+            trades.append(weight)
+        else:
+            trades.append(scip.addVar())
+            scip.addCons(trades[-1] >= weight - old)
+            scip.addCons(trades[-1] >= old - weight)
+    return net - _dot(limits.transaction_cost[period], trades)
+
+
+def _add_risk(scip: Any, risk: Risk, weights: list[Any], price: float) -> Any:
+    """An upper estimate of `price` x'Vx, as a sum of squares that SCIP cuts one by one."""
+    from pyscipopt import quicksum
+
+    root, specific = _factors(risk) if isinstance(risk, DenseRisk) else (risk.root, risk.specific)
+    squares = []
+    for loadings in root.T:
+        length = np.linalg.norm(loadings)
+        if length > 0:
+            exposure = scip.addVar(lb=None)
+            scip.addCons(exposure == _dot(loadings / length, weights))
+            squares.append((price * length**2, exposure))
+    squares += [(price * variance, weight) for variance, weight in zip(specific, weights, strict=True)]
+    estimates = []
+    for coefficient, variable in squares:
+        if coefficient > 0:
+            estimates.append(scip.addVar())
+            scip.addCons(float(coefficient) * variable * variable <= estimates[-1])
+    return quicksum(estimates)
+
+
+def _factors(risk: DenseRisk) -> tuple[np.ndarray, np.ndarray]:
+    """Root and specific variances. The latter take the smallest eigenvalue of the correlations, since SCIP
+    strengthens the square of a weight that may be switched off.
+    """
+    deviation = np.sqrt(np.maximum(risk.matrix.diagonal(), 0))
+    divisor = np.where(deviation > 0, deviation, 1.0)
+    values, vectors = np.linalg.eigh(risk.matrix / divisor / divisor[:, None])
+    common = values[0] if values[0] > NULL_EIGENVALUE * values[-1] else 0.0
+    kept = values - common > NULL_EIGENVALUE * values[-1]
+    return deviation[:, None] * vectors[:, kept] * np.sqrt(values[kept] - common), common * deviation**2
+
+
+def _tidy(weights: np.ndarray, held: np.ndarray, limits: Limits, periods: range) -> np.ndarray | None:
+    """SCIP keeps limits only to its tolerance. Move its weights inside them, or None if there is no room."""
+    held = held & (weights > DUST)
+    low, high = limits.min_position[periods] * held, limits.max_position[periods] * held
+    weights = np.clip(weights, low, high)
+    invested = weights.sum(axis=1)
+    change = np.clip(invested, 1 - limits.max_cash[periods], 1 - limits.min_cash[periods]) - invested
+    room = np.where(change[:, None] > 0, high - weights, weights - low)
+    total = room.sum(axis=1)
+    if (np.abs(change) > total + FEASIBLE).any():
+        return None
+    return np.clip(weights + room * (change / np.maximum(total, FEASIBLE))[:, None], low, high)
