@@ -1,0 +1,128 @@
+"""What column headers mean, in the languages of the main markets."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+
+@lru_cache(maxsize=2**15)
+def key(header: str) -> str:
+    """A header without case, accents, spaces or punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", header).casefold()))
+
+
+def _keys(words: str) -> tuple[str, ...]:
+    return tuple(key(word) for word in words.split())
+
+
+DATE = _keys("""
+    date dates datetime day tradedate tradingdate tradingday pricedate asofdate asof navdate effectivedate
+    observationdate datadate caldt dlycaldt mthcaldt trddt dt dtyyyymmdd yyyymmdd yyyymm timestamp opentime
+    datum handelstag stichtag fecha data dato päivämäärä tarih tanggal ngày дата التاريخ séance 日期
+    交易日期 交易日 净值日期 年月日 日付 날짜 일자 time 时间 時間 zeit period week month quarter year monat
+    jahr mois
+""")
+# From most to least sure to identify an asset.
+TICKER = _keys("""
+    ticker tickers symbol symbols tickersymbol stocksymbol tscode code stockcode seccode stkcd windcode
+    orderbookid ric permno tic sym símbolo symbole simbolo código codneg kürzel тикер secid 代码 股票代码
+    证券代码 基金代码 代碼 股票代號 證券代號 コード 銘柄コード 종목코드 isin wkn cusip sedol gvkey asset
+    assetid security securityid instrument stock fund id identifier
+""")
+NAME = _keys("""
+    name company companyname nom nombre nome naam aktie wertpapier 名称 股票名称 证券简称 名稱 銘柄名 종목명
+""")
+
+ADJUSTED = _keys("""
+    adjclose adjustedclose closeadj closeadjusted adjusted adjcloseprice adjustedcloseprice adjclosingprice
+    adjustedclosingprice adjprice adjustedprice priceadjusted totalreturnindex totreturnindexgrossdvds
+    closehfq closeqfq hfqclose qfqclose adjnav bereinigterschlusskurs schlusskursbereinigt adjschluss
+    adjschlusskurs bereinigterschluss bereinigterkurs clôtureajustée coursajusté coursdeclôtureajusté
+    cierreajustado cierreajus precioajustado preciodecierreajustado fechamentoajustado chiusuraaggiustata
+    chiusurarettificata aangepasteslotkoers 后复权收盘价 前复权收盘价 复权收盘价 收盘价后复权 收盘价前复权
+    后复权价 前复权价 复权价 复权净值 复权单位净值 调整后收盘价 調整後收盤價 還原收盤價 經調整收市價
+    調整後終値 修正後終値 終値調整 수정종가 수정주가
+""")
+CLOSE = _keys("""
+    close closelast closeprice closingprice closing priceclose pxlast officialclose prccd prc dlyprc clsprc
+    schlusskurs schluss schlusspreis clôture coursdeclôture cierre preciodecierre chiusura prezzodichiusura
+    fechamento preçodefechamento slotkoers slot zamknięcie kurszamknięcia stängningskurs slutkurs sluttkurs
+    lukkekurs päätöskurssi kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 收市 收市價 終値 종가
+""")
+PRICE = _keys("""
+    price prices lastprice lasttrade settle settlement settlementprice netassetvalue unitprice shareprice
+    kurs preis zuletzt letzter cours dernier prix precio último prezzo preço cotação koers laatste ostatnio
+    senaste şimdi terakhir цена 价格 最新价 单位净值 價格 基準価額 株価 현재가 ltp last nav px value wert
+    valeur valor
+""")
+RETURN = _keys("""
+    totalreturn return returns simplereturn dailyreturn weeklyreturn monthlyreturn ret dlyret mthret retx
+    rendite rendement rendimiento rentabilidad rendimento retorno 收益率 收益 回报率 報酬率 リターン 수익률
+    pctchange value
+""")
+PERCENT_RETURN = _keys(
+    "pctchg pchange changepercent changepct returnpct 涨跌幅 漲跌幅 日增长率 騰落率 등락률"
+)
+VOLUME = _keys("""
+    volume volumen volumi wolumen volym umsatz stücke stuecke turnover объём hacim 成交量 成交额 成交金额
+    出来高 거래량
+""")
+OTHER = VOLUME + _keys("""
+    open high low vol openprice highprice lowprice adjopen adjhigh adjlow adjvolume pxopen pxhigh pxlow
+    pxvolume bid ask vwap change preclose prevclose previousclose amount dividend dividends stocksplits
+    capitalgains marketcap currency openint erster eröffnung hoch tief ouverture haut bas plushaut plusbas
+    apertura máximo mínimo massimo abertura máxima mínima otwarcie najwyższy najniższy открытие макс мин
+    开盘 开盘价 最高 最高价 最低 最低价 前收盘 開盤價 最高價 最低價 始値 高値 安値 시가 고가 저가
+""")
+# Best first.
+VALUES = {"prices": ADJUSTED + CLOSE + PRICE, "returns": RETURN + PERCENT_RETURN}
+FIELDS = frozenset(VALUES["prices"] + VALUES["returns"] + OTHER)
+# Assets have these names too, so one of them alone does not show that the columns are fields.
+ALSO_NAMES = frozenset(_keys("last nav px value wert valeur valor ret prc ltp slot"))
+KNOWN = FIELDS | frozenset(DATE + TICKER + NAME)
+
+# Numbering before a header and units after it: "5. adjusted close", "Close (USD)", "Kurs in EUR".
+_DECORATION = re.compile(
+    r"^\d+\.\s+|\s*[(\[（][^()\[\]]*[)\]）]\W*$|(\s+in)?[\s_]+(?-i:[A-Z]{3})$", re.IGNORECASE
+)
+_SEPARATOR = re.compile(r"[\s._:|/,-]+")
+
+
+@lru_cache(maxsize=2**15)
+def word(header: str) -> str:
+    """The known word that a header is, or else its key."""
+    whole = key(header)
+    if whole in KNOWN:
+        return whole
+    bare = key(_DECORATION.sub("", header))
+    if (
+        bare in CLOSE + PRICE
+        and re.search("adj|ajus|berein|复权", whole)
+        and not re.search("unadj|unber|不复权", whole)
+    ):
+        return ADJUSTED[0]
+    return bare if bare in KNOWN else whole
+
+
+def is_blank(header: str) -> bool:
+    """Empty, or the name that pandas or R gives to an empty header."""
+    return not header or bool(re.fullmatch(r"Unnamed: \d+(_level_\d)?|\.\.\.\d+|__index_level_\d__", header))
+
+
+def split_header(header: str) -> tuple[str, str] | None:
+    """The asset and field of a header that joins them, such as "AAPL.Adjusted" or "Close_BRK-B"."""
+    text = re.sub(r"[()\[\]'\"]", " ", header).strip()
+    splits = []
+    for cut in _SEPARATOR.finditer(text):
+        left, right = text[: cut.start()], text[cut.end() :]
+        splits += [(name, field) for name, field in ((left, right), (right, left)) if key(field) in FIELDS]
+    # The longest field, so that "Adj Close" beats "Close"; and a value, so that LOW can be a ticker.
+    return max(splits, key=lambda split: (key(split[1]) not in ("low", "open"), len(split[1])), default=None)
+
+
+def clean_text(cell: str) -> str:
+    """A cell without padding, or the marks that make a spreadsheet keep it as text."""
+    text = cell.strip().strip("\ufeff\u200b\u200e\u200f").strip()
+    if len(text) > 2 and text.startswith('="') and text.endswith('"'):
+        return text[2:-1]
+    return text[1:].removesuffix("'") if text.startswith("'") else text

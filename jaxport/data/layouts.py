@@ -1,0 +1,276 @@
+"""Telling from a table's headers which columns hold whose values: wide, long or one asset's fields."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from jaxport.data import headers
+from jaxport.data.files import text_rows
+from jaxport.data.frames import some
+from jaxport.data.numbers import looks_missing, looks_numeric
+from jaxport.data.options import ReadOptions
+from jaxport.data.tables import Table
+from jaxport.errors import InputError, suggestion
+
+SAMPLE_CELLS = 20_000
+
+
+@dataclass
+class Layout:
+    columns: list[int]  # that hold the values
+    assets: list[str]  # one for each of them, unless there is a column of tickers
+    fields: list[str] = field(default_factory=list)  # their headers, where those name a field
+    ticker_column: int | None = None
+    notices: list[str] = field(default_factory=list)
+
+
+class Columns:
+    """A table's columns, each with a sample of its cells from top to bottom."""
+
+    def __init__(self, table: Table, body: pa.Table) -> None:
+        self.table, self.body = table, body
+        count = min(body.num_rows, int(np.clip(SAMPLE_CELLS // body.num_columns, 4, 40)))
+        rows = np.linspace(0, body.num_rows - 1, count).astype(int)
+        sample = text_rows(pa.concat_tables([body.slice(row, 1) for row in rows]).combine_chunks())
+        self.samples = [
+            [cell for cell in cells if not looks_missing(cell)] for cells in zip(*sample, strict=True)
+        ]
+        self.others = [i for i in range(body.num_columns) if i != table.date_column]
+
+    def is_text(self, i: int) -> bool:
+        """A column of words. One with any number in it is a column of numbers with faults to report."""
+        if not self.samples[i] or any(map(looks_numeric, self.samples[i])):
+            return False
+        return not any(
+            looks_numeric((cell or "").strip()) for cell in self.body.column(i).unique().to_pylist()
+        )
+
+    def is_empty(self, i: int) -> bool:
+        if self.samples[i]:
+            return False
+        cells = self.body.column(i).drop_null().unique().to_pylist()
+        return all(looks_missing(str(cell).strip()) for cell in cells)
+
+    def is_row_number(self, i: int, header: str) -> bool:
+        sample, dates = self.samples[i], self.table.date_column
+        if not sample or not all(map(str.isdigit, sample)):
+            return False
+        if headers.is_blank(header) and dates is not None:
+            return i < dates
+        names = ("", "index", "id", "no", "nr", "n", "row", "obs", "t", "序号", *headers.DATE)
+        is_named = headers.is_blank(header) or headers.key(header) in names
+        return is_named and abs(int(sample[-1]) - int(sample[0])) == self.body.num_rows - 1
+
+
+def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOptions) -> Layout:
+    table = columns.table
+    header = _main_header(columns, kind, options)
+    ticker = None if options.layout in ("wide", "single") else _ticker_column(columns, header, options)
+    data = [i for i in columns.others if i != ticker and not columns.is_row_number(i, header[i])]
+    if any(header):
+        _refuse_unheaded(columns, [i for i in data if not any(cells[i] for cells in table.header)])
+    if ticker is not None:
+        column = _value_column(columns, header, data, kind, options)
+        return Layout([column], [], [header[column]], ticker)
+    if options.layout == "long":
+        raise InputError("No column of tickers was found. Name it with `ticker_column`.")
+    if options.layout != "wide":
+        splits = {
+            i: headers.split_header(header[i]) for i in data if headers.word(header[i]) not in headers.KNOWN
+        }
+        joined = {i: split for i, split in splits.items() if split}
+        fields = [field for _, field in joined.values()]
+        if len(joined) > len(data) / 2 and _are_fields(fields, kind, options.column):
+            by_column = [joined.get(i, ("", "")) for i in range(len(header))]
+            return _by_asset(columns, *map(list, zip(*by_column, strict=True)), list(joined), kind, options)
+        is_lone = not any(header) and len(data) == 1 and table.date_column is not None
+        if (
+            options.layout == "single"
+            or is_lone
+            or _are_fields([header[i] for i in data], kind, options.column)
+        ):
+            return _fields_layout(columns, header, data, kind, file_name, options)
+    if options.column is not None:
+        raise InputError(f"No column is headed {options.column!r}.{suggestion(options.column, header)}")
+    return _wide_layout(columns, header, data)
+
+
+def _are_fields(cells: list[str], kind: str, column: str | None) -> bool:
+    """Whether these headers name fields such as Open and Close, rather than assets."""
+    if column is not None and headers.key(column) in map(headers.key, cells):
+        return True
+    words = [headers.word(cell) for cell in cells if cell]
+    known = [word for word in words if word in headers.FIELDS]
+    values = {word for word in known if word not in headers.OTHER}
+    if values - headers.ALSO_NAMES:
+        return len(known) > 1 or len(words) <= 30
+    return len(known) > len(words) / 2 and bool(values or len(set(known)) > 2)
+
+
+def _main_header(columns: Columns, kind: str, options: ReadOptions) -> list[str]:
+    """The row that names the fields; or if none does, the row that names the assets."""
+    table = columns.table
+    rows = [["" if headers.is_blank(cell) else cell for cell in cells] for cells in table.header[::-1]]
+    if not rows:
+        return [""] * columns.body.num_columns
+    label = table.date_column or 0
+    dated = [cells for cells in rows if headers.word(cells[label]) in headers.DATE]
+    width = sum(not columns.is_empty(i) for i in columns.others) if len(rows) > 1 else 0
+
+    def names(cells: list[str]) -> list[str]:
+        return [cells[i] for i in columns.others if cells[i]]
+
+    def rank(cells: list[str]) -> tuple[bool, ...]:
+        distinct = len(set(names(cells))) >= width
+        return distinct and headers.word(cells[label]) in headers.TICKER, distinct, cells in dated
+
+    best = max(rows, key=rank)
+    for cells in rows:
+        # A title such as "Field, Close" over a row of tickers is not a row of fields.
+        is_header = cells is best or len(names(cells)) >= width or not rank(best)[1]
+        if options.layout != "wide" and is_header and _are_fields(names(cells), kind, options.column):
+            # pandas writes the names of the index on a row of their own.
+            return [
+                cell or (rows[0][i] if cells is not rows[0] and not all(rows[0][1:]) else "")
+                for i, cell in enumerate(cells)
+            ]
+    return best
+
+
+def _ticker_column(columns: Columns, header: list[str], options: ReadOptions) -> int | None:
+    table = columns.table
+    if options.ticker_column is not None:
+        return _named(header, columns.others, options.ticker_column, "ticker_column")
+    rows_per_date = len(table.rows) / len(table.date_texts) if table.date_texts else 1
+    words = headers.TICKER + headers.NAME
+    named = [i for i in columns.others if headers.word(header[i]) in words and not columns.is_empty(i)]
+    for i in sorted(named, key=lambda i: words.index(headers.word(header[i]))):
+        count = len(columns.body.column(i).drop_null().unique())
+        is_amounts = any(
+            looks_numeric(cell) and not cell.isalnum() and cell[-1].isdigit() for cell in columns.samples[i]
+        )
+        is_digits = all(map(looks_numeric, columns.samples[i]))
+        is_code = headers.word(header[i]) in headers.TICKER
+        if is_amounts or (is_digits and count == len(table.rows) > 1):
+            continue
+        if rows_per_date > 1 or count == 1 or (is_code and not is_digits):
+            return i if len(columns.others) > 1 else None
+    if rows_per_date >= 1.5 or options.layout == "long":
+        texts = [i for i in columns.others if len(set(columns.samples[i])) > 1 and columns.is_text(i)]
+        if len(texts) > 1:
+            raise InputError(
+                f"The tickers could be in {some(header[i] for i in texts)}. Set `ticker_column`."
+            )
+        return texts[0] if texts else None
+    return None
+
+
+def _named(header: list[str], candidates: list[int], name: str, setting: str) -> int:
+    for same in (str.__eq__, lambda a, b: headers.key(a) == headers.key(b)):
+        for i in candidates:
+            if same(header[i], name):
+                return i
+    raise InputError(f"No column is headed {name!r} ({setting}). There are: {some(filter(None, header))}.")
+
+
+def _value_column(
+    columns: Columns, header: list[str], data: list[int], kind: str, options: ReadOptions
+) -> int:
+    """The best of one asset's columns that has any values."""
+    if options.column is not None:
+        return _named(header, data, options.column, "column")
+    words = headers.VALUES[kind]
+    known = [i for i in data if headers.word(header[i]) in words]
+    if known:
+        best = min(known, key=lambda i: (columns.is_empty(i), words.index(headers.word(header[i]))))
+        twins = [i for i in known if header[i] == header[best]]
+        if not all(columns.body.column(i).equals(columns.body.column(best)) for i in twins):
+            raise InputError(f"Several columns are headed {header[best]!r}. Add a row of tickers above them.")
+        return best
+    numeric = [i for i in data if not columns.is_text(i) and not columns.is_empty(i)]
+    if len(numeric) == 1 and headers.word(header[numeric[0]]) not in headers.FIELDS:
+        return numeric[0]
+    other = "returns" if kind == "prices" else "prices"
+    hint = ""
+    if any(headers.word(header[i]) in headers.VALUES[other] for i in data):
+        hint = f" Or are these {other}? Then give them as {other} (`{other}` in [data], or read_{other})."
+    listing = some(header[i] for i in numeric if header[i]) or "its columns, under a header row"
+    raise InputError(f"No column is known to hold {kind}. Set `column` to one of: {listing}.{hint}")
+
+
+def _fields_layout(
+    columns: Columns, header: list[str], data: list[int], kind: str, file_name: str, options: ReadOptions
+) -> Layout:
+    """Fields in one row, and assets in another or else in the file's name."""
+    table = columns.table
+    data = [i for i in data if any(cells[i] for cells in table.header)] or data
+    fields = _spread(header)
+    label = table.date_column or 0
+    rows = sorted(table.header, key=lambda cells: headers.word(cells[label]) not in headers.TICKER)
+    for cells in rows:
+        names = _spread(["" if headers.is_blank(cell) else cell for cell in cells])
+        if options.layout == "single" or not all(names[i] and names[i] != fields[i] for i in data):
+            continue
+        if not any(cells[i] for i in data) or len({(names[i], fields[i]) for i in data}) < len(data):
+            continue
+        is_labelled = headers.word(cells[label]) in headers.TICKER + headers.NAME
+        is_repeated = len({fields[i] for i in data}) < len(data)
+        is_one_name = len({cells[i] for i in data}) == 1 < len(data) and not cells[label]
+        if is_labelled or is_repeated or is_one_name:
+            return _by_asset(columns, names, fields, data, kind, options)
+    column = _value_column(columns, header, data, kind, options)
+    name = table.title if options.table == "all" and table.title else file_name
+    return Layout([column], [name], [header[column]])
+
+
+def _spread(cells: list[str]) -> list[str]:
+    """A merged cell's text stands only in its first column."""
+    spread = list(cells)
+    for i in range(1, len(spread)):
+        spread[i] = spread[i] or spread[i - 1]
+    return spread
+
+
+def _by_asset(
+    columns: Columns, names: list[str], fields: list[str], data: list[int], kind: str, options: ReadOptions
+) -> Layout:
+    groups: dict[str, list[int]] = {}
+    for i in data:
+        groups.setdefault(names[i], []).append(i)
+    chosen = [_value_column(columns, fields, group, kind, options) for group in groups.values()]
+    return Layout(chosen, list(groups), [fields[i] for i in chosen])
+
+
+def _wide_layout(columns: Columns, header: list[str], data: list[int]) -> Layout:
+    if not any(header):
+        if columns.table.date_column is not None:
+            raise InputError("There is no header row. Add one that names the assets or the fields.")
+        data = [i for i in data if not columns.is_empty(i)]
+        return Layout(data, [str(number) for number in range(len(data))])
+    data = [i for i in data if header[i]]
+    unused = [i for i in data if columns.is_text(i) or headers.word(header[i]) in headers.VOLUME]
+    data = [i for i in data if i not in unused]
+    names = [header[i] for i in data]
+    if columns.table.date_column is None and (dates := [n for n in names if headers.word(n) in headers.DATE]):
+        example = some(columns.samples[header.index(dates[0])][:1])
+        raise InputError(f"Column {dates[0]!r} does not hold dates ({example}). Write them as 2020-01-31.")
+    for name, count in Counter(names).items():
+        same = [columns.body.column(i) for i in data if header[i] == name] if count > 1 else []
+        if not all(column.equals(same[0]) for column in same):
+            raise InputError(f"{count} different columns are headed {name!r}. Rename or remove all but one.")
+    notices = [f"These columns are not assets, and are skipped: {some(header[i] for i in unused)}."]
+    return Layout(data, names, notices=notices if unused else [])
+
+
+def _refuse_unheaded(columns: Columns, unheaded: list[int]) -> None:
+    """Numbers beyond the header usually mean that a row has shifted."""
+    for i in unheaded:
+        if not columns.is_empty(i) and not columns.is_text(i):
+            cells = columns.body.column(i).to_pylist()
+            row = next(row for row, cell in enumerate(cells) if not looks_missing(str(cell).strip()))
+            raise InputError(
+                f"{columns.table.place(row)}: {cells[row]!r} stands in column {i + 1}, which has no header. "
+                "Name the column, or put quotes round numbers that contain the delimiter."
+            )
