@@ -7,7 +7,7 @@ from jaxport.errors import InputError
 
 if TYPE_CHECKING:
     from jaxport.data.estimation import estimate, walk_forward
-    from jaxport.data.reading import read_prices
+    from jaxport.data.reading import read_prices, read_returns
     from jaxport.data.returns import to_returns
     from jaxport.model.mandate import Mandate
     from jaxport.model.market import FactorCovariance, Market
@@ -26,6 +26,7 @@ __all__ = [
     "estimate",
     "load",
     "read_prices",
+    "read_returns",
     "sweep",
     "to_returns",
     "walk_forward",
@@ -40,6 +41,7 @@ _HOMES = {
     "estimate": "data.estimation",
     "load": "run.folder",
     "read_prices": "data.reading",
+    "read_returns": "data.reading",
     "sweep": "run.sweep",
     "to_returns": "data.returns",
     "walk_forward": "data.estimation",
