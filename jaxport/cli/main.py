@@ -1,6 +1,7 @@
 """The `jaxport` command: its arguments, and the exit code for each way that it can end."""
 
 import argparse
+import gc
 import io
 import os
 import signal
@@ -66,6 +67,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a ticker that the terminal cannot show
+    if argv is None:
+        # The process is ours. Its imports make a great many objects that live to the end, so that
+        # collecting at Python's usual pace finds nothing and takes a tenth of a small sweep.
+        gc.set_threshold(200_000)
     try:
         with _interruptible():
             code: int = args.run(args)

@@ -3,6 +3,7 @@
 
 const report = JSON.parse(document.getElementById("report-data").textContent);
 const AXES = ["model", "policy", "cardinality", "risk_aversion"];
+const MILLION = 1e6; // positions come as millionths of wealth
 const byId = (id) => document.getElementById(id);
 const chosen = (name) => byId(name)?.selectedIndex ?? 0;
 const decimals = (value, places) =>
@@ -17,7 +18,7 @@ function add(parent, tag, text = "", className = "") {
 
 function draw(id, figure) {
   const { data, layout } = structuredClone(figure); // plotly writes its ranges into what it is given
-  const config = { responsive: true, displaylogo: false, modeBarButtons: [["toImage", "resetScale2d"]] };
+  const config = { responsive: true, displayModeBar: false, showTips: false };
   Plotly.react(id, data, { ...layout, template: report.template }, config);
 }
 
@@ -47,10 +48,10 @@ function showCell() {
   byId("cell-plan").hidden = !cell?.periods;
   if (!cell?.periods) return;
 
-  byId("cell-figures").replaceChildren();
-  report.plans.figures.forEach(([label, kind], column) => {
+  for (const list of document.querySelectorAll(".figures")) list.replaceChildren();
+  report.plans.figures.forEach(([name, label, kind], column) => {
     if (cell.figures[column] === null) return;
-    const entry = add(byId("cell-figures"), "div");
+    const entry = add(byId(name.startsWith("realised") ? "realised-figures" : "planned-figures"), "div");
     add(entry, "dt", label);
     add(entry, "dd", format(cell.figures[column], kind));
   });
@@ -65,7 +66,7 @@ function drawHoldings(cell) {
   for (const [period, asset, , after] of cell.positions) {
     if (after === 0) continue;
     if (!rows.has(asset)) rows.set(asset, report.plans.period_labels.map(() => null));
-    rows.get(asset)[period - 1] = after;
+    rows.get(asset)[period - 1] = after / MILLION;
   }
   byId("only-cash").hidden = rows.size > 0;
   byId("holdings").hidden = rows.size === 0;
@@ -104,7 +105,7 @@ function listTrades(cell) {
     const row = add(byId("trades"), "tr");
     add(row, "td", report.plans.assets[asset], "text");
     add(row, "td", after > before ? "Buy" : "Sell", after > before ? "text buy" : "text sell");
-    for (const value of [Math.abs(after - before), before, after]) add(row, "td", percent(value));
+    for (const value of [Math.abs(after - before), before, after]) add(row, "td", percent(value / MILLION));
   }
   byId("no-trades").hidden = trades.length > 0;
 }

@@ -26,17 +26,13 @@ MOST_REASONS = 20
 
 
 def write_page(result: "Result", path: Path) -> None:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(HERE),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters |= {"thousands": "{:,}".format, "gap": _gap}
     context = _opening(result) | _unproven(result) | (_charts(result) if len(result.periods) else {})
-    text = environment.get_template("page.html").render(context)
+    try:
+        # Compiling the template is a third of the work. Jinja keeps the code in a folder private to the user.
+        template = _template(jinja2.FileSystemBytecodeCache())
+    except (OSError, RuntimeError):
+        template = _template(None)
+    text = template.render(context)
     # The scripts go in as bytes. Passing 5 MB through the template would take longer than all the rest.
     body, _, end = text.rpartition("</body>")
     with replacing(path) as file:
@@ -44,6 +40,20 @@ def write_page(result: "Result", path: Path) -> None:
         for script in (_plotly_js(), HERE / "page.js") if "data" in context else ():
             file.writelines([b"<script>", script.read_bytes(), b"</script>\n"])
         file.write(f"</body>{end}".encode())
+
+
+def _template(cache: jinja2.BytecodeCache | None) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(HERE),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        bytecode_cache=cache,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {"thousands": "{:,}".format, "gap": _gap}
+    return environment.get_template("page.html")
 
 
 def _plotly_js() -> Path:
@@ -93,7 +103,7 @@ def _unproven(result: "Result") -> dict[str, Any]:
         check_rows = doubtful_first[["cell", "outcome", "message"]].merge(described).to_dict("records")
     return {
         "unproven_count": len(rows),
-        "unproven": cells.iloc[worst].to_dict("records"),
+        "unproven": cells.iloc[worst].to_dict("records") if len(rows) else [],
         "reason_count": len(reasons),
         "reasons": reasons.head(MOST_REASONS).to_dict("records"),
         "checks": check_rows,
@@ -166,7 +176,7 @@ def _backtest(result: "Result", surface: Surface) -> dict[str, Any]:
         "horizon" in surface.axes["policy"]
     )
     return {
-        "headings": [label.removeprefix("Realised ").capitalize() for label, _ in columns.values()],
+        "headings": [label for label, _ in columns.values()],
         "rows": {
             label: [
                 "–" if pd.isna(row[name]) else FORMATS[kind](row[name]) for name, (_, kind) in columns.items()

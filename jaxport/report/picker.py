@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxport.report.plan import SMALLEST_TRADE, describe, holdings_figure, positions, wealth_figure
+from jaxport.report.plan import describe, holdings_figure, positions, wealth_figure
 from jaxport.report.style import labels, numbers
 from jaxport.report.surface import Surface, thin
 from jaxport.run.summary import STATUS_WORDS, money
@@ -25,15 +25,15 @@ FORMATS: dict[str, Callable[[float], str]] = {
     "ratio": "{:.2f}".format,
 }
 CELL_FIGURES = {
-    "terminal_wealth": ("Planned wealth", "wealth"),
-    "terminal_wealth_pessimistic": ("Planned, if pessimistic", "wealth"),
-    "terminal_wealth_optimistic": ("Planned, if optimistic", "wealth"),
-    "realised_wealth": ("Realised wealth", "wealth"),
-    "realised_annual_return": ("Realised return a year", "percent"),
-    "realised_annual_volatility": ("Realised volatility a year", "percent"),
-    "realised_sharpe": ("Realised Sharpe ratio", "ratio"),
-    "realised_max_drawdown": ("Realised maximum drawdown", "percent"),
-    "realised_turnover": ("Realised turnover a period", "percent"),
+    "terminal_wealth": ("Wealth", "wealth"),
+    "terminal_wealth_pessimistic": ("If pessimistic", "wealth"),
+    "terminal_wealth_optimistic": ("If optimistic", "wealth"),
+    "realised_wealth": ("Wealth", "wealth"),
+    "realised_annual_return": ("Return a year", "percent"),
+    "realised_annual_volatility": ("Volatility a year", "percent"),
+    "realised_sharpe": ("Sharpe ratio", "ratio"),
+    "realised_max_drawdown": ("Worst drawdown", "percent"),
+    "realised_turnover": ("Turnover a period", "percent"),
 }
 PERIOD_COLUMNS = {
     "cash": ("percent", "Cash"),
@@ -76,9 +76,9 @@ def _plans(result: "Result", surface: Surface, kept: list[np.ndarray]) -> dict[s
     period_rows = _by_cell(periods["cell"], numbers(periods[column_names]))
     moves = positions(result, ids)
     used, asset = np.unique(moves["asset"], return_inverse=True)
-    before = moves["before"].mask((moves["after"] - moves["before"]).abs() <= SMALLEST_TRADE, moves["after"])
-    columns = (moves["period"].tolist(), asset.tolist(), numbers(before), numbers(moves["after"]))
-    position_rows = _by_cell(moves["cell"], list(zip(*columns, strict=True)))
+    # Whole millionths of wealth are finer than the page shows, and short and quick to write.
+    millionths = np.rint(1e6 * moves[["before", "after"]].to_numpy()).astype(np.int64)
+    position_rows = _by_cell(moves["cell"], np.column_stack([moves["period"], asset, millionths]).tolist())
 
     described = {}
     places = np.argwhere(rows >= 0).tolist()
@@ -98,7 +98,7 @@ def _plans(result: "Result", surface: Surface, kept: list[np.ndarray]) -> dict[s
         "assets": assets,
         "asset_labels": labels(assets),
         "period_labels": result.info.period_labels,
-        "figures": [CELL_FIGURES[name] for name in figure_names],
+        "figures": [(name, *CELL_FIGURES[name]) for name in figure_names],
         "columns": [(name, *PERIOD_COLUMNS[name]) for name in column_names],
         "holdings": holdings_figure(pd.DataFrame(), result.info.period_labels),
         "wealth": wealth_figure(result, periods.head(0)),

@@ -40,9 +40,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    names = [defuse(str(name)) for name in table.columns]
+    names = list(table.columns)
     with replacing(path) as file:
-        file.write(table.head(0).to_csv(index=False, header=names, lineterminator="\n").encode())
+        file.write((",".join(names) + "\n").encode())
         for start in range(0, len(table), CHUNK_ROWS):
             chunk = table.iloc[start : start + CHUNK_ROWS]
             columns = pa.table([_as_arrow(column) for _, column in chunk.items()], names=names)

@@ -67,6 +67,8 @@ def check_counts(checks: pd.DataFrame | None) -> Counter[str]:
 def reasons(cells: pd.DataFrame) -> pd.DataFrame:
     """The cells that are not proven, gathered by status and message: the worst first, then the commonest."""
     open_cells = cells.loc[cells["status"] != "optimal", ["status", "message", "gap"]]
+    if open_cells.empty:
+        return open_cells
     table = open_cells.groupby(["status", "message"], observed=True)["gap"].agg(cells="size", gap="max")
     table = table.reset_index()
     rank = table["status"].astype(str).map({"failed": 0, "limit": 1, "infeasible": 2}).to_numpy(int)
@@ -145,7 +147,8 @@ def _outcome(result: "Result") -> Facts:
     counts = status_counts(result.cells)
     facts = [("Cells", ", ".join(f"{n:,} {STATUS_WORDS[status]}" for status, n in counts.items()) or "none")]
     unproven = reasons(result.cells)
-    for _, same_status in unproven.groupby("status", sort=False, observed=True):
+    for status in unproven["status"].unique():
+        same_status = unproven[unproven["status"] == status]
         for row in same_status.head(MOST_LINES).itertuples():
             gap = f", gap up to {row.gap:.2g}" if row.status == "limit" else ""
             facts.append(("", f"{row.cells:,} {STATUS_WORDS[row.status]}{gap}: {row.message}"))
