@@ -30,13 +30,15 @@ KEYS: dict[str, Collection[str]] = {
         if keyword not in ("market", "mandate", "out", *GRID_KEYS)
     ],
 }
+# A step that misses the end by less than this share of the range is a fraction, like 1/6, typed as a decimal.
+ROUNDED_STEP = 1e-8
 REQUIRED = {"cardinality": "[4, 6, 8]", "risk_aversion": "{ start = 0.0, stop = 1.0, step = 0.1 }"}
 
 
 def read_config(path: Path) -> tuple[Market, Mandate, dict[str, Any]]:
     """The market, the mandate and the keywords of the sweep."""
     written = read_toml(path)
-    _check_keys(written)
+    check_keys(written)
     if "data" not in written:
         raise InputError(f'{path} has no [data] table. Add one, with a line such as prices = "prices.csv".')
     tables = {name: written.get(name, {}) for name in KEYS}
@@ -47,13 +49,20 @@ def read_config(path: Path) -> tuple[Market, Mandate, dict[str, Any]]:
     for key in RANGED_KEYS:
         if key in grid:
             grid[key] = axis_values(key, grid[key])
-    market = market_from_config(tables["data"], tables["estimate"], path.parent)
+    estimate = tables["estimate"]
+    if isinstance(errors := estimate.get("mean_error"), dict) and "low" not in errors:
+        # The assets are not known yet, but here nothing else has a table inside a table.
+        dotted = {
+            f"{key}.{suffix}" for key, part in errors.items() if isinstance(part, dict) for suffix in part
+        }
+        estimate = estimate | {"mean_error": _join_tickers(errors, dotted)}
+    market = market_from_config(tables["data"], estimate, path.parent)
     assets = set(map(str, market.assets))
     keywords = _join_tickers(grid, assets) | tables["solver"]
     return market, Mandate(**_join_tickers(tables["mandate"], assets)), keywords
 
 
-def _check_keys(written: dict[str, Any]) -> None:
+def check_keys(written: dict[str, Any]) -> None:
     for name, table in written.items():
         if name not in KEYS:
             known = ", ".join(f"[{table}]" for table in KEYS)
@@ -110,7 +119,10 @@ def _range(key: str, given: dict[str, Any]) -> list[float] | list[int]:
     start, stop, step = (Decimal(repr(given[name])) for name in RANGE_KEYS)
     if step == 0 or (stop - start) / step < 0:
         raise InputError(f"The range of {key} never gets from {start} to {stop} in steps of {step}. {form}")
-    count = int((stop - start) / step) + 1
+    steps = (stop - start) / step
+    if round(steps) and abs(steps / round(steps) - 1) < ROUNDED_STEP:
+        steps, step = Decimal(round(steps)), (stop - start) / round(steps)
+    count = int(steps) + 1
     if count > MAX_AXIS:
         raise InputError(
             f"The range of {key} has more values than the limit of {MAX_AXIS:,}. Use a larger step."
