@@ -18,6 +18,7 @@ from urllib.parse import urlsplit
 from jaxport.errors import InputError
 
 ANSWER_SECONDS = 10.0  # for a cluster's head; Ray by itself tries for many minutes
+MOST_WORKERS_PER_CORE = 4  # more than one gains nothing, and many more would exhaust the memory
 # Ray's socket paths add about 70 bytes to its folder's, and may not pass 103.
 LONGEST_TEMP_PATH = 20
 # A gRPC server answers this HTTP/2 greeting with a frame of type SETTINGS, even without a token.
@@ -82,6 +83,12 @@ def _reread_settings() -> None:
 
 @contextmanager
 def _local(cpus: int | None) -> Iterator[None]:
+    cores = os.cpu_count() or 1
+    if cpus and cpus > MOST_WORKERS_PER_CORE * cores:
+        raise InputError(
+            f"{cpus:,} workers were asked for, but this machine has {cores} cores, and a worker keeps one "
+            "busy. Ask for fewer, or give the address of a cluster."
+        )
     home = str(Path.home())
     with loopback_only(), _session(address="local", num_cpus=cpus, include_dashboard=False):
         # Ray's own processes have started, so this one can have its HOME back.
@@ -121,7 +128,11 @@ def _session(**options: object) -> Iterator[None]:
     )
     hook = sys.excepthook
     try:
-        with warnings.catch_warnings():
+        # Ray points this variable at its own debugger, and leaves it so.
+        with (
+            warnings.catch_warnings(),
+            _environment({"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT", "")}),
+        ):
             warnings.simplefilter("ignore", FutureWarning)  # about Ray's coming defaults; we set our own
             ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)  # type: ignore[arg-type]
         # Ray's handler exits in good order, which is better than the default but not than the caller's.

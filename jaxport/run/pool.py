@@ -13,14 +13,16 @@ import jaxport
 from jaxport.errors import InputError
 from jaxport.run import cluster
 from jaxport.run.job import Answer, Job, Outcome, reason
-from jaxport.run.options import Placement
+from jaxport.run.options import MOST_WORKERS, Placement
 from jaxport.run.schedule import Task
 
 POLL_SECONDS = 1.0
 RESIZE_SECONDS = 5.0  # between looks at which nodes the cluster has
-# How long to go without a single worker: on a fixed cluster, and on one that can start machines.
-PATIENCE_SECONDS = 120.0
-AUTOSCALING_PATIENCE_SECONDS = 900.0
+# How long to go without a single worker: when no node could hold one (an autoscaler looks every 5 s);
+# when the nodes are busy or have been lost; and when an autoscaler has been seen to start machines.
+NO_ROOM_SECONDS = 20.0
+BUSY_SECONDS = 180.0
+SCALING_SECONDS = 900.0
 FAILED_STARTS = 3  # in a row for each worker wanted, before concluding that none can start
 GPU_MEMORY = 0.75  # JAX's own share of a card; the rest is left for each process's CUDA context
 
@@ -33,8 +35,12 @@ class _Request:
     amount: float
 
     def fitting(self, resources: dict[str, float]) -> int:
-        units = resources.get(self.resource, 0)
-        return int(min(units, 1e9)) * int(1 / self.amount + 1e-9)  # a worker never straddles two GPUs
+        # A worker never straddles two GPUs.
+        return int(resources.get(self.resource, 0)) * int(1 / self.amount + 1e-9)
+
+    def unmet(self) -> str:
+        remedy = "Choose device 'cpu', or add" if self.resource == "GPU" else "Add"
+        return f"No node of this Ray has a {self.resource} for a worker. {remedy} a node that has."
 
 
 @contextlib.contextmanager
@@ -55,23 +61,28 @@ class Pool:
         import ray
 
         self._ray: Any = ray
-        self._where, self._most = where, most
+        self._where, self._most = where, min(most, MOST_WORKERS)
         self._starting: dict[Any, Any] = {}  # the reference of each call -> its actor
         self._busy: dict[Any, tuple[Any, Task]] = {}
         self._idle: list[Any] = []
-        self._failed_starts = 0
-        self._scalable = _autoscaling_resources()
-        self.notices: list[str] = []
+        self._failed_starts = self._most_room = 0
+        self._notices: list[str] = []
         self._request = self._choose_request(job.settings.device)
         self._job = ray.put(job)  # the market goes to the object store here, once
         self._actor = ray.remote(_worker_class())
-        self._last_had_worker = time.monotonic()
+        self._last_had_worker, self._patience = time.monotonic(), NO_ROOM_SECONDS
         self._resize()
 
     @property
     def size(self) -> int:
         """The workers to share time among: those starting count, unless they may be waiting for a machine."""
         return max(len(self._idle) + len(self._busy), min(self._wanted, self._room), 1)
+
+    @property
+    def notices(self) -> list[str]:
+        asked = min(self._where.workers or 0, self._most)
+        short = f"The cluster had room for {self._most_room} of the {self._where.workers} workers asked for."
+        return self._notices + [short] * (self._most_room < asked)
 
     @property
     def has_idle(self) -> bool:
@@ -130,8 +141,9 @@ class Pool:
         """Start workers for the nodes that have joined and in place of those that have died."""
         self._resized = time.monotonic()
         self._room = self._request.fitting(self._ray.cluster_resources())
-        capacity = max(self._room, self._request.fitting(self._scalable))
-        self._wanted = min(self._where.workers or capacity, self._most)
+        self._most_room = max(self._most_room, self._room)
+        # Workers that have no node yet wait for one, and that is what makes an autoscaler start it.
+        self._wanted = min(self._where.workers or max(self._room, 1), self._most)
         gpus = self._request.amount if self._request.resource == "GPU" else 0
         for _ in range(self._wanted - len(self._starting) - len(self._busy) - len(self._idle)):
             actor = self._actor.options(num_cpus=0 if gpus else 1, num_gpus=gpus).remote()
@@ -150,58 +162,59 @@ class Pool:
         return settings
 
     def _choose_request(self, device: str) -> _Request:
-        workers, share = self._where.workers, self._where.gpus_per_worker
+        workers, share = self._where.workers or 1, self._where.gpus_per_worker
         resources = self._ray.cluster_resources()
-
-        def capacity(request: _Request) -> int:
-            return max(request.fitting(resources), request.fitting(self._scalable))
-
         cpu, gpu = _Request("CPU", 1), _Request("GPU", share or 1)
         request = gpu if device == "gpu" or share else cpu
         # Ray counts this machine's cards whether or not JAX has the plug-in to use them.
         usable = self._where.address is not None or importlib.util.find_spec("jax_plugins") is not None
-        if device == "auto" and not share and usable and capacity(gpu):
-            if capacity(gpu) >= (workers or 1):
-                request = gpu
-            else:
-                self.notices.append(
-                    f"The {workers} workers ran on CPUs, as there are only {capacity(gpu)} GPUs. "
+        if device == "auto" and not share and usable and gpu.fitting(resources):
+            if gpu.fitting(resources) < workers <= cpu.fitting(resources):
+                self._notices.append(
+                    f"The {workers} workers ran on CPUs, as there are fewer GPUs than that. "
                     "Ask for fewer workers, or set gpus_per_worker to share the GPUs."
                 )
-        if not capacity(request):
+            else:
+                request = gpu
+        room = request.fitting(resources)
+        if self._where.address is None and room < workers:  # only a cluster can grow
+            if not room:
+                raise InputError(request.unmet())
             raise InputError(
-                f"No node of this Ray has a {request.resource}, and none can be started. "
-                + (
-                    "Use device 'cpu', or add a node with a GPU."
-                    if request is gpu
-                    else "Add a node with CPUs."
-                )
-            )
-        if workers and workers > capacity(request):
-            raise InputError(
-                f"{workers} workers were asked for, but this Ray has room for {capacity(request)}, at "
-                f"{request.amount:g} {request.resource} each. Ask for fewer"
+                f"{workers} workers were asked for, but this Ray has room for {room}, at {request.amount:g} "
+                f"{request.resource} each. Ask for fewer"
                 + (", or lower gpus_per_worker to share the GPUs." if request is gpu else ".")
             )
         return request
 
     def _check_patience(self) -> None:
         now = time.monotonic()
-        patience = AUTOSCALING_PATIENCE_SECONDS if self._scalable else PATIENCE_SECONDS
         if self._idle or self._busy:
-            self._last_had_worker = now
-        elif now - self._last_had_worker > patience:
-            raise InputError(
-                f"Ray has had no {self._request.resource} free for a worker for {patience:.0f} seconds: "
-                "its nodes are gone or busy with other jobs. See `ray status`, then run the sweep again."
-            )
+            self._last_had_worker, self._patience = now, BUSY_SECONDS
+        elif _machines_starting():
+            self._patience = SCALING_SECONDS
+        elif self._room:
+            self._patience = max(self._patience, BUSY_SECONDS)
+        if now - self._last_had_worker <= self._patience:
+            return
+        if not self._most_room:
+            raise InputError(self._request.unmet())
+        raise InputError(
+            f"Ray has had no {self._request.resource} free for a worker for {self._patience:.0f} seconds: "
+            "its nodes are gone or busy with other jobs. See `ray status`, then run the sweep again."
+        )
 
 
-def _autoscaling_resources() -> dict[str, float]:
-    """The most that the cluster's autoscaler may provide; empty if it has none."""
-    from ray._private.state import state
+def _machines_starting() -> bool:
+    """Ray's autoscaler does not publish what it could provide, only what it is doing."""
+    import ray
+    from ray.autoscaler.v2.sdk import get_cluster_status
 
-    return dict(state.get_max_resources_from_cluster_config() or {})
+    try:
+        status = get_cluster_status(ray.get_runtime_context().gcs_address)
+    except ray.exceptions.RayError:
+        return False
+    return bool(status.pending_launches or status.pending_nodes)
 
 
 def _worker_class() -> type:

@@ -16,10 +16,12 @@ SHARD_SECONDS = 5.0
 LONGEST_SHARD_SECONDS = 60.0
 # Shards shrink toward the end of a run, so that workers finish together, but not below this.
 SHORTEST_SHARD_SECONDS = 0.5
+# On a large universe even a call for a few cells is slow, and shards must then be long enough to repay it.
+OVERHEADS_PER_SHARD = 5
 MOST_GROWTH = 4  # from one shard to the next, as the pace of a small one may be luck
 
 # A shard that takes this many times its aim is paused: its settled cells are saved, and the others are
-# dealt out again in PIECES. Their search restarts, so pause only if that costs a small part of their time.
+# dealt out again in at least PIECES. Their search restarts, so pause only if they have far more time.
 OVERRUN = 6
 PIECES = 16
 SHARE_TO_PAUSE = 10
@@ -64,19 +66,21 @@ class Schedule:
 
         Without `paced`, nobody waits for a shard, and each is as large as it can be.
         """
-        self._fresh = ids
+        self._uncut = deque([(ids, most)])  # stretches of cells, each with the most to put in a shard
         self._again: deque[Task] = deque()
         self._short_of_time: list[tuple[np.ndarray, float]] = []  # cells, and the seconds that each had
-        self._group, self._most, self._time_limit, self._paced = group, most, time_limit, paced
+        self._group, self._time_limit, self._paced = group, time_limit, paced
         self._ceiling = first if paced else most
         self._pace = math.inf  # cells a second on one worker
-        self._running = 0
+        self._quickest = math.inf  # the seconds of the shortest call
+        self._overhead = 0.0  # the same, once some call has been of too few cells to account for it
+        self._running: dict[Task, float] = {}  # when the time given to each ends
         self._anything_worked = False
         self._cells_given_up = 0
 
     @property
     def waiting(self) -> int:
-        return len(self._fresh) + sum(len(task.ids) for task in self._again)
+        return sum(len(ids) for ids, _ in self._uncut) + sum(len(task.ids) for task in self._again)
 
     def finished(self, now: float, workers: int) -> bool:
         self._spend_spare_time(now, workers)
@@ -88,36 +92,48 @@ class Schedule:
         waiting = self.waiting
         if not waiting:
             return None
-        aim = min(max(SHARD_SECONDS, now / 100), LONGEST_SHARD_SECONDS)
+        aim = min(max(SHARD_SECONDS, now / 100, OVERHEADS_PER_SHARD * self._overhead), LONGEST_SHARD_SECONDS)
         if self._again:
             task = self._again.popleft()
         else:
-            size = self._size(aim, workers)
-            task, self._fresh = Task(np.sort(self._fresh[:size])), self._fresh[size:]
-        self._running += 1
+            ids, most = self._uncut.popleft()
+            size = min(self._size(aim, workers, waiting), most)
+            if self._group < size < len(ids):
+                size -= size % self._group
+            task = Task(np.sort(ids[:size]))
+            if size < len(ids):
+                self._uncut.appendleft((ids[size:], most))
 
-        # Each waiting cell has an equal claim on what is left, so time saved by one shard passes on.
-        left = math.inf if self._time_limit is None else max(self._time_limit - now, 0.0)
-        share = left * min(workers * len(task.ids) / waiting, 1)
-        if self._paced and len(task.ids) > 1 and share > SHARE_TO_PAUSE * OVERRUN * aim:
-            return replace(task, seconds=OVERRUN * aim, pauses=True)
-        return replace(task, seconds=None if share == math.inf else share, pauses=False)
+        share = math.inf
+        if self._time_limit is not None:
+            # Each waiting cell has an equal claim on the time not yet promised, so what one saves passes on.
+            left = max(self._time_limit - now, 0.0)
+            promised = sum(max(end - now, 0.0) for end in self._running.values())
+            share = min(max(left * workers - promised, 0.0) * len(task.ids) / waiting, left)
+        pauses = self._paced and len(task.ids) > 1 and share > SHARE_TO_PAUSE * OVERRUN * aim
+        seconds = OVERRUN * aim if pauses else share
+        task = replace(task, seconds=None if seconds == math.inf else seconds, pauses=pauses)
+        self._running[task] = now + seconds
+        return task
 
     def done(self, task: Task, seconds: float, unproven: np.ndarray) -> None:
         """`task` took `seconds`, and its time ran out on the cells `unproven`."""
-        self._running -= 1
+        del self._running[task]
         self._anything_worked = True
+        self._quickest = min(self._quickest, seconds)
+        if self._overhead or len(task.ids) <= self._group:
+            self._overhead = self._quickest
         if self._paced and not task.failures:
             self._pace = max(len(task.ids) - task.pauses * len(unproven), 1) / max(seconds, 1e-3)
             self._ceiling = MOST_GROWTH * len(task.ids)
         if len(unproven) and task.pauses:
-            self._again.extend(Task(ids) for ids in np.array_split(unproven, min(PIECES, len(unproven))))
+            self._uncut.appendleft((unproven, max(len(unproven) // PIECES, 1)))
         elif len(unproven):
             self._short_of_time.append((unproven, seconds / len(unproven)))
 
     def failed(self, task: Task) -> bool:
         """Try `task` again, whole or in halves. True if its cells are given up instead."""
-        self._running -= 1
+        del self._running[task]
         ids, failures = task.ids, task.failures + 1
         hopeless = self._cells_given_up >= HOPELESS and not self._anything_worked
         if hopeless or (len(ids) == 1 and failures >= ATTEMPTS):
@@ -135,16 +151,15 @@ class Schedule:
             )
         return False
 
-    def _size(self, aim: float, workers: int) -> int:
-        fresh = len(self._fresh)
+    def _size(self, aim: float, workers: int, waiting: int) -> int:
         size = min(self._pace * aim, self._ceiling)
         if workers > 1:
-            shortest = self._pace * SHORTEST_SHARD_SECONDS if self._pace < math.inf else self._group
-            size = min(size, max(fresh / (2 * workers), shortest))
-        elif fresh < 1.5 * size:  # no call for a small remainder
-            size = fresh
-        cells = max(int(min(size, self._most)), 1)
-        return cells if cells < self._group or cells >= fresh else cells - cells % self._group
+            seconds = max(SHORTEST_SHARD_SECONDS, self._overhead)
+            shortest = self._pace * seconds if self._pace < math.inf else min(self._group, waiting / workers)
+            size = min(size, max(waiting / (2 * workers), shortest))
+        elif waiting < 1.5 * size:  # no call for a small remainder
+            size = waiting
+        return max(int(size), 1)
 
     def _spend_spare_time(self, now: float, workers: int) -> None:
         """Once every cell has had its turn, give the time still left to as many open ones as it can help."""
@@ -153,7 +168,7 @@ class Schedule:
         left = self._time_limit - now
         if left < SHORTEST_SECOND_TRY:
             return
-        spare = left * (workers - self._running)
+        spare = left * (workers - len(self._running))
         passed_over = []
         for ids, had in self._short_of_time:
             needs = SECOND_TRY * max(had, 1e-6)

@@ -134,12 +134,12 @@ def sweep(
 
         if len(todo):
             with _workers(job, where, most=len(todo)) as pool:
-                info = replace(info, notices=[*info.notices, *pool.notices])
                 if folder:
                     folder.describe(info, workers_of(shards), baselines)
                 schedule = _schedule(job, todo, paced=bool(folder or progress or where.uses_ray))
                 with _progress_bar(todo, len(grid), shown=progress) as advance:
                     _solve(job, schedule, pool, began, keep, advance)
+                info = replace(info, notices=[*info.notices, *pool.notices])
 
         parts = best_rows(shards, settings.gap)
         solvers = workers_of([shard for shard, _ in parts])
@@ -178,8 +178,7 @@ def _solve(
             else:
                 shard = answer.shard
                 schedule.done(task, answer.seconds, answer.unproven)
-            if pool.size > 1:
-                hand_out()  # no worker waits for the disk
+            hand_out()  # no worker waits for the disk
             if shard:
                 keep(shard)
                 advance(shard.ids)

@@ -1,0 +1,22 @@
+# The image for every node of a cluster. Build it from the top of the repository:
+#   docker build -f cluster/Dockerfile -t jaxport:0.1.0 .
+# For NVIDIA cards, add: --build-arg EXTRAS='[cuda]'
+FROM python:3.11-slim-bookworm
+
+# KubeRay's health probes call wget, and the cluster launcher copies files with rsync and ssh.
+# Debian drops old versions of a package from its mirrors, so a pinned one would stop building.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends openssh-client procps rsync wget \
+    && rm -rf /var/lib/apt/lists/*
+
+ARG EXTRAS=""
+COPY pyproject.toml README.md /opt/jaxport/
+COPY jaxport /opt/jaxport/jaxport
+# ray[default] adds the job server and the autoscaler's needs; boto3 is for the launcher on AWS.
+RUN pip install --no-cache-dir "/opt/jaxport${EXTRAS}" "ray[default]==2.61.0" "boto3>=1.34,<2" \
+    && useradd --create-home --uid 1000 ray
+
+USER 1000
+WORKDIR /home/ray
+CMD ["jaxport", "--help"]
