@@ -1,5 +1,6 @@
 """Planned and realised returns of many plans at once. Weights are (C, T, n), and results (C, T)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,22 @@ from jaxport.model.records import Limits
 
 LIMIT_TOLERANCE = 1e-9  # what a returned portfolio may pass a limit by
 STEADY = 1e-12  # a standard deviation of returns below this is rounding, and gives no Sharpe ratio
+
+
+class Positions:
+    """The weights that are not zero, which are few, in the order of plan, period and asset."""
+
+    def __init__(self, weights: np.ndarray) -> None:
+        self.shape = weights.shape
+        self.flat = np.flatnonzero(weights != 0)
+        self.weight = weights.take(self.flat)
+        self.portfolio = self.flat // self.shape[2]  # plan * T + period
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.portfolio, values, self.shape[0] * self.shape[1]).reshape(self.shape[:2])
+
+    def count(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.bincount(self.portfolio[which], None, self.shape[0] * self.shape[1]).reshape(self.shape[:2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,22 +46,25 @@ class Backtest:
     trading: Trading  # from the drifted holdings
 
 
-def trading(weights: np.ndarray, previous: np.ndarray, limits: Limits) -> Trading:
+def trading(weights: np.ndarray, limits: Limits, starts: Sequence[np.ndarray] | None = None) -> Trading:
+    """Each period trades from its entry in `starts`, or as in the paper from the weights before it."""
+    count, periods, size = weights.shape
+    if starts is None:
+        starts = [limits.initial_weights, *weights[:, :-1].swapaxes(0, 1)]
+    cost, turnover = np.empty((2, count, periods))
+    ones, trades = np.ones(size), np.empty((count, size))
+    for period, start in enumerate(starts):
+        np.abs(np.subtract(weights[:, period], start, out=trades), out=trades)
+        cost[:, period], turnover[:, period] = trades @ limits.transaction_cost[period], trades @ ones
     cash = 1 - np.einsum("cti->ct", weights)
-    trades = np.abs(weights - previous)
     return Trading(
-        cash=cash,
-        interest=cash * np.where(cash >= 0, limits.lending_rate, limits.borrowing_rate),
-        cost=np.einsum("cti,ti->ct", trades, limits.transaction_cost),
-        turnover=np.einsum("cti->ct", trades),
+        cash, cash * np.where(cash >= 0, limits.lending_rate, limits.borrowing_rate), cost, turnover
     )
 
 
-def planned_trading(weights: np.ndarray, limits: Limits) -> Trading:
-    """As in the paper: each period starts from the weights of the one before."""
-    previous = np.empty_like(weights)
-    previous[:, 0], previous[:, 1:] = limits.initial_weights, weights[:, :-1]
-    return trading(weights, previous, limits)
+def earnings(weights: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """What the risky assets return if they earn `mean` (T, n)."""
+    return (weights.swapaxes(0, 1) @ mean[:, :, None])[:, :, 0].T
 
 
 def compound(returns: np.ndarray, limits: Limits) -> np.ndarray:
@@ -55,15 +75,16 @@ def compound(returns: np.ndarray, limits: Limits) -> np.ndarray:
 def backtest(weights: np.ndarray, realised: np.ndarray, limits: Limits) -> Backtest:
     """Earn the realised returns, and pay for the trades from where the holdings drift to."""
     count, periods, _ = weights.shape
-    returns, previous = np.empty((count, periods)), np.empty_like(weights)
-    drifted = limits.initial_weights
+    returns, starts = np.empty((count, periods)), [limits.initial_weights]
     for period in range(periods):
-        previous[:, period] = drifted
-        returns[:, period], drifted = realise(weights[:, period], drifted, realised[period], limits, period)
+        returns[:, period], drifted = realise(
+            weights[:, period], starts[-1], realised[period], limits, period
+        )
+        starts.append(drifted)
     alive = np.ones((count, periods), dtype=bool)
     alive[:, 1:] = np.logical_and.accumulate(returns > -1, axis=1)[:, :-1]
     returns = np.where(alive, returns, 0.0)
-    return Backtest(returns, compound(returns, limits), alive, trading(weights, previous, limits))
+    return Backtest(returns, compound(returns, limits), alive, trading(weights, limits, starts[:-1]))
 
 
 def backtest_figures(test: Backtest, limits: Limits, periods_per_year: float | None) -> dict[str, np.ndarray]:
@@ -94,17 +115,17 @@ def backtest_figures(test: Backtest, limits: Limits, periods_per_year: float | N
     }
 
 
-def breaches(weights: np.ndarray, cardinality: np.ndarray, limits: Limits) -> dict[str, np.ndarray]:
+def breaches(positions: Positions, cardinality: np.ndarray, limits: Limits) -> dict[str, np.ndarray]:
     """For each limit, where it is broken. A weight that is not a number breaks max_position."""
-    held = weights != 0
-    cash = 1 - np.einsum("cti->ct", weights)
     # An excluded asset must be exactly zero, and no weight may be negative by any amount.
     ceiling = np.where(limits.max_position > 0, limits.max_position + LIMIT_TOLERANCE, 0.0)
     floor = np.maximum(limits.min_position - LIMIT_TOLERANCE, 0.0)
+    place = positions.flat % ceiling.size
+    cash = 1 - positions.total(positions.weight)
     return {
-        "max_position": ~(weights <= ceiling).all(axis=2),
-        "min_position": (held & (weights < floor)).any(axis=2),
-        "cardinality": held.sum(axis=2) > cardinality[:, None],
+        "max_position": positions.count(~(positions.weight <= ceiling.take(place))) > 0,
+        "min_position": positions.count(positions.weight < floor.take(place)) > 0,
+        "cardinality": positions.count() > cardinality[:, None],
         "min_cash": cash < limits.min_cash - LIMIT_TOLERANCE,
         "max_cash": cash > limits.max_cash + LIMIT_TOLERANCE,
     }

@@ -84,7 +84,6 @@ def _read_factors(given: FactorCovariance) -> _Factors:
             f"The loadings have shape {loadings.values.shape} and factor_covariance has "
             f"{between.values.shape}. Give assets x factors and factors x factors."
         )
-    loadings.refuse(~np.isfinite(loadings.values), NOT_FINITE)
     between.refuse(~np.isfinite(between.values), NOT_FINITE)
     count = loadings.values.shape[-1]
     factors = loadings.axes[-1] or between.axes[-1] or tuple(map(str, range(count)))
@@ -99,7 +98,8 @@ def _read_factors(given: FactorCovariance) -> _Factors:
     axes = (*between.axes[:-2], factors, factors)
     matrix = symmetric(Labelled(between.setting, matrix, axes))
     roots = np.array([_root(each) for each in matrix]) if matrix.ndim == 3 else _root(matrix)
-    root = np.swapaxes(exposures @ roots, -1, -2)
+    with np.errstate(invalid="ignore"):  # refused once the asset has its name
+        root = np.swapaxes(exposures @ roots, -1, -2)
     root_axes = (*[None] * (root.ndim - 1), loadings.axes[-2])
     return _Factors(
         Labelled(loadings.setting, root, root_axes), read(given.specific_variance, "specific_variance")
@@ -188,6 +188,10 @@ def _risks(source: Source, axes: Axes) -> list[Risk]:
     root = match(root, -2, source.root.axes[-1], axes.assets, source.root.setting)
     if root.ndim == 3 and len(root) != axes.periods:
         raise InputError(f"covariance covers {len(root)} periods, but the other inputs cover {axes.periods}.")
+    faulty = ~np.isfinite(root).all(axis=-1)
+    if faulty.any():
+        asset = axes.assets[np.nonzero(faulty)[-1][0]]
+        raise InputError(f"The loadings of asset {asset!r} have a NaN or an infinity. {NOT_FINITE}")
     if root.shape[-1] == 0:
         root = np.zeros((*root.shape[:-1], 1))
     root = np.ascontiguousarray(root)

@@ -54,8 +54,8 @@ def read(value: Any, setting: str) -> Labelled:
     if isinstance(value, Mapping):
         # As in a DataFrame, the keys are the columns.
         stacked = _stack(list(value.values()), setting)
-        axes = (*stacked.axes[1:], _names(value, setting))
-        return Labelled(setting, np.moveaxis(stacked.values, 0, -1), axes)
+        values = np.moveaxis(stacked.values, 0, -1)
+        return Labelled(setting, values, (*stacked.axes[1:], _names(value, setting)))
     if isinstance(value, list | tuple) and any(_has_labels(part) for part in value):
         return _stack(value, setting)
     values = _floats(value, setting)

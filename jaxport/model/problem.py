@@ -87,7 +87,7 @@ class Problem:
             "periods": digest(self.period_labels),
             "mean": digest(self.mean),
             "covariance": digest([hashes[risk] for risk in self.risks]),
-            "mean_error": digest(*self.admissible.mean),
+            "mean_error": digest(*(np.broadcast_to(end, self.mean.shape) for end in self.admissible.mean)),
             "covariance_error": digest(*self.admissible.covariance),
             "covariance_scale": digest(self.admissible.scale),
             "realised": digest(self.realised),
@@ -113,7 +113,7 @@ class Problem:
             risks = self._risks(
                 model,
                 risks,
-                lambda risk, *ends: drawn_shift(risk, *ends, position),
+                lambda risk, low, high: drawn_shift(risk, low, high, position),
                 *self.admissible.covariance,
             )
         return World(mean, risks, scale)
@@ -136,7 +136,7 @@ class Problem:
 
     def _risk(self, base: Risk, shift: np.ndarray, model: Model, period: int) -> Risk:
         cache, moved = self._cache, shift.any()
-        key = (base, digest(shift)) if moved else None
+        key = (base, digest(np.broadcast_to(shift, arrays_of(base)[-1].shape))) if moved else None
         risk = cache.shifted.get(key) if key else cache.nominal.get(base)
         if risk is None:
             whose = f"model {model.name!r} in period {period + 1}"

@@ -89,7 +89,7 @@ class Admissible:
                 raise InputError(f"{labelled.setting} must be one number.")
             aligned = axes.align(labelled, asset_axes, fill=0.0 if asset_axes == 1 else None)
             aligned.refuse(~np.isfinite(aligned.values), NOT_FINITE)
-            _check_inside(aligned, *ends, key, axes, asset_axes)
+            _check_inside(aligned, ends, key, axes, asset_axes)
             return symmetric(aligned) if asset_axes == 2 else aligned.values
 
         mean = point("mean_error", 0.0, self.mean, 1)
@@ -99,8 +99,8 @@ class Admissible:
         )
 
 
-def _check_inside(given: Labelled, low: Any, high: Any, key: str, axes: Axes, asset_axes: int) -> None:
-    values, low, high = np.broadcast_arrays(given.values, low, high)
+def _check_inside(given: Labelled, ends: Any, key: str, axes: Axes, asset_axes: int) -> None:
+    values, low, high = np.broadcast_arrays(given.values, *ends)
     slack = ON_THE_EDGE * (high - low)
     outside = (values < low - slack) | (values > high + slack)
     if outside.any():

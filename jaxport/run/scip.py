@@ -12,6 +12,7 @@ from jaxport.model.risk import DenseRisk, Risk
 FEASIBILITY = 1e-7
 WEIGHT_UNITS = 100.0  # weights are in percent
 OBJECTIVE_UNITS = 1e3  # the size of the objective's terms for a typical asset
+WIDEST_RANGE = 1e3  # from that size up to the largest term
 NULL_EIGENVALUE = 1e-13  # of the largest: a direction with less risk is left out
 DUST = 1e-10  # a weight below this is SCIP's rounding of zero
 FEASIBLE = 1e-11  # how well a tidied portfolio must keep the cash limits to count as one
@@ -41,17 +42,13 @@ def solve_exactly(
     gap: float = 1e-6,
     time_limit: float | None = None,
 ) -> Exact:
-    """Maximise the objective over `periods` (counted from 0) jointly, starting from the weights `previous`."""
-    from pyscipopt import Model, quicksum
+    """Maximise the objective over `periods` (counted from 0) jointly, from the weights `previous` (n,)."""
+    from pyscipopt import quicksum
 
-    size = typical_size(world, risk_aversion, periods)
-    units = OBJECTIVE_UNITS / size
-    scip = Model()
-    scip.hideOutput()
-    scip.setParam("numerics/feastol", FEASIBILITY)
+    units = OBJECTIVE_UNITS / typical_size(world, limits, risk_aversion, periods)
+    scip = _new_model()
     scip.setParam("limits/gap", gap)
     scip.setParam("limits/absgap", gap * units * gap_floor(world, risk_aversion, periods))
-    scip.setParam("nlp/disable", True)
     if time_limit is not None:
         scip.setParam("limits/time", min(max(time_limit, 0.0), 1e20))
 
@@ -114,18 +111,36 @@ def gap_floor(world: World, risk_aversion: float, periods: range) -> float:
     return 0.01 * _blend(world, risk_aversion, periods, np.median)
 
 
-def typical_size(world: World, risk_aversion: float, periods: range) -> float:
-    """How large the objective's terms are for one asset. Never zero."""
-    return (
-        _blend(world, risk_aversion, periods, np.median)
-        or _blend(world, risk_aversion, periods, np.max)
-        or 0.01
-    )
+def typical_size(world: World, limits: Limits, risk_aversion: float, periods: range) -> float:
+    """How large the objective's terms are for one asset. Never zero, nor far below the largest of them."""
+    charges = [limits.transaction_cost[periods], limits.lending_rate[periods], limits.borrowing_rate[periods]]
+    largest = _blend(world, risk_aversion, periods, np.max)
+    largest += (1 - risk_aversion) * max(np.abs(each).max() for each in charges)
+    return max(_blend(world, risk_aversion, periods, np.median), largest / WIDEST_RANGE) or 1.0
 
 
 def _blend(world: World, risk_aversion: float, periods: range, average: Any) -> float:
     variance = world.risk_scale * average([world.risks[period].diagonal() for period in periods])
     return float((1 - risk_aversion) * average(np.abs(world.mean[periods])) + risk_aversion * variance)
+
+
+def _new_model() -> Any:
+    from pyscipopt import SCIP_PARAMSETTING, Model
+
+    scip = Model()
+    scip.hideOutput()
+    scip.setParam("numerics/feastol", FEASIBILITY)
+    # On these problems presolving, general cutting planes, strong branching and the interior-point
+    # heuristics each cost more time than they save. The squares keep their own cuts.
+    scip.setPresolve(SCIP_PARAMSETTING.OFF)
+    scip.setHeuristics(SCIP_PARAMSETTING.FAST)
+    for name in scip.getParams():
+        if name.startswith("separating/") and name.endswith("/freq"):
+            scip.setParam(name, -1)
+    scip.setParam("branching/pscost/priority", 10**8)
+    scip.setParam("nlhdlr/perspective/probingfreq", -1)
+    scip.setParam("nlp/disable", True)
+    return scip
 
 
 def _dot(coefficients: np.ndarray, variables: list[Any]) -> Any:

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxport.model.accounts import Backtest, backtest, backtest_figures, breaches, compound, planned_trading
+from jaxport.model.accounts import (
+    Backtest,
+    Positions,
+    backtest,
+    backtest_figures,
+    breaches,
+    compound,
+    earnings,
+    trading,
+)
 from jaxport.model.grid import POLICIES, Grid
 from jaxport.model.problem import Problem
 from jaxport.model.records import Cells, Plans, Status
@@ -37,22 +46,24 @@ def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *,
         rows = rows & (status <= Status.LIMIT)
         status[rows], message[rows] = Status.FAILED, f"{reason} This is a fault in jaxport; please report it."
 
-    for limit, broken in breaches(plans.weights, cells.cardinality, limits).items():
-        for period in np.flatnonzero(broken[status <= Status.LIMIT].any(axis=0)):
+    positions = Positions(plans.weights)
+    for limit, broken in breaches(positions, cells.cardinality, limits).items():
+        for period in np.unique(np.nonzero(broken)[1]):
             fail(broken[:, period], f"The solver's portfolio broke {limit} in period {period + 1}.")
     weights, unsolved = plans.weights, status > Status.LIMIT
     if unsolved.any():
         weights = np.where(unsolved[:, None, None], 0.0, weights)
 
     test = None if problem.realised is None else backtest(weights, problem.realised, limits)
-    trades = test.trading if drift and test else planned_trading(weights, limits)
+    trades = test.trading if drift and test else trading(weights, limits)
     earned, variance = _moments(problem, grid, cells, weights)
     net = earned + trades.interest - trades.cost
     wealth = compound(net, limits)
     theta = cells.risk_aversion
     objective = (1 - theta) * net.sum(axis=1) - theta * variance.sum(axis=1)
 
-    terms = np.abs(earned) + np.abs(trades.interest) + trades.cost + np.abs(problem.mean).mean(axis=1)
+    typical = (np.abs(problem.mean) + limits.transaction_cost).mean(axis=1) + np.abs(limits.borrowing_rate)
+    terms = np.abs(earned) + np.abs(trades.interest) + trades.cost + typical
     risk = variance.sum(axis=1) + problem.risks[0].diagonal().mean()
     slack = BOUND_TOLERANCE * ((1 - theta) * terms.sum(axis=1) + theta * np.abs(risk))
     fail(~(objective <= plans.bound + slack), "The solver's bound does not cover its own portfolio.")
@@ -69,7 +80,7 @@ def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *,
     }
     for name, fraction in NAMED_FRACTIONS.items():
         mean = problem.mean + problem.admissible.mean_part_way(fraction)
-        there = np.einsum("cti,ti->ct", weights, mean) + trades.interest - trades.cost
+        there = earnings(weights, mean) + trades.interest - trades.cost
         figures[f"terminal_wealth_{name}"] = compound(there, limits)[:, -1]
     by_period = {
         "net_return": net,
@@ -77,7 +88,7 @@ def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *,
         "cost": trades.cost,
         "turnover": trades.turnover,
         "cash": trades.cash,
-        "holdings": np.count_nonzero(weights, axis=2),
+        "holdings": positions.count(),
         "wealth": wealth,
     }
     if test:
@@ -101,10 +112,12 @@ def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *,
         "nodes": np.asarray(plans.nodes, dtype=np.int64),
     }
     if not solved.all():
-        ids, weights = ids[solved], weights[solved]
+        ids, positions = ids[solved], Positions(weights[solved])
         by_period = {name: values[solved] for name, values in by_period.items()}
     return Tables(
-        pd.DataFrame(cell_table, copy=False), _periods(ids, by_period), _weights(ids, weights, problem.assets)
+        pd.DataFrame(cell_table, copy=False),
+        _periods(ids, by_period),
+        _weights(ids, positions, problem.assets),
     )
 
 
@@ -149,8 +162,10 @@ def _moments(
     order = np.argsort(cells.world, kind="stable")
     models, starts = np.unique(cells.world[order], return_index=True)
     for model, rows in zip(models, np.split(order, starts[1:]), strict=False):
-        world, held = problem.world(grid.models[model]), weights[rows]
-        earned[rows] = np.einsum("cti,ti->ct", held, world.mean)
+        adjacent = rows[-1] - rows[0] == len(rows) - 1  # as a rule, and then nothing is copied
+        held = weights[rows[0] : rows[-1] + 1] if adjacent else weights[rows]
+        world = problem.world(grid.models[model])
+        earned[rows] = earnings(held, world.mean)
         for period, risk in enumerate(world.risks):
             variance[rows, period] = world.risk_scale * risk.variance(held[:, period])
     return earned, np.maximum(variance, 0.0)
@@ -159,7 +174,7 @@ def _moments(
 def _labels(labels: Sequence[Any] | np.ndarray, rows: np.ndarray) -> Any:
     """A column of `labels[rows]`, without making a Python object for each row."""
     numbered = len(labels) and isinstance(labels[0], int)
-    return np.array(labels)[rows] if numbered else pd.Series(labels, dtype=str).array.take(rows)
+    return np.array(labels)[rows] if numbered else pd.Index(labels, dtype=str).array.take(rows)
 
 
 def _periods(ids: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -168,15 +183,12 @@ def _periods(ids: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()}, copy=False)
 
 
-def _weights(ids: np.ndarray, weights: np.ndarray, assets: Sequence[Any]) -> pd.DataFrame:
-    held = np.flatnonzero(weights != 0)
-    row, period, asset = np.unravel_index(held, weights.shape)
-    return pd.DataFrame(
-        {
-            "cell": ids[row],
-            "period": period + 1,
-            "asset": _labels(assets, asset),
-            "weight": weights.take(held),
-        },
-        copy=False,
-    )
+def _weights(ids: np.ndarray, positions: Positions, assets: Sequence[Any]) -> pd.DataFrame:
+    periods = positions.shape[1]
+    columns = {
+        "cell": np.repeat(ids, periods).take(positions.portfolio),
+        "period": positions.portfolio % periods + 1,
+        "asset": _labels(assets, positions.flat % len(assets)),
+        "weight": positions.weight,
+    }
+    return pd.DataFrame(columns, copy=False)

@@ -141,7 +141,7 @@ def _check_plan(
 
     floors = [max(gap_floor(world, theta, span), gap_floor(world, theta, whole)) for span in spans]
     allowed = gap * np.maximum(np.abs(ours), floors)
-    size = np.abs(ours) + [len(span) * typical_size(world, theta, span) for span in spans]
+    size = np.abs(ours) + [len(span) * typical_size(world, limits, theta, span) for span in spans]
     return _judge(row, spans, ours, answers, allowed, size), answers
 
 
