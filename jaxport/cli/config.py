@@ -138,7 +138,7 @@ def _join_tickers(value: Any, assets: set[str]) -> Any:
         return [_join_tickers(part, assets) for part in value]
     if not isinstance(value, dict):
         return value
-    joined = {}
+    joined: dict[str, Any] = {}
     for key, part in value.items():
         if isinstance(part, dict) and any(f"{key}.{suffix}" in assets for suffix in part):
             joined |= {f"{key}.{suffix}": inner for suffix, inner in part.items()}

@@ -11,13 +11,13 @@ from jaxport.errors import InputError
 MOST_BYTES = 64 * 2**20
 UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 
+# What comes along with text pasted from a web page: code fences, and odd spaces outside quotes.
+_PASTED = re.compile(
+    r"""(?P<quoted>"[^"\n]*"|'[^'\n]*')|^```\w*|[\u00a0\u2000-\u200f\u202f\u3000\ufeff]""", re.M
+)
 # The usual slips, as they show in the line that TOML stops at. The first that matches is offered.
 _SLIPS = (
     (r"[“”‘’„]", "Use straight quotes, not curly ones."),
-    (
-        r"[\u00a0\u2000-\u200f\u202f\u3000\ufeff]",
-        "It holds an invisible or non-breaking space: type it again.",
-    ),
     (r"[−–—]", "Use a plain - as the minus sign."),
     (r'"[^"]*\\', "Write a path with / or put it in 'single quotes'."),
     (r"\d\s*%", "Write a percentage as a fraction: 5% is 0.05."),
@@ -26,7 +26,7 @@ _SLIPS = (
     (r"=\s*(True|False|TRUE|FALSE|yes|no|on|off)\b", "Write true or false, in lower case."),
     (r"=\s*(None|null)?\s*$", "Give it a value, or leave the line out for the default."),
     (r"=\s*range\(|\d\.\.\d", "Write a range as { start = 0, stop = 9, step = 1 }."),
-    (r"[=\[,]\s*[A-Za-z_./][\w./-]*\s*($|[,\]])(?<!true)(?<!false)(?<!^\[)", 'Text needs "quotes".'),
+    (r"=\s*\[?\s*(?!true|false|inf)[A-Za-z_./]", 'Text needs "quotes".'),
     (r"^\s*[\w-]+\s*:", "Write key = value."),
     (r"^\s*(;|//)", "A comment starts with #."),
 )
@@ -43,6 +43,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is over {MOST_BYTES >> 20} MB, which is too large to be a config.")
     # JSON's rule tells UTF-8, -16 and -32 apart, with or without a byte-order mark.
     text = re.sub(r"\r\n?", "\n", raw.decode(json.detect_encoding(raw), errors="replace"))
+    text = _PASTED.sub(lambda found: found["quoted"] or " ", text)
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

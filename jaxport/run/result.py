@@ -219,7 +219,7 @@ class Result:
         for axis, value in choices.items():
             if value is None:
                 continue
-            if not np.isscalar(value):
+            if not isinstance(value, str | int | float | np.number):
                 raise InputError(f"{axis} must be one value, not {value!r}.")
             if axis == "model" and not isinstance(value, str):
                 value = f"{value:.12g}"  # the table gives a fraction as text

@@ -80,7 +80,6 @@ def test_a_range_includes_its_end_and_is_exact(key, given, values):
         ("= 0.05", "= 5%", "5% is 0.05"),
         ("= 0.05", "= 0,05", "decimal point"),
         ("= 0.05", "= .05", "a digit on each side"),
-        ("= 0.05", "=\N{NO-BREAK SPACE}0.05", "non-breaking space"),
         ("= -0.5", "= −0.5", "minus sign"),
         ('"quarter"', "quarter", 'needs "quotes"'),
         ('"quarter"', "“quarter”", "straight quotes"),
@@ -103,6 +102,11 @@ def test_a_mistake_gets_one_clear_message_and_writes_nothing(config, capsys, old
 def test_a_config_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
     (tmp_path / "c.toml").write_bytes(f"# Société{newline}[grid]{newline}draws = 2".encode(encoding))
     assert read_toml(tmp_path / "c.toml") == {"grid": {"draws": 2}}
+
+
+def test_a_config_may_be_pasted_from_a_web_page(tmp_path):
+    (tmp_path / "c.toml").write_text('```toml\n[data]\nprices\xa0=\xa0"a\xa0b.csv"\n```\n', "utf-8")
+    assert read_toml(tmp_path / "c.toml") == {"data": {"prices": "a\xa0b.csv"}}
 
 
 def test_a_value_in_an_unknown_code_page_is_not_guessed(tmp_path):

@@ -29,7 +29,8 @@ setTimeout(async () => {
   await new Promise((resolve) => setTimeout(resolve, 100));
   const drawn = [...document.querySelectorAll(".chart:has(svg)")].map((chart) => chart.id);
   const seen = { answer, errors, drawn, hacked: "hacked" in window, words: document.body.innerText };
-  document.body.replaceChildren(Object.assign(document.createElement("output"), { textContent: JSON.stringify(seen) }));
+  document.body.innerHTML = "<output></output>";
+  document.body.firstChild.textContent = JSON.stringify(seen);
 }, 100);
 </script>"""
 
@@ -86,12 +87,15 @@ def test_the_controls_choose_the_charts_and_the_cell(browse):
         choose("measure", "Realised terminal wealth");
         document.getElementById("heat-map").emit("plotly_click", { points: [{ pointNumber: [2, 0] }] });
         choose("trade-period", "2020-06-30");
-        const shown = { title: text("#cell-title"), trades: text("#trades td"), holdings: chart("holdings")[0].z,
-                        wealth: chart("wealth").map((line) => line.y), heat: chart("heat-map")[0].z };
+        const shown = {
+          title: text("#cell-title"), trades: text("#trades td"), holdings: chart("holdings")[0].z,
+          wealth: chart("wealth").map((line) => line.y), heat: chart("heat-map")[0].z,
+        };
         choose("policy", "horizon");
         shown.horizon = [chart("wealth")[1].visible, text("#realised-figures dd"), text("#cell-status")[0]];
         choose("policy", "forward"), choose("model", "nominal"), choose("cardinality", "0");
-        return { ...shown, infeasible: [text("#cell-status")[0], document.getElementById("cell-plan").hidden] };
+        shown.infeasible = [text("#cell-status")[0], document.getElementById("cell-plan").hidden];
+        return shown;
         """,
     )
     assert len(seen["drawn"]) == 8
@@ -123,13 +127,14 @@ def test_the_controls_choose_the_charts_and_the_cell(browse):
 
 
 def test_user_text_stays_text(browse):
-    scenarios = {name: (0.001, 0) for name in HOSTILE[3:]} | {"<b>bold</b>": (0, 0)}
+    scenarios = dict.fromkeys([*HOSTILE[3:], "<b>bold</b>"], (0.001, 0))
     result = made(market(HOSTILE), cardinality=6, scenarios=scenarios, statuses=[(1, "failed", HOSTILE[3])])
     result = replace(result, info=replace(result.info, notices=HOSTILE))
     seen = browse(
         result,
-        """return [text("#trades td:first-child"), text("#holdings .ytick text").reverse(), text("#assets .xtick text"),
-                   text("#by-cardinality .legendtext"), text("#reasons td:last-child")];""",
+        """return [text("#trades td:first-child"), text("#holdings .ytick text").reverse(),
+                   text("#assets .xtick text"), text("#by-cardinality .legendtext"),
+                   text("#reasons td:last-child")];""",
     )
     assert seen["answer"] == [HOSTILE, HOSTILE, HOSTILE, ["nominal", *scenarios], [HOSTILE[3]]]
 
