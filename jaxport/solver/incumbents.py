@@ -1,0 +1,63 @@
+"""The best plan of each problem, and the least bound of all that its search has set aside."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxport.solver.problems import Problems
+from jaxport.solver.tolerances import GAP_USED
+
+
+class Outcome(NamedTuple):
+    plan: np.ndarray  # (P, T, n)
+    loss: np.ndarray  # infinite where no plan was found
+    bound: np.ndarray  # infinite where there is proven to be none
+    nodes: np.ndarray
+    source: np.ndarray  # the problem whose plan this is a copy of, or itself
+    prices: np.ndarray  # (P, T, 2) of the budget and of holding at the root, for the next period to start from
+    timed_out: bool
+
+
+class Incumbents:
+    def __init__(self, problems: Problems, gap: float) -> None:
+        self.problems, self.gap = problems, gap
+        self.plan = np.zeros(problems.reward.shape)
+        self.loss = np.full(len(problems), np.inf)
+        self.ceiling = problems.ceiling()
+        # A node whose bound reaches the cutoff holds nothing better by more than the gap.
+        self.cutoff = self.ceiling.copy()
+        self._set_aside = np.full(len(problems), np.inf)
+
+    def improvements(self, rows: np.ndarray, loss: np.ndarray) -> np.ndarray:
+        """Which of these candidates to accept: for each problem the best, if it beats the incumbent."""
+        better = np.flatnonzero(loss < self.loss[rows])
+        better = better[np.argsort(loss[better], kind="stable")]
+        return better[np.unique(rows[better], return_index=True)[1]]
+
+    def accept(self, rows: np.ndarray, plans: np.ndarray, loss: np.ndarray) -> None:
+        self.plan[rows], self.loss[rows] = plans, loss
+        allowed = GAP_USED * self.gap * np.maximum(np.abs(loss), self.problems.floor[rows])
+        self.cutoff[rows] = np.minimum(self.cutoff[rows], loss - allowed)
+
+    def offer(self, rows: np.ndarray, plans: np.ndarray) -> None:
+        """Accept the best of these feasible plans over all assets."""
+        loss = self.problems.loss(rows, plans)
+        best = self.improvements(rows, loss)
+        self.accept(rows[best], plans[best], loss[best])
+
+    def set_aside(self, rows: np.ndarray, bound: np.ndarray) -> None:
+        """Every part of a tree that is dropped, for any reason but infeasibility, must pass through here."""
+        np.minimum.at(self._set_aside, rows, bound)
+
+    def proven(self, rows: np.ndarray) -> np.ndarray:
+        """For problems with no open node, whether the answer is proven, be it a plan or that there is none."""
+        return self._set_aside[rows] >= self.cutoff[rows]
+
+    def share(self, leaders: np.ndarray, followers: np.ndarray) -> None:
+        """Give followers the plan and bound of a looser problem with the same loss."""
+        for values in (self.plan, self.loss, self.cutoff, self._set_aside):
+            values[followers] = values[leaders]
+
+    def bounds(self) -> np.ndarray:
+        """Once no node is open, a bound on each problem's loss."""
+        return np.minimum(np.where(self._set_aside >= self.ceiling, np.inf, self._set_aside), self.loss)

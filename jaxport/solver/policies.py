@@ -1,0 +1,146 @@
+"""Solve a shard of cells: chain the periods forward, then look ahead for the cells that ask for it."""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxport.model.drift import realise
+from jaxport.model.records import Cells, Limits, Plans, SolverSettings, Status, World
+from jaxport.solver.device import Device, select_device
+from jaxport.solver.focus import Focus
+from jaxport.solver.incumbents import Outcome
+from jaxport.solver.problems import Problems, pose
+from jaxport.solver.search import Search
+from jaxport.solver.verdicts import impossible, limit_reason
+
+MOST_CELLS = 8192
+MOST_WEIGHTS = 1 << 22
+
+
+def cells_per_call(assets: int, periods: int) -> int:
+    """The most cells to solve in one call, which bounds the solver's memory whatever the grid."""
+    return max(min(MOST_WEIGHTS // (assets * periods), MOST_CELLS), 1)
+
+
+def solve_cells(
+    worlds: Sequence[World],
+    limits: Limits,
+    cells: Cells,
+    settings: SolverSettings,
+    realised: np.ndarray | None = None,
+) -> Plans:
+    """Solve every cell. `realised` (T, n) is needed only for drift."""
+    periods, assets = limits.max_position.shape
+    count = len(cells)
+    plans = Plans(
+        weights=np.zeros((count, periods, assets)),
+        status=np.zeros(count, np.int8),
+        message=impossible(limits, cells.cardinality),
+        bound=np.zeros(count),
+        gap=np.zeros(count),
+        nodes=np.zeros(count, dtype=int),
+    )
+    plans.status[plans.message != ""] = Status.INFEASIBLE
+    sharing_risks = defaultdict(list)
+    for index in np.unique(cells.world):
+        sharing_risks[worlds[index].risks].append(index)
+    shard = Shard(worlds, limits, cells, settings, realised, plans, Device(select_device(settings.device)))
+    with shard.device.active():
+        for group in sharing_risks.values():
+            rows = np.flatnonzero(np.isin(cells.world, group) & (plans.status == Status.OPTIMAL))
+            focus = Focus(assets)
+            shard.chain_forward(rows, focus)
+            shard.look_ahead(rows[cells.horizon[rows] & (plans.status[rows] <= Status.LIMIT)], focus)
+    unsolved = plans.status > Status.LIMIT
+    plans.weights[unsolved], plans.bound[unsolved], plans.gap[unsolved] = 0, np.nan, np.nan
+    return plans
+
+
+@dataclass
+class Shard:
+    """The policies, which fill in `plans`."""
+
+    worlds: Sequence[World]
+    limits: Limits
+    cells: Cells
+    settings: SolverSettings
+    realised: np.ndarray | None
+    plans: Plans
+    device: Device
+
+    def __post_init__(self) -> None:
+        self.periods = len(self.limits.min_cash)
+        time_limit = np.inf if self.settings.time_limit is None else self.settings.time_limit
+        self.end = time.monotonic() + time_limit
+        # Counted in periods of cells. Each search gets its share of the time that is left.
+        self.work_left = self.periods * (len(self.cells) + (self.periods > 1) * self.cells.horizon.sum())
+
+    def _deadline(self, work: int) -> float:
+        now = time.monotonic()
+        share, self.work_left = work / max(self.work_left, work), self.work_left - work
+        return now + share * (self.end - now)
+
+    def _families(self, rows: np.ndarray) -> np.ndarray:
+        """A number for each pair of a world and a risk aversion."""
+        aversions, aversion = np.unique(self.cells.risk_aversion[rows], return_inverse=True)
+        return self.cells.world[rows] * len(aversions) + aversion
+
+    def chain_forward(self, rows: np.ndarray, focus: Focus) -> None:
+        family = self._families(rows)
+        previous = np.tile(self.limits.initial_weights, (len(rows), 1))
+        prices = np.zeros((len(rows), 1, 2))
+        for period in range(self.periods):
+            if not len(rows):
+                return
+            span = slice(period, period + 1)
+            problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
+            search = Search(problems, self.settings, self.device, focus, self._deadline(len(rows)))
+            found = search.run(family, previous[:, None], prices)
+            self._record(rows, span, problems, found)
+            weights = found.plan[:, 0]
+            if self.settings.drift:
+                assert self.realised is not None
+                weights = realise(weights, previous, self.realised[period], self.limits, period)[1]
+            solved = np.isfinite(found.loss)
+            rows, family, previous, prices = (part[solved] for part in (rows, found.source, weights, found.prices))
+
+    def look_ahead(self, rows: np.ndarray, focus: Focus) -> None:
+        """Search all periods at once, from the forward plan, so that the answer is never worse."""
+        if not len(rows) or self.periods == 1:
+            return
+        plans, span = self.plans, slice(0, self.periods)
+        previous = np.tile(self.limits.initial_weights, (len(rows), 1))
+        problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
+        search = Search(problems, self.settings, self.device, focus, self._deadline(len(rows) * self.periods))
+        found = search.run(self._families(rows), plans.weights[rows], np.zeros((len(rows), self.periods, 2)))
+        plans.status[rows], plans.message[rows], plans.bound[rows], plans.gap[rows] = Status.OPTIMAL, "", 0, 0
+        self._record(rows, span, problems, found)
+
+    def _record(self, rows: np.ndarray, span: slice, problems: Problems, found: Outcome) -> None:
+        plans, solved = self.plans, np.isfinite(found.loss)
+        gap = np.zeros(len(rows))
+        gap[solved] = problems.gap(np.flatnonzero(solved), found.loss[solved], found.bound[solved])
+        plans.weights[rows, span] = found.plan
+        plans.bound[rows[solved]] -= found.bound[solved]
+        plans.nodes[rows] += found.nodes
+        where = f"period {span.stop}" if span.stop - span.start == 1 else "the whole plan"
+
+        widest = ~(gap <= self.settings.gap) & ~(gap <= plans.gap[rows])
+        plans.status[rows[widest]] = Status.LIMIT
+        plans.message[rows[widest]] = limit_reason(self.settings, where, found.nodes[widest], found.timed_out)
+        plans.gap[rows] = np.maximum(plans.gap[rows], gap)
+
+        empty = ~solved & np.isposinf(found.bound)
+        plans.status[rows[empty]] = Status.INFEASIBLE
+        plans.message[rows[empty]] = (
+            f"In {where}, no choice of positions within their limits leaves cash between min_cash and max_cash. "
+            "Widen the position or cash limits."
+        )
+        plans.status[rows[~solved & ~empty]] = Status.FAILED
+        plans.message[rows[~solved & ~empty]] = (
+            f"In {where}, the search found neither a portfolio nor a proof that there is none. "
+            "Raise node_limit, or widen the position or cash limits."
+        )

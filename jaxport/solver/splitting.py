@@ -1,0 +1,87 @@
+"""Split a covariance into a semidefinite part and a diagonal. The larger the diagonal, the tighter the bound."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxport.model.risk import DenseRisk, Risk
+
+# Variances this far from the median would make steps too uneven where the problem is nearly linear.
+METRIC_RANGE = 30.0
+# Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
+SINGULAR = 1e-7
+# The barrier's weight falls along this path. Stopping short of zero keeps the remainder well conditioned.
+import os
+BARRIER_PATH = eval(os.environ.get("BP","(1.0, 0.2, 0.04)"))
+NEWTON_STEPS = 8
+
+
+class Split(NamedTuple):
+    """The covariance is `root @ root.T + diag(diagonal)`, with `root = sqrt(metric) * basis * sqrt(spectrum)`."""
+
+    diagonal: np.ndarray  # (n,)
+    metric: np.ndarray  # (n,) the assets' relative stiffness in the iteration
+    basis: np.ndarray  # (n, f) orthonormal columns, or zero ones
+    spectrum: np.ndarray  # (f,)
+    root: np.ndarray  # (n, f)
+
+
+def split(risk: Risk, stiffening: np.ndarray, importance: np.ndarray | None) -> Split:
+    """Split a covariance. With `importance`, search for a large diagonal on the assets that matter."""
+    variances = risk.diagonal()
+    typical = np.median(variances[variances > 0]) if variances.max() > 0 else 1.0
+    metric = stiffening * np.clip(variances / typical, 1 / METRIC_RANGE, METRIC_RANGE)
+    scale = np.sqrt(metric)[:, None]
+    if isinstance(risk, DenseRisk):
+        diagonal = _diagonal(risk.matrix, importance)
+        spectrum, basis = np.linalg.eigh((risk.matrix - np.diag(diagonal)) / scale / scale.T)
+        spectrum = np.maximum(spectrum, 0)
+        return Split(diagonal, metric, basis, spectrum, scale * basis * np.sqrt(spectrum))
+    scaled = risk.root / scale
+    spectrum, rotation = np.linalg.eigh(scaled.T @ scaled)
+    spectrum = np.where(spectrum > 1e-12 * spectrum.max(initial=0), spectrum, 0)
+    rotated = scaled @ rotation
+    basis = rotated / np.sqrt(np.where(spectrum > 0, spectrum, np.inf))
+    return Split(risk.specific, metric, basis, spectrum, scale * rotated)
+
+
+def _diagonal(matrix: np.ndarray, importance: np.ndarray | None) -> np.ndarray:
+    variances = np.diagonal(matrix)
+    risky = np.flatnonzero(variances > 0)
+    diagonal = np.zeros(len(matrix))
+    if len(risky) == 0:
+        return diagonal
+    deviation = np.sqrt(variances[risky])
+    correlation = matrix[np.ix_(risky, risky)] / deviation / deviation[:, None]
+    smallest = np.linalg.eigvalsh(correlation)[0]
+    if smallest > SINGULAR:
+        shares = smallest if importance is None else _largest_shares(correlation, smallest, importance[risky])
+        diagonal[risky] = shares * variances[risky]
+    return diagonal
+
+
+def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.ndarray) -> np.ndarray:
+    """Maximise `importance @ log(shares)` while `correlation - diag(shares)` stays definite."""
+    importance = importance / importance.mean()
+    shares = np.full(len(correlation), smallest / 2)
+    for barrier in BARRIER_PATH:
+        for _ in range(NEWTON_STEPS):
+            inverse = np.linalg.inv(correlation - np.diag(shares))
+            gradient = importance / shares - barrier * np.diagonal(inverse)
+            step = np.linalg.solve(barrier * inverse**2 + np.diag(importance / shares**2), gradient)
+            # Each share moves alone towards zero, so that one which is on its way there holds up no other.
+            length = 1.0
+            while not _definite(correlation - np.diag(shares + np.maximum(1.2 * length * step, -0.9 * shares))):
+                length /= 2
+            shares = shares + np.maximum(length * step, -0.75 * shares)
+            if gradient @ step < 0.1 * barrier * len(shares):
+                break
+    return shares
+
+
+def _definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True

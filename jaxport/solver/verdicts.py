@@ -1,0 +1,53 @@
+"""Why a cell is infeasible or unproven, in words."""
+
+import numpy as np
+
+from jaxport.model.records import Limits, SolverSettings
+from jaxport.solver.problems import most_holdings, position_limits
+from jaxport.solver.tolerances import BUDGET_SLACK
+
+NUMBER_WORDS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
+
+
+def impossible(limits: Limits, cardinality: np.ndarray) -> np.ndarray:
+    """For each cardinality, why its largest positions cannot invest enough, or "" if they can."""
+    every_period = slice(None)
+    largest = -np.sort(-position_limits(limits, every_period)[1], axis=1)
+    reach = np.pad(largest.cumsum(axis=1), ((0, 0), (1, 0)))
+    room, least = most_holdings(limits, every_period), 1 - limits.max_cash
+    values, index = np.unique(cardinality, return_inverse=True)
+    counts = np.minimum(values[:, None], room)
+    short = reach[np.arange(len(room)), counts] < least - BUDGET_SLACK
+    reasons = np.full(len(values), "", dtype=object)
+    for row in np.flatnonzero(short.any(axis=1)):
+        period = short[row].argmax()
+        sizes = largest[period, : counts[row, period]]
+        if values[row] <= room[period]:
+            remedy = "Raise the cardinality, max_position or max_cash."
+        elif room[period] < np.count_nonzero(largest[period]):
+            remedy = "No more of min_position fit. Lower it, or raise max_position or max_cash."
+        else:
+            remedy = "No more assets can be held. Raise max_position or max_cash."
+        reasons[row] = (
+            f"In period {period + 1}, {_positions(sizes)} cannot reach {least[period]:g}, "
+            f"the least that max_cash lets be invested. {remedy}"
+        )
+    return reasons[index]
+
+
+def _positions(sizes: np.ndarray) -> str:
+    if len(sizes) == 0:
+        return "a portfolio with no positions"
+    count = NUMBER_WORDS[len(sizes)] if len(sizes) < len(NUMBER_WORDS) else str(len(sizes))
+    each = f"of {sizes[0]:g}" if sizes[0] == sizes[-1] else f"of at most {sizes.sum():g} in all"
+    return f"{count} position{'s' * (len(sizes) > 1)} {each}"
+
+
+def limit_reason(settings: SolverSettings, where: str, nodes: np.ndarray, timed_out: bool) -> np.ndarray:
+    otherwise = (
+        f"time_limit stopped the search of {where}. Raise it to narrow the gap."
+        if timed_out
+        else f"Part of the search of {where} stalled or found no room in memory. A wider gap may be provable."
+    )
+    at_limit = f"node_limit stopped the search of {where}. Raise it to narrow the gap."
+    return np.where(nodes >= settings.node_limit, at_limit, otherwise).astype(object)
