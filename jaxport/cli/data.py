@@ -1,6 +1,7 @@
 """`jaxport data`: what was understood from price files."""
 
 import argparse
+import io
 import sys
 
 from jaxport.data.options import CHOICES, HELP, LISTS
@@ -27,6 +28,8 @@ def run(args: argparse.Namespace) -> int:
     read = read_returns if kind == "returns" else read_prices
     table = read(args.files, **{key: getattr(args, key) for key in HELP})
     if args.csv:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # a file, so it must not depend on the locale
         # The apostrophe keeps a spreadsheet from running a ticker as a formula; the reader takes it off.
         names = [f"'{name}" if name.startswith(("=", "+", "-", "@", "'")) else name for name in table.columns]
         table.to_csv(sys.stdout, header=names, lineterminator="\n")

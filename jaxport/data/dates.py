@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxport.data.headers import clean_text, key
 from jaxport.errors import InputError
@@ -43,7 +45,7 @@ _FILLER = re.compile(
 )
 _TIME = re.compile(
     r"(?:T|[\s,]+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m\b)?"
-    r"\s*(Z|UTC|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?\s*[\[(]?[a-z/_]*[\])]?(?: (\d{4}))?$",
+    r"\s*(Z|UTC|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?\s*(?:[\[(][^\d]*[\])]|[a-z/_]*)(?: (\d{4}))?$",
     re.IGNORECASE,
 )
 
@@ -61,7 +63,7 @@ class Stamp(NamedTuple):
 @lru_cache(maxsize=2**17)
 def read_stamp(cell: str) -> Stamp | None:
     text = clean_text(cell)
-    if not 4 <= len(text) <= 60:
+    if not 4 <= len(text) <= 80:
         return None
     if re.fullmatch(r"\d+(\.\d+)?", text):
         return _from_number(text)
@@ -75,10 +77,29 @@ def read_stamp(cell: str) -> Stamp | None:
     return stamp and stamp._replace(form="text", seconds=seconds, offset=offset)
 
 
+def are_dates(cells: pa.Array) -> np.ndarray:
+    marks = np.array(pc.match_substring_regex(cells, r"^(19|20)\d\d-\d\d-\d\d$"))
+    if _iso_days(cells.filter(marks)) is None:
+        marks[:] = False
+    marks[~marks] = [read_stamp(text) is not None for text in cells.filter(~marks).to_pylist()]
+    return marks
+
+
+def _iso_days(cells: pa.Array) -> np.ndarray | None:
+    """The quick way, where every cell is like 2020-01-31."""
+    try:
+        return cells.cast(pa.date32()).cast(pa.int32()).to_numpy().astype(np.int64)
+    except pa.ArrowInvalid:
+        return None
+
+
 def parse_dates(
-    texts: Sequence[str], order: str | None = None, timezone: str | None = None
+    cells: pa.Array, order: str | None = None, timezone: str | None = None
 ) -> tuple[np.ndarray, list[str]]:
     """Local times, as seconds since 1970, of texts that `read_stamp` accepts; and notices of any guess."""
+    if (iso := _iso_days(cells)) is not None:
+        return iso * DAY, []
+    texts = cells.to_pylist()
     stamps = [stamp for stamp in map(read_stamp, texts) if stamp]
     days, _, whole, clock, zones = zip(*stamps, strict=True)
     if any(whole) and not all(whole):
@@ -88,7 +109,7 @@ def parse_dates(
         )
     # Cells that read the same in every order are by far the most common, and quick to convert.
     if all(day[0] == day[1] == day[2] for day in days):
-        chosen, notices = np.array([day[0] for day in days]), []
+        chosen, notices = np.array([day[0] for day in days]), list[str]()
     else:
         chosen, notices = _choose_order(np.array(days, float), texts, order)
     times = chosen.astype(np.int64) * DAY

@@ -45,10 +45,10 @@ class Method:
         for name, least in (("min_history", 2), ("factors", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
-        for name, least in (("halflife", 0.1), ("periods_per_year", 0)):
+        for name, floor in (("halflife", 0.1), ("periods_per_year", 0)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and least < float(value) < np.inf):
-                raise InputError(f"{name} must be a number above {least}, not {value!r}.")
+            if value is not None and not (isinstance(value, Real) and floor < float(value) < np.inf):
+                raise InputError(f"{name} must be a number above {floor}, not {value!r}.")
         if not (isinstance(self.confidence, Real) and 0 < self.confidence < 1):
             raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {self.confidence!r}.")
         for name, estimator in (("halflife", "ewma"), ("factors", "factor")):
@@ -229,7 +229,9 @@ class _Study:
             )
         return [
             FactorCovariance(
-                pd.DataFrame(risk.root, assets), np.eye(risk.root.shape[1]), pd.Series(risk.specific, assets)
+                pd.DataFrame(risk.root, assets, copy=False),
+                np.eye(risk.root.shape[1]),
+                pd.Series(risk.specific, assets),
             )
             for risk in risks
         ]
@@ -242,11 +244,14 @@ class _Study:
             risk = covariance.statistical_factors(centred, method.factors)
         else:
             risk = (covariance.sample if method.covariance == "sample" else covariance.ledoit_wolf)(centred)
-        # An asset that cannot be held gets a typical variance, which keeps the matrix well scaled.
-        root = np.zeros((len(tradable), risk.root.shape[1]))
-        specific = np.full(len(tradable), np.median(risk.diagonal()))
-        root[tradable], specific[tradable] = risk.root, risk.specific
-        return FactorRisk(root * np.sqrt(self.rows_per_period), specific * self.rows_per_period)
+        root, specific = risk.root, risk.specific
+        if not tradable.all():
+            # An asset that cannot be held gets a typical variance, which keeps the matrix well scaled.
+            root = np.zeros((len(tradable), risk.root.shape[1]))
+            specific = np.full(len(tradable), np.median(risk.diagonal()))
+            root[tradable], specific[tradable] = risk.root, risk.specific
+        root *= np.sqrt(self.rows_per_period)
+        return FactorRisk(root, specific * self.rows_per_period)
 
     def _warn_if_singular(self, centred: list[np.ndarray]) -> None:
         singular = next(filter(covariance.is_singular, centred), None)

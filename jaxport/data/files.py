@@ -162,8 +162,9 @@ def _cell_text(cell: Any) -> str:
 def _text(data: bytes, options: ReadOptions) -> Sheet:
     data, notices = to_utf8(data, options.encoding)
     head = data[:HEAD_BYTES].decode(errors="ignore")
-    if "\0" in head.rstrip("\0") or head.startswith("%PDF"):
+    if head.rstrip("\0").count("\0") > len(head) / 4 or "\x01" in head or head.startswith("%PDF"):
         raise InputError("It is not text, Excel or Parquet. Save it as CSV.")
+    data = data.replace(b"\0", b"").removesuffix(b"\x1a")  # padding and end marks of old exporters
     if re.match(r'\s*(<[!?]|<(html|table|head|body)\b|\{\s*"|\[\s*[{\[])', head, re.IGNORECASE):
         raise InputError("It holds a web page, XML or JSON, not a table. Download or save it as CSV.")
     declared = re.match(r'"?sep=(.)"?[\r\n]', head)
@@ -174,7 +175,7 @@ def _text(data: bytes, options: ReadOptions) -> Sheet:
     cells = None if f'{separator} "' in head else _regular_cells(data, separator)
     lengths = None
     if cells is None:
-        rows = _ragged_rows(data.decode().rstrip("\0\x1a"), separator)
+        rows = _ragged_rows(data.decode(), separator)
         cells, lengths = grid(rows), np.array([len(row) for row in rows])
     return Sheet(cells, "", delimiter, lengths, None, not data.endswith((b"\n", b"\r")), notices)
 
@@ -235,8 +236,8 @@ def _delimiter(head: str) -> str:
     counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
     if max(counts.values()) <= sum(" " in line.strip() and line.strip()[-1].isdigit() for line in lines) / 2:
         return " " if any(" " in line.strip() for line in lines) else ","
-    if counts[","] > counts["\t"] > 0 or re.search(r",\t|\t,", head[:20_000]):
-        counts["\t"] *= not re.search(r",\t|\t,", head[:20_000])  # tabs that pad comma-separated cells
+    if sum(bool(re.search(r"[,;]\t|\t[,;]", line)) for line in lines) > counts["\t"] / 2:
+        counts["\t"] = 0  # they only pad the cells
     return next(mark for mark, count in counts.items() if count >= 0.8 * max(counts.values()))
 
 
@@ -272,7 +273,8 @@ def _regular_cells(data: bytes, delimiter: str) -> pa.Table | None:
 
 def _ragged_rows(text: str, delimiter: str) -> list[list[str]]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 0
+    rows: list[list[str]] = []
+    line = 0
     for row in reader:
         if reader.line_num > line + 1 and any(
             re.search(rf"\n.*\d{re.escape(delimiter)}", cell) for cell in row

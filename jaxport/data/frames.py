@@ -5,6 +5,7 @@ from datetime import date
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxport.data.calendar import label
 from jaxport.data.dates import parse_dates, read_stamp
@@ -150,5 +151,5 @@ def _row_labels(index: pd.Index) -> pd.Index:
     if index.inferred_type in ("string", "date", "datetime"):
         texts = [str(row) for row in index]
         if all((stamp := read_stamp(text)) and stamp.form != "number" for text in texts):
-            return pd.DatetimeIndex(parse_dates(texts)[0].astype("M8[s]"), name=index.name)
+            return pd.DatetimeIndex(parse_dates(pa.array(texts))[0].astype("M8[s]"), name=index.name)
     return index

@@ -22,10 +22,11 @@ DATE = _keys("""
     交易日期 交易日 净值日期 年月日 日付 날짜 일자 time 时间 時間 zeit period week month quarter year monat
     jahr mois
 """)
+DATE_PARTS = (_keys("year jahr année año 年"), _keys("month monat mois mes 月"), _keys("day tag jour día 日"))
 # From most to least sure to identify an asset.
 TICKER = _keys("""
-    ticker tickers symbol symbols tickersymbol stocksymbol tscode code stockcode seccode stkcd windcode
-    orderbookid ric permno tic sym símbolo symbole simbolo código codneg kürzel тикер secid 代码 股票代码
+    permno ticker tickers symbol symbols tickersymbol stocksymbol tscode code stockcode seccode stkcd
+    windcode orderbookid ric tic sym símbolo symbole simbolo código codneg kürzel тикер secid 代码 股票代码
     证券代码 基金代码 代碼 股票代號 證券代號 コード 銘柄コード 종목코드 isin wkn cusip sedol gvkey asset
     assetid security securityid instrument stock fund id identifier
 """)
@@ -34,14 +35,14 @@ NAME = _keys("""
 """)
 
 ADJUSTED = _keys("""
-    adjclose adjustedclose closeadj closeadjusted adjusted adjcloseprice adjustedcloseprice adjclosingprice
-    adjustedclosingprice adjprice adjustedprice priceadjusted totalreturnindex totreturnindexgrossdvds
-    closehfq closeqfq hfqclose qfqclose adjnav bereinigterschlusskurs schlusskursbereinigt adjschluss
-    adjschlusskurs bereinigterschluss bereinigterkurs clôtureajustée coursajusté coursdeclôtureajusté
-    cierreajustado cierreajus precioajustado preciodecierreajustado fechamentoajustado chiusuraaggiustata
-    chiusurarettificata aangepasteslotkoers 后复权收盘价 前复权收盘价 复权收盘价 收盘价后复权 收盘价前复权
-    后复权价 前复权价 复权价 复权净值 复权单位净值 调整后收盘价 調整後收盤價 還原收盤價 經調整收市價
-    調整後終値 修正後終値 終値調整 수정종가 수정주가
+    adjclose adjustedclose adjustmentclose closeadj closeadjusted adjusted adjcloseprice adjustedcloseprice
+    adjclosingprice adjustedclosingprice adjprice adjustedprice priceadjusted totalreturnindex
+    totreturnindexgrossdvds closehfq closeqfq hfqclose qfqclose adjnav bereinigterschlusskurs
+    schlusskursbereinigt adjschluss adjschlusskurs bereinigterschluss bereinigterkurs clôtureajustée
+    coursajusté coursdeclôtureajusté cierreajustado cierreajus precioajustado preciodecierreajustado
+    fechamentoajustado chiusuraaggiustata chiusurarettificata aangepasteslotkoers 后复权收盘价 前复权收盘价
+    复权收盘价 收盘价后复权 收盘价前复权 后复权价 前复权价 复权价 复权净值 复权单位净值 调整后收盘价
+    調整後收盤價 還原收盤價 經調整收市價 調整後終値 修正後終値 終値調整 수정종가 수정주가
 """)
 CLOSE = _keys("""
     close closelast closeprice closingprice closing priceclose pxlast officialclose prccd prc dlyprc clsprc
@@ -50,10 +51,10 @@ CLOSE = _keys("""
     lukkekurs päätöskurssi kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 收市 收市價 終値 종가
 """)
 PRICE = _keys("""
-    price prices lastprice lasttrade settle settlement settlementprice netassetvalue unitprice shareprice
-    kurs preis zuletzt letzter cours dernier prix precio último prezzo preço cotação koers laatste ostatnio
-    senaste şimdi terakhir цена 价格 最新价 单位净值 價格 基準価額 株価 현재가 ltp last nav px value wert
-    valeur valor
+    price prices lastprice midprice lasttrade settle settlement settlementprice netassetvalue unitprice
+    shareprice kurs preis zuletzt letzter cours dernier prix precio último prezzo preço cotação koers
+    laatste ostatnio senaste şimdi terakhir цена 价格 最新价 单位净值 價格 基準価額 株価 현재가 ltp last nav
+    px value wert valeur valor
 """)
 RETURN = _keys("""
     totalreturn return returns simplereturn dailyreturn weeklyreturn monthlyreturn ret dlyret mthret retx
@@ -68,17 +69,19 @@ VOLUME = _keys("""
     出来高 거래량
 """)
 OTHER = VOLUME + _keys("""
-    open high low vol openprice highprice lowprice adjopen adjhigh adjlow adjvolume pxopen pxhigh pxlow
-    pxvolume bid ask vwap change preclose prevclose previousclose amount dividend dividends stocksplits
-    capitalgains marketcap currency openint erster eröffnung hoch tief ouverture haut bas plushaut plusbas
-    apertura máximo mínimo massimo abertura máxima mínima otwarcie najwyższy najniższy открытие макс мин
-    开盘 开盘价 最高 最高价 最低 最低价 前收盘 開盤價 最高價 最低價 始値 高値 安値 시가 고가 저가
+    open high low vol bidprice askprice openingprice highestprice lowestprice averageprice openprice
+    highprice lowprice adjopen adjhigh adjlow adjvolume pxopen pxhigh pxlow pxvolume bid ask vwap change
+    preclose prevclose previousclose amount dividend dividends stocksplits capitalgains marketcap currency
+    openint erster eröffnung hoch tief ouverture haut bas plushaut plusbas apertura máximo mínimo massimo
+    abertura máxima mínima otwarcie najwyższy najniższy открытие макс мин 开盘 开盘价 最高 最高价 最低
+    最低价 前收盘 開盤價 最高價 最低價 始値 高値 安値 시가 고가 저가
 """)
 # Best first.
 VALUES = {"prices": ADJUSTED + CLOSE + PRICE, "returns": RETURN + PERCENT_RETURN}
 FIELDS = frozenset(VALUES["prices"] + VALUES["returns"] + OTHER)
 # Assets have these names too, so one of them alone does not show that the columns are fields.
 ALSO_NAMES = frozenset(_keys("last nav px value wert valeur valor ret prc ltp slot"))
+SURE_VALUES = frozenset(VALUES["prices"] + VALUES["returns"]) - ALSO_NAMES
 KNOWN = FIELDS | frozenset(DATE + TICKER + NAME)
 
 # Numbering before a header and units after it: "5. adjusted close", "Close (USD)", "Kurs in EUR".

@@ -44,9 +44,10 @@ class History:
         ever = priced.any(axis=0)
         last_priced = np.where(ever, stop - 1 - priced[::-1].argmax(axis=0), -1)
         # Until a price comes again a suspension looks like a delisting, so both count as unknown.
-        known = np.where(np.arange(first, stop)[:, None] > last_priced, np.nan, self.values[first:stop])
-        # Rows in which no asset has a return say nothing.
-        known = known[~np.isnan(known).all(axis=1)]
+        known = self.values[first:stop]
+        if not priced[-1].all():
+            known = np.where(np.arange(first, stop)[:, None] > last_priced, np.nan, known)
+        known = _without_empty_rows(known)
         needed = min_history or max(2, min(-(-len(known) // 2), self.enough))
         open_rows = np.cumsum(priced.any(axis=1))  # on a holiday nobody has a price
         stopped = ever & (open_rows[-1] - open_rows[last_priced] >= min(round(holding_rows), STALE_ROWS))
@@ -56,8 +57,9 @@ class History:
                 f"No asset has {needed} returns and a recent price by {label(self.table.index[stop - 1])}. "
                 "Give more history, or lower `periods` or `min_history`."
             )
-        known = known[:, ~(short | stopped)]
-        return Window(known[~np.isnan(known).all(axis=1)], short, stopped, last_priced, needed)
+        if (short | stopped).any():
+            known = _without_empty_rows(known[:, ~(short | stopped)])
+        return Window(known, short, stopped, last_priced, needed)
 
     def notices(self, windows: list[Window]) -> list[str]:
         """Who was left out of which periods, and why."""
@@ -106,6 +108,11 @@ class History:
             f"last price, without any loss on delisting: {some(names)}."
         )
         return growth, [notice] if names else []
+
+
+def _without_empty_rows(returns: np.ndarray) -> np.ndarray:
+    empty = np.isnan(returns).all(axis=1)
+    return returns[~empty] if empty.any() else returns
 
 
 def _periods(marked: np.ndarray) -> str:

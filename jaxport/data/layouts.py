@@ -9,7 +9,7 @@ import pyarrow as pa
 from jaxport.data import headers
 from jaxport.data.files import text_rows
 from jaxport.data.frames import some
-from jaxport.data.numbers import looks_missing, looks_numeric
+from jaxport.data.numbers import looks_like_unit, looks_missing, looks_numeric
 from jaxport.data.options import ReadOptions
 from jaxport.data.tables import Table
 from jaxport.errors import InputError, suggestion
@@ -31,7 +31,7 @@ class Columns:
 
     def __init__(self, table: Table, body: pa.Table) -> None:
         self.table, self.body = table, body
-        count = min(body.num_rows, int(np.clip(SAMPLE_CELLS // body.num_columns, 4, 40)))
+        count = min(body.num_rows, int(np.clip(SAMPLE_CELLS // body.num_columns, 4, 24)))
         rows = np.linspace(0, body.num_rows - 1, count).astype(int)
         sample = text_rows(pa.concat_tables([body.slice(row, 1) for row in rows]).combine_chunks())
         self.samples = [
@@ -54,11 +54,11 @@ class Columns:
         return all(looks_missing(str(cell).strip()) for cell in cells)
 
     def is_row_number(self, i: int, header: str) -> bool:
-        sample, dates = self.samples[i], self.table.date_column
+        sample, dates = [cell.removesuffix(".0") for cell in self.samples[i]], self.table.date_column
         if not sample or not all(map(str.isdigit, sample)):
             return False
-        if headers.is_blank(header) and dates is not None:
-            return i < dates
+        if headers.is_blank(header) and dates is not None and i < dates:
+            return True
         names = ("", "index", "id", "no", "nr", "n", "row", "obs", "t", "序号", *headers.DATE)
         is_named = headers.is_blank(header) or headers.key(header) in names
         return is_named and abs(int(sample[-1]) - int(sample[0])) == self.body.num_rows - 1
@@ -66,7 +66,7 @@ class Columns:
 
 def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOptions) -> Layout:
     table = columns.table
-    header = _main_header(columns, kind, options)
+    header = _main_header(columns, options)
     ticker = None if options.layout in ("wide", "single") else _ticker_column(columns, header, options)
     data = [i for i in columns.others if i != ticker and not columns.is_row_number(i, header[i])]
     if any(header):
@@ -77,39 +77,35 @@ def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOption
     if options.layout == "long":
         raise InputError("No column of tickers was found. Name it with `ticker_column`.")
     if options.layout != "wide":
-        splits = {
-            i: headers.split_header(header[i]) for i in data if headers.word(header[i]) not in headers.KNOWN
-        }
-        joined = {i: split for i, split in splits.items() if split}
-        fields = [field for _, field in joined.values()]
-        if len(joined) > len(data) / 2 and _are_fields(fields, kind, options.column):
-            by_column = [joined.get(i, ("", "")) for i in range(len(header))]
-            return _by_asset(columns, *map(list, zip(*by_column, strict=True)), list(joined), kind, options)
         is_lone = not any(header) and len(data) == 1 and table.date_column is not None
-        if (
-            options.layout == "single"
-            or is_lone
-            or _are_fields([header[i] for i in data], kind, options.column)
-        ):
+        if options.layout == "single" or is_lone or _are_fields([header[i] for i in data], options.column):
             return _fields_layout(columns, header, data, kind, file_name, options)
+        splits = [headers.split_header(cell) or ("", "") for cell in header]
+        names, fields = [name for name, _ in splits], [field for _, field in splits]
+        joined = [i for i in data if fields[i]]
+        wanted = {headers.key(options.column)} if options.column else headers.SURE_VALUES
+        if len(joined) > len(data) / 2 and any(headers.key(fields[i]) in wanted for i in joined):
+            layout = _by_asset(columns, names, fields, joined, kind, options)
+            layout.notices += _skipped([header[i] for i in data if not fields[i]])
+            return layout
     if options.column is not None:
         raise InputError(f"No column is headed {options.column!r}.{suggestion(options.column, header)}")
     return _wide_layout(columns, header, data)
 
 
-def _are_fields(cells: list[str], kind: str, column: str | None) -> bool:
+def _are_fields(cells: list[str], column: str | None) -> bool:
     """Whether these headers name fields such as Open and Close, rather than assets."""
     if column is not None and headers.key(column) in map(headers.key, cells):
         return True
     words = [headers.word(cell) for cell in cells if cell]
     known = [word for word in words if word in headers.FIELDS]
-    values = {word for word in known if word not in headers.OTHER}
-    if values - headers.ALSO_NAMES:
+    if headers.SURE_VALUES.intersection(known):
         return len(known) > 1 or len(words) <= 30
-    return len(known) > len(words) / 2 and bool(values or len(set(known)) > 2)
+    is_bar = len(set(known)) > 2 or any(word in headers.VOLUME for word in known)
+    return len(known) > len(words) / 2 and (is_bar or not headers.ALSO_NAMES.isdisjoint(known))
 
 
-def _main_header(columns: Columns, kind: str, options: ReadOptions) -> list[str]:
+def _main_header(columns: Columns, options: ReadOptions) -> list[str]:
     """The row that names the fields; or if none does, the row that names the assets."""
     table = columns.table
     rows = [["" if headers.is_blank(cell) else cell for cell in cells] for cells in table.header[::-1]]
@@ -130,7 +126,7 @@ def _main_header(columns: Columns, kind: str, options: ReadOptions) -> list[str]
     for cells in rows:
         # A title such as "Field, Close" over a row of tickers is not a row of fields.
         is_header = cells is best or len(names(cells)) >= width or not rank(best)[1]
-        if options.layout != "wide" and is_header and _are_fields(names(cells), kind, options.column):
+        if options.layout != "wide" and is_header and _are_fields(names(cells), options.column):
             # pandas writes the names of the index on a row of their own.
             return [
                 cell or (rows[0][i] if cells is not rows[0] and not all(rows[0][1:]) else "")
@@ -143,16 +139,18 @@ def _ticker_column(columns: Columns, header: list[str], options: ReadOptions) ->
     table = columns.table
     if options.ticker_column is not None:
         return _named(header, columns.others, options.ticker_column, "ticker_column")
-    rows_per_date = len(table.rows) / len(table.date_texts) if table.date_texts else 1
+    rows_per_date = len(table.rows) / len(table.date_texts) if len(table.date_texts) else 1
     words = headers.TICKER + headers.NAME
     named = [i for i in columns.others if headers.word(header[i]) in words and not columns.is_empty(i)]
     for i in sorted(named, key=lambda i: words.index(headers.word(header[i]))):
-        count = len(columns.body.column(i).drop_null().unique())
         is_amounts = any(
             looks_numeric(cell) and not cell.isalnum() and cell[-1].isdigit() for cell in columns.samples[i]
         )
         is_digits = all(map(looks_numeric, columns.samples[i]))
         is_code = headers.word(header[i]) in headers.TICKER
+        if rows_per_date > 1 and not is_digits:
+            return i
+        count = len(columns.body.column(i).drop_null().unique())
         if is_amounts or (is_digits and count == len(table.rows) > 1):
             continue
         if rows_per_date > 1 or count == 1 or (is_code and not is_digits):
@@ -193,7 +191,7 @@ def _value_column(
     if len(numeric) == 1 and headers.word(header[numeric[0]]) not in headers.FIELDS:
         return numeric[0]
     other = "returns" if kind == "prices" else "prices"
-    hint = ""
+    hint = ' Or if each is an asset, set layout to "wide".'
     if any(headers.word(header[i]) in headers.VALUES[other] for i in data):
         hint = f" Or are these {other}? Then give them as {other} (`{other}` in [data], or read_{other})."
     listing = some(header[i] for i in numeric if header[i]) or "its columns, under a header row"
@@ -218,6 +216,7 @@ def _fields_layout(
         is_labelled = headers.word(cells[label]) in headers.TICKER + headers.NAME
         is_repeated = len({fields[i] for i in data}) < len(data)
         is_one_name = len({cells[i] for i in data}) == 1 < len(data) and not cells[label]
+        is_one_name = is_one_name and not looks_like_unit(names[data[0]])
         if is_labelled or is_repeated or is_one_name:
             return _by_asset(columns, names, fields, data, kind, options)
     column = _value_column(columns, header, data, kind, options)
@@ -239,8 +238,17 @@ def _by_asset(
     groups: dict[str, list[int]] = {}
     for i in data:
         groups.setdefault(names[i], []).append(i)
+    wanted = (headers.key(options.column),) if options.column else headers.VALUES[kind]
+    valued = {
+        name: group for name, group in groups.items() if any(headers.word(fields[i]) in wanted for i in group)
+    }
+    groups, others = valued or groups, [name for name in groups if valued and name not in valued]
     chosen = [_value_column(columns, fields, group, kind, options) for group in groups.values()]
-    return Layout(chosen, list(groups), [fields[i] for i in chosen])
+    return Layout(chosen, list(groups), [fields[i] for i in chosen], notices=_skipped(others))
+
+
+def _skipped(names: list[str]) -> list[str]:
+    return [f"These columns are not read as assets: {some(names)}."] if any(names) else []
 
 
 def _wide_layout(columns: Columns, header: list[str], data: list[int]) -> Layout:
@@ -260,8 +268,7 @@ def _wide_layout(columns: Columns, header: list[str], data: list[int]) -> Layout
         same = [columns.body.column(i) for i in data if header[i] == name] if count > 1 else []
         if not all(column.equals(same[0]) for column in same):
             raise InputError(f"{count} different columns are headed {name!r}. Rename or remove all but one.")
-    notices = [f"These columns are not assets, and are skipped: {some(header[i] for i in unused)}."]
-    return Layout(data, names, notices=notices if unused else [])
+    return Layout(data, names, notices=_skipped([header[i] for i in unused]))
 
 
 def _refuse_unheaded(columns: Columns, unheaded: list[int]) -> None:

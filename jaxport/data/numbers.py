@@ -37,6 +37,10 @@ def looks_missing(cell: str) -> bool:
     return bool(re.fullmatch(_MISSING, cell, re.IGNORECASE))
 
 
+def looks_like_unit(cell: str) -> bool:
+    return looks_missing(cell) or bool(_matches(pa.array([cell]), rf"[(\[]?(?:{_CURRENCY}|%)[)\]]?")[0])
+
+
 def decimal_mark(samples: Iterable[Sequence[str]], delimiter: str | None) -> str | None:
     """The mark shown by the first sample that shows one. 1.234 and 1,234 show nothing."""
     undecided = ""
@@ -99,6 +103,7 @@ def _bare(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     texts = pc.fill_null(cells, "")
     if _matches(texts, r"[-+]?[\d.,]*%?|[nN][a-zA-Z/]*").all():
         return texts
+    texts = pc.utf8_normalize(texts, "NFKC")
     for pattern, replacement in (
         (_CURRENCY, ""),
         (r"([\d])[\s\p{Z}'’](\d{3})", r"\1\2"),
@@ -107,7 +112,7 @@ def _bare(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         (r"^[−–]", "-"),
         (r"^\(\s*(\d.*?)\s*\)$|^([\d.,]*\d)-$", r"-\1\2"),
         (r"^([+-])[\s\p{Z}]+", r"\1"),
-        (r"[\s\p{Z}]*[%％]$", "%"),
+        (r"[\s\p{Z}]*%$", "%"),
     ):
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     return texts

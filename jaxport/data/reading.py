@@ -45,7 +45,7 @@ def read_returns(source: Source, **options: Any) -> pd.DataFrame:
 
 
 @contextmanager
-def naming(path: Path | str) -> Iterator[None]:
+def naming(path: PathLike[str] | str) -> Iterator[None]:
     """Put the file's name before any complaint about it."""
     try:
         yield

@@ -9,16 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxport.data import headers
-from jaxport.data.dates import read_stamp
+from jaxport.data.dates import are_dates, read_stamp
 from jaxport.data.files import Sheet, grid, text_rows
 from jaxport.data.frames import some
 from jaxport.data.numbers import looks_missing, looks_numeric
 from jaxport.data.options import ReadOptions
 from jaxport.errors import InputError, suggestion
 
-SAMPLE_ROWS = 60
+SAMPLE_ROWS = 40
 SAMPLE_COLUMNS = 40
 HEADER_ROWS = 8  # the most lines above the data that are searched for headers
+_DIGIT = re.compile(r"\d")
 
 
 @dataclass
@@ -28,7 +29,7 @@ class Table:
     header: list[list[str]]  # top first
     rows: np.ndarray  # of the sheet
     date_column: int | None = None
-    date_texts: list[str] = field(default_factory=list)  # distinct
+    date_texts: pa.Array = ()  # distinct
     date_codes: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # -1 where a row's date is empty
     notices: list[str] = field(default_factory=list)
 
@@ -45,6 +46,8 @@ def find_tables(sheet: Sheet, options: ReadOptions) -> list[Table]:
     if not sheet.cells.num_rows:
         return []
     top = text_rows(_left(sheet).slice(0, SAMPLE_ROWS))
+    if options.date_column is None and (joined := _join_date_parts(sheet, top)):
+        return find_tables(joined, options)
     columns = _date_columns((sheet.header or []) + top, options.date_column)
     if not columns and sheet.cells.num_rows > SAMPLE_ROWS:  # under a long preamble
         middle = sheet.cells.num_rows // 2
@@ -82,21 +85,41 @@ def choose_tables(tables: list[Table], wanted: int | str | None) -> list[Table]:
     return [table for table in tables if table.title == matches[0]]
 
 
-def distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
+def distinct_texts(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
     """A column's distinct cells in order of appearance, and each row's position among them."""
     encoded = pc.dictionary_encode(column, null_encoding="encode").combine_chunks()
-    return pc.fill_null(encoded.dictionary.cast(pa.string()), "").to_pylist(), encoded.indices.to_numpy()
+    return pc.fill_null(encoded.dictionary.cast(pa.string()), ""), encoded.indices.to_numpy()
 
 
 def _left(sheet: Sheet) -> pa.Table:
     return sheet.cells.select(range(min(sheet.cells.num_columns, SAMPLE_COLUMNS)))
 
 
+def _join_date_parts(sheet: Sheet, top: list[list[str]]) -> Sheet | None:
+    """The sheet with its columns of year, month and day made into one, if it has them."""
+    for cells in ((sheet.header or []) + top)[:HEADER_ROWS]:
+        words = [headers.key(cell) for cell in cells]
+        parts = [
+            next((i for i, word in enumerate(words) if word in names), -1) for names in headers.DATE_PARTS
+        ]
+        if min(parts[:2]) < 0 or headers.DATE[0] in words:
+            continue
+        parts = [i for i in parts if i >= 0]
+        texts = [pc.utf8_trim_whitespace(sheet.cells.column(i).cast(pa.string())) for i in parts]
+        dates = pc.replace_substring_regex(pc.binary_join_element_wise(*texts, "-"), r"^\D+-\D+$", "date")
+        rest = [i for i in range(sheet.cells.num_columns) if i not in parts]
+        header = sheet.header and [["date", *(row[i] for i in rest)] for row in sheet.header]
+        return replace(
+            sheet, cells=sheet.cells.select(rest).add_column(0, "date", dates), header=header, lengths=None
+        )
+    return None
+
+
 def _date_columns(rows: list[list[str]], named: str | None) -> list[int]:
     """The column of dates; or several, where each asset has its own."""
     ranks, labels = {}, {}
     for position, cells in enumerate(zip(*rows, strict=True)):
-        filled = [(row, cell) for row, cell in enumerate(cells) if cell[:1].isdigit() or cell[-1:].isdigit()]
+        filled = [(row, cell) for row, cell in enumerate(cells) if _DIGIT.search(cell)]
         dated = [(row, stamp) for row, cell in filled if (stamp := read_stamp(cell))]
         if not dated:
             continue
@@ -115,8 +138,8 @@ def _date_columns(rows: list[list[str]], named: str | None) -> list[int]:
             ranks[position] = (-min(len(dated), 2), len(headers.DATE) if rank is None else rank, -len(dated))
             labels[position] = words[-1] if words else ""
     if named is not None:
-        cells = [cell for row in rows[:HEADER_ROWS] for cell in row]
-        raise InputError(f"No column of dates is headed {named!r} (date_column).{suggestion(named, cells)}")
+        known = [cell for row in rows[:HEADER_ROWS] for cell in row]
+        raise InputError(f"No column of dates is headed {named!r} (date_column).{suggestion(named, known)}")
     if not ranks:
         return []
     best = min(ranks, key=ranks.__getitem__)
@@ -159,7 +182,8 @@ def _side_by_side(sheet: Sheet, top: list[list[str]], sampled: list[int]) -> lis
 
 def _dated_tables(sheet: Sheet, column: int) -> list[Table]:
     texts, codes = distinct_texts(sheet.cells.column(column))
-    is_dated = np.array([read_stamp(text) is not None for text in texts])[codes]
+    is_date = are_dates(texts)
+    is_dated = is_date[codes]
     others = np.flatnonzero(~is_dated)
     cells_of = dict(zip(others.tolist(), text_rows(sheet.cells.take(others)), strict=True))
     # Runs of dated rows, each with the other rows above it.
@@ -199,11 +223,11 @@ def _dated_tables(sheet: Sheet, column: int) -> list[Table]:
     tables = []
     for title, header, runs in found:
         rows = np.concatenate(runs)
-        own = np.where(is_dated[rows], codes[rows], len(texts))
-        used = np.bincount(own, minlength=len(texts) + 1)[:-1] > 0
-        renumbered = np.append(np.cumsum(used) - 1, -1)[own]
-        dates = [text for text, is_used in zip(texts, used.tolist(), strict=True) if is_used]
-        tables.append(Table(sheet, title, header, rows, column, dates, renumbered, notices))
+        own, used = codes[rows], np.zeros(len(texts), bool)
+        used[own] = True
+        used &= is_date
+        renumbered = np.where(used, np.cumsum(used) - 1, -1).astype(np.int32)[own]
+        tables.append(Table(sheet, title, header, rows, column, texts.filter(used), renumbered, notices))
     return tables
 
 
@@ -238,6 +262,7 @@ def _title_and_header(
         if any(cells[:column] + cells[column + 1 :]) and any(cells[1:]):
             # R writes no header cell over its row names.
             is_short = sheet.lengths is not None and sheet.lengths[row] == sheet.lengths[start] - 1
+            is_short &= row == start - 1
             if (
                 is_short
                 and headers.word(cells[column]) not in headers.DATE

@@ -58,16 +58,16 @@ def read_block(table: Table, kind: str, file_name: str, options: ReadOptions) ->
     notices += guesses
     days, day_of_text = np.unique(times // DAY, return_inverse=True)
     check_count(len(days), len(assets))
-    rows = day_of_text[codes]
+    rows = day_of_text.astype(np.int32)[codes]
     placed = np.full((len(days), len(assets)), np.nan, order="F")
     if owners is None:
         placed[rows] = values
         is_repeated = len(days) < len(rows)
     else:
-        placed[rows, owners] = values[:, 0]
-        seen = np.zeros(placed.shape, bool, order="F")
-        seen[rows, owners] = True
-        is_repeated = np.count_nonzero(seen) < len(rows)
+        positions, seen = owners * np.int64(len(days)) + rows, np.zeros(placed.size, bool)
+        placed.ravel("F")[positions] = values[:, 0]
+        seen[positions] = True
+        is_repeated = int(np.count_nonzero(seen)) < len(rows)
     if is_repeated:
         row, column = np.nonzero(~np.isnan(values))
         asset = column if owners is None else owners[row]
@@ -94,7 +94,7 @@ def _numbers(
     ]
     decimal = options.decimal or decimal_mark(samples, table.sheet.delimiter)
     if decimal is None:  # the sample showed nothing, so look at every cell
-        decimal = decimal_mark((distinct_texts(body.column(i))[0] for i in layout.columns), ";")
+        decimal = decimal_mark((distinct_texts(body.column(i))[0].to_pylist() for i in layout.columns), ";")
     if decimal == "," and options.decimal is None:
         notices.append("Commas are read as decimal marks (decimal).")
     values, in_percent = np.empty((body.num_rows, len(layout.columns)), order="F"), False
@@ -134,9 +134,9 @@ def _tickers(
     columns: Columns, column: int, values: np.ndarray, file_name: str
 ) -> tuple[list[str], np.ndarray]:
     texts, codes = distinct_texts(columns.body.column(column))
-    cleaned = np.array([headers.clean_text(text) or None for text in texts], object)
+    cleaned = np.array([headers.clean_text(text) or None for text in texts.to_pylist()], object)
     renumbered, assets = pd.factorize(cleaned)
-    owners = renumbered[codes]
+    owners = renumbered.astype(np.int32)[codes]
     if (renumbered < 0).any():
         # A table sorted by ticker may name each only once, as a pivot table does.
         is_grouped = owners[0] >= 0 and (np.count_nonzero(owners >= 0) == len(assets) or len(assets) == 1)
@@ -165,11 +165,12 @@ def _one_a_day(
     if len(clashes) and keep is None:
         time, asset = clashes["time"].iloc[0], clashes["asset"].iloc[0]
         pair = clashes[(clashes["time"] == time) & (clashes["asset"] == asset)]
+        day = pd.Timestamp(time, unit="s").date()
         first, second = (
             f"{value:.10g} ({table.place(row).lower()})" for row, value in pair["value"][:2].items()
         )
         raise InputError(
-            f"{assets[asset]} has two values for {pd.Timestamp(time, unit='s').date()}: {first} and {second}. "
+            f"{assets[asset]} has two values for {day}: {first} and {second}. "
             'Set duplicates to "first" or "last"; or if they are different assets, set `ticker_column`.'
         )
     if len(repeated):
