@@ -65,7 +65,10 @@ def solve_exactly(
         plan.append((weights, held))
         before = weights
     scip.setObjective(quicksum(terms), "maximize")
-    scip.optimize()
+    try:
+        scip.optimize()
+    except Exception:  # PySCIPOpt has no narrower type for numerical trouble, which proves nothing
+        return Exact("limit", np.nan, np.inf, None, scip.getSolvingTime())
 
     ending, seconds = scip.getStatus(), scip.getSolvingTime()
     if ending == "userinterrupt":
@@ -140,6 +143,8 @@ def _new_model() -> Any:
     scip.setParam("branching/pscost/priority", 10**8)
     scip.setParam("nlhdlr/perspective/probingfreq", -1)
     scip.setParam("nlp/disable", True)
+    # Its search for symmetry can divide by zero, which ends the whole process.
+    scip.setParam("misc/usesymmetry", 0)
     return scip
 
 
