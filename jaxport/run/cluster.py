@@ -6,6 +6,7 @@ import secrets
 import signal
 import site
 import socket
+import subprocess
 import sys
 import tempfile
 import threading
@@ -61,7 +62,7 @@ def loopback_only() -> Iterator[None]:
             "HOME": private,
             # Workers inherit that HOME, and must still find the packages that this process does.
             "PYTHONUSERBASE": site.getuserbase(),
-            "PYTHONPATH": os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path),
+            "PYTHONPATH": _python_path(),
         }
         stack.callback(_reread_settings)
         stack.enter_context(_environment(settings))
@@ -90,10 +91,33 @@ def _local(cpus: int | None) -> Iterator[None]:
             "busy. Ask for fewer, or give the address of a cluster."
         )
     home = str(Path.home())
-    with loopback_only(), _session(address="local", num_cpus=cpus, include_dashboard=False):
+    with (
+        loopback_only(),
+        ExitStack() as after_shutdown,
+        _session(address="local", num_cpus=cpus, include_dashboard=False),
+    ):
         # Ray's own processes have started, so this one can have its HOME back.
         os.environ["HOME"] = home
+        after_shutdown.enter_context(_janitor())
         yield
+
+
+def _janitor() -> subprocess.Popen[bytes]:
+    from ray._private.worker import global_worker
+
+    raylet = global_worker.node.all_processes["raylet"][0].process.pid
+    return subprocess.Popen(
+        [sys.executable, "-m", "jaxport.run.janitor", os.environ["RAY_TMPDIR"], str(raylet)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | {"PYTHONPATH": _python_path()},
+        start_new_session=True,  # out of reach of a signal to the driver's group
+    )
+
+
+def _python_path() -> str:
+    return os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)
 
 
 @contextmanager
@@ -135,15 +159,19 @@ def _session(**options: object) -> Iterator[None]:
         ):
             warnings.simplefilter("ignore", FutureWarning)  # about Ray's coming defaults; we set our own
             ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)  # type: ignore[arg-type]
-        # Ray's handler exits in good order, which is better than the default but not than the caller's.
-        if handler not in (None, signal.SIG_DFL):
-            signal.signal(signal.SIGTERM, handler)
+        # Ray's own handler prints a stack dump. The default one would not let Ray shut down.
+        if handler is not None:
+            signal.signal(signal.SIGTERM, _exit if handler == signal.SIG_DFL else handler)
         yield
     finally:
         ray.shutdown(wait_for_processes=True)
         sys.excepthook = hook
         if handler is not None:
             signal.signal(signal.SIGTERM, handler)
+
+
+def _exit(number: int, _: object) -> None:
+    sys.exit(128 + number)
 
 
 def _head(address: str) -> str:

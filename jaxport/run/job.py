@@ -74,8 +74,12 @@ class Job:
         return self._shard(ids, plans, device="", worker="")
 
     def _out_of_time(self, task: Task, plans: Plans, seconds: float) -> np.ndarray:
-        timed_out = task.seconds is not None and seconds >= task.seconds / 2
-        return (plans.status == Status.LIMIT) & timed_out
+        stopped = plans.status == Status.LIMIT
+        if task.seconds is None:
+            return np.zeros_like(stopped)
+        if seconds < task.seconds:  # yet one period may have used up its own share
+            stopped[stopped] = ["time_limit" in message for message in plans.message[stopped]]
+        return stopped
 
     def _shard(self, ids: np.ndarray, plans: Plans, device: str, worker: str) -> Shard:
         settings = self.settings

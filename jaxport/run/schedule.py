@@ -21,10 +21,9 @@ OVERHEADS_PER_SHARD = 5
 MOST_GROWTH = 4  # from one shard to the next, as the pace of a small one may be luck
 
 # A shard that takes this many times its aim is paused: its settled cells are saved, and the others are
-# dealt out again in at least PIECES. Their search restarts, so pause only if they have far more time.
-OVERRUN = 6
-PIECES = 16
-SHARE_TO_PAUSE = 10
+# dealt out again in smaller shards. Their search restarts, so pause only if they have far more time.
+OVERRUN = 12
+SHARE_TO_PAUSE = 5
 
 ATTEMPTS = 2  # of a shard before it is halved, and of a single cell before it is given up
 # When this many single cells have failed and nothing has worked, the fault is not in particular cells.
@@ -127,9 +126,9 @@ class Schedule:
             self._pace = max(len(task.ids) - task.pauses * len(unproven), 1) / max(seconds, 1e-3)
             self._ceiling = MOST_GROWTH * len(task.ids)
         if len(unproven) and task.pauses:
-            self._uncut.appendleft((unproven, max(len(unproven) // PIECES, 1)))
+            self._uncut.appendleft((unproven, max(len(unproven) // 2, 1)))
         elif len(unproven):
-            self._short_of_time.append((unproven, seconds / len(unproven)))
+            self._short_of_time.append((unproven, max(seconds, task.seconds or 0.0) / len(unproven)))
 
     def failed(self, task: Task) -> bool:
         """Try `task` again, whole or in halves. True if its cells are given up instead."""
@@ -153,9 +152,10 @@ class Schedule:
 
     def _size(self, aim: float, workers: int, waiting: int) -> int:
         size = min(self._pace * aim, self._ceiling)
-        if workers > 1:
-            seconds = max(SHORTEST_SHARD_SECONDS, self._overhead)
-            shortest = self._pace * seconds if self._pace < math.inf else min(self._group, waiting / workers)
+        if workers > 1 and self._pace == math.inf:  # every worker is guessing, so guess low
+            size = min(size, max(waiting / (MOST_GROWTH**2 * workers), min(self._group, waiting / workers)))
+        elif workers > 1:
+            shortest = self._pace * max(SHORTEST_SHARD_SECONDS, self._overhead)
             size = min(size, max(waiting / (2 * workers), shortest))
         elif waiting < 1.5 * size:  # no call for a small remainder
             size = waiting

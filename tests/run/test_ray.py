@@ -102,7 +102,9 @@ class TestLocalRay:
         assert {name for name in os.environ if name.startswith("RAY")} <= set(environment)
         assert signal.getsignal(signal.SIGTERM) == handler
 
-    def test_a_killed_driver_takes_its_ray_along_and_one_process_carries_on(self, scripted, tmp_path):
+    def test_a_killed_driver_takes_its_ray_along_and_one_process_carries_on(
+        self, scripted, tmp_path, pytestconfig
+    ):
         program = f"""
 import pathlib
 from jaxport.run import schedule, sweep
@@ -111,17 +113,17 @@ schedule.Schedule._size = lambda *_: 4
 sweep.Job = Script(pathlib.Path({str(tmp_path)!r}), waits_on=(12,)).job
 run(workers=1, out={str(tmp_path / "run")!r})
 """
-        with cluster.loopback_only():  # lends a short temporary folder, and clears what the kill leaves in it
-            environment = os.environ | {"TMPDIR": os.environ["RAY_TMPDIR"]}
-            driver = subprocess.Popen([sys.executable, "-c", program], env=environment)
-            try:
-                wait_until(lambda: (tmp_path / "waiting-12").exists() or driver.poll() is not None)
-                wait_until(lambda: len(jp.load(tmp_path / "run").cells) == 12)
-                started = psutil.Process(driver.pid).children(recursive=True)
-            finally:
-                driver.kill()
-                driver.wait()
-            wait_until(lambda: not survivors(started))
+        driver = subprocess.Popen([sys.executable, "-c", program], cwd=pytestconfig.rootpath)
+        try:
+            wait_until(lambda: (tmp_path / "waiting-12").exists() or driver.poll() is not None)
+            wait_until(lambda: len(jp.load(tmp_path / "run").cells) == 12)
+            started = psutil.Process(driver.pid).children(recursive=True)
+            private = Path(psutil.Process(driver.pid).children()[0].environ()["RAY_TMPDIR"])
+        finally:
+            driver.kill()
+            driver.wait()
+        wait_until(lambda: not survivors(started))
+        assert not private.exists()
         script = scripted()
         assert run(out=tmp_path / "run").complete
         assert sorted(Script(tmp_path).solved() + script.solved()) == list(range(24))

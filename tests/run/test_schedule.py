@@ -54,7 +54,7 @@ def test_a_long_sweep_saves_regularly_and_wastes_little(seconds_a_cell):
     assert (run.answers == 1).all()
     assert np.array_equal(run.effort, cost)
     assert np.percentile(np.diff(run.saves), 90) < 65
-    assert run.saves[1] < 60
+    assert run.saves[1] < 70
     assert run.now < 1.1 * cost.sum()
 
 

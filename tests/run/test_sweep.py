@@ -62,6 +62,17 @@ def test_no_time_still_gives_every_cell_a_portfolio_and_a_true_bound():
     np.testing.assert_allclose(hurried["objective"][proven], best["objective"][proven], rtol=2e-6, atol=1e-9)
 
 
+def test_the_solver_says_when_it_was_time_that_stopped_a_cell():
+    """A pause goes by this word, since one period can run out of time while the whole call does not."""
+    random = np.random.default_rng(0)
+    returns = random.normal(size=(9, 8))
+    hard = jp.Market(np.zeros(8), np.cov(returns.T))
+    cells = jp.sweep(hard, mandate(max_cash=0), cardinality=[3, 4, 5], risk_aversion=1, time_limit=0).cells
+    stopped = cells["message"][cells["status"] == "limit"]
+    assert len(stopped)
+    assert stopped.str.contains("time_limit").all()
+
+
 def test_a_paused_shard_never_leaves_a_cell_at_a_limit_that_nobody_set(monkeypatch, tmp_path):
     whole = run()
     monkeypatch.setattr(schedule, "OVERRUN", 0)
