@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxport.report import style
 from jaxport.report.style import Figure, axis, labels, numbers, or_empty
-from jaxport.report.surface import Surface, spread
+from jaxport.report.surface import MOST_LINES, Surface, spread
 from jaxport.run.export import CHUNK_ROWS
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def wealth_along(surface: Surface, along: str, measure: str, policy: int, other:
                 "showlegend": False,
             }
         )
-    for position, name in enumerate(labels(surface.axes["model"])):
+    for position, name in enumerate(labels(surface.axes["model"][:MOST_LINES])):
         traces.append(
             {
                 "type": "scatter",
@@ -74,7 +74,7 @@ def policy_gain(surface: Surface, model: int) -> Figure:
 def _grid(surface: Surface, values: np.ndarray, title: str, form: str, colours: list[Any]) -> Figure:
     trace = {
         "type": "heatmap",
-        "x": [f"{theta:.10g}" for theta in surface.axes["risk_aversion"]],
+        "x": surface.theta_labels,
         "y": [str(count) for count in surface.axes["cardinality"]],
         "z": numbers(values),
         "colorscale": colours,
@@ -84,7 +84,7 @@ def _grid(surface: Surface, values: np.ndarray, title: str, form: str, colours: 
         "hovertemplate": f"K = %{{y}}, θ = %{{x}}: %{{z:{form}}}<extra></extra>",
     }
     layout = {
-        "xaxis": axis(AXIS_TITLES["risk_aversion"], type="category", showline=False, nticks=12),
+        "xaxis": axis(AXIS_TITLES["risk_aversion"], type="category", showline=False, nticks=12, tickangle=0),
         "yaxis": axis(AXIS_TITLES["cardinality"], type="category", showgrid=False),
         "margin": {"t": 12},
     }
@@ -102,7 +102,7 @@ def frontier(surface: Surface, model: int, policy: int) -> Figure:
             "name": f"K = {surface.axes['cardinality'][position]}",
             "x": numbers(risks[position]),
             "y": numbers(returns[position]),
-            "customdata": surface.axes["risk_aversion"],
+            "customdata": surface.theta_labels,
             "mode": "lines+markers" if returns.shape[1] <= MOST_MARKERS else "lines",
             "line": {"color": style.ramp((rank + 1) / len(drawn)), "width": 1.5},
             "marker": {"size": 5},
@@ -144,7 +144,7 @@ def _held_shares(result: "Result", models: list[str]) -> tuple[np.ndarray, np.nd
 
 
 def assets_held(result: "Result", models: list[str]) -> Figure:
-    assets = result.info.assets
+    assets, models = result.info.assets, models[:MOST_LINES]
     overall, by_model = _held_shares(result, models)
     order = np.argsort(-overall, kind="stable")[:MOST_ASSETS]
     common = {"x": labels(assets[position] for position in order), "hovertemplate": "%{x}: %{y:.1%}"}
@@ -154,11 +154,14 @@ def assets_held(result: "Result", models: list[str]) -> Figure:
     for position, name in enumerate(labels(models) if len(models) > 1 else []):
         marker = {"color": style.model_colour(name, position), "size": 7}
         shares = numbers(by_model[position, order])
-        traces.append({"type": "scatter", "mode": "markers", "name": name, "y": shares, "marker": marker})
+        dots = {"type": "scatter", "mode": "markers", "alignmentgroup": "models", "offsetgroup": name}
+        traces.append({**dots, "name": name, "y": shares, "marker": marker, "cliponaxis": False})
     cut = f"The {len(order)} most often held of {len(assets):,} assets" if len(order) < len(assets) else ""
     layout = {
         "xaxis": axis(cut, type="category"),
         "yaxis": axis("Share of portfolios", tickformat=".0%", rangemode="tozero"),
         "bargap": 0.3,
+        "scattermode": "group",
+        "scattergap": 0.4,
     }
     return or_empty({"data": [trace | common for trace in traces], "layout": layout}, overall[overall > 0])

@@ -16,9 +16,14 @@ function add(parent, tag, text = "", className = "") {
   return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text, className }));
 }
 
+function outline(x, y) {
+  return { type: "rect", x0: x - 0.5, x1: x + 0.5, y0: y - 0.5, y1: y + 0.5, line: { color: "#e8892f", width: 2 } };
+}
+
 function draw(id, figure) {
   const { data, layout } = structuredClone(figure); // plotly writes its ranges into what it is given
   const config = { responsive: true, displayModeBar: false, showTips: false };
+  if (id === "heat-map" && data.length) layout.shapes = [outline(chosen("risk_aversion"), chosen("cardinality"))];
   Plotly.react(id, data, { ...layout, template: report.template }, config);
 }
 

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxport import __version__
 from jaxport.report import figures, style
 from jaxport.report.picker import CELL_FIGURES, FORMATS, plans_for_page
-from jaxport.report.surface import Surface, build_surface
+from jaxport.report.surface import MOST_LINES, Surface, build_surface
 from jaxport.run import summary
 from jaxport.run.export import replacing
 
@@ -119,7 +119,7 @@ def _charts(result: "Result") -> dict[str, Any]:
         "model": surface.axes["model"],
         "policy": surface.axes["policy"],
         "cardinality": surface.axes["cardinality"],
-        "risk_aversion": [f"{theta:.10g}" for theta in surface.axes["risk_aversion"]],
+        "risk_aversion": surface.theta_labels,
         "measure": [figures.WEALTH_TITLES[name] for name in measures],
     }
 
@@ -148,6 +148,7 @@ def _charts(result: "Result") -> dict[str, Any]:
         "options": options,
         "selected": dict(zip(options, (*surface.central(), 0), strict=True)),
         "thinned": surface.thinned,
+        "lines": MOST_LINES if surface.swept["model"] > MOST_LINES else None,
         "has_band": surface.swept["model"] > 1,
         "has_extremes": {"optimistic", "pessimistic"} <= set(options["model"]),
         "looking_ahead": summary.looking_ahead(result),

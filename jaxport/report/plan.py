@@ -49,7 +49,7 @@ class Plan:
 
 def describe(cell: Any) -> str:
     """A row of the cells table, by its place in the grid."""
-    return f"{cell.model}, K = {cell.cardinality}, θ = {cell.risk_aversion:.10g}, {cell.policy}"
+    return f"{cell.model}, K = {cell.cardinality}, θ = {cell.risk_aversion:g}, {cell.policy}"
 
 
 def build_plan(result: "Result", row: pd.Series) -> Plan:
@@ -101,7 +101,8 @@ def holdings_figure(weights: pd.DataFrame, period_labels: list[str]) -> Figure:
         "y": labels(weights.columns),
         "z": numbers(weights.where(weights > 0).T),
         "zmin": 0,
-        "colorscale": style.BLUES,
+        "colorscale": style.PALE_BLUES,
+        "textfont": {"color": style.INK},
         "showscale": False,
         "xgap": 2,
         "ygap": 2,

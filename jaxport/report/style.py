@@ -13,6 +13,7 @@ INK, MUTED, RULE = "#1c2733", "#66727f", "#e4e8ec"
 NAVY, TEAL, AMBER = "#1f4e79", "#1b8a7a", "#c8691c"
 BAND = "rgba(31, 78, 121, 0.10)"
 BLUES = [[0, "#eef4fa"], [0.5, "#7fabd1"], [1, "#173f66"]]
+PALE_BLUES = [[0, "#f1f6fb"], [1, "#9fc2e0"]]  # behind text
 GREENS = [[0, "#f1f7f5"], [0.5, "#79bfb2"], [1, "#0e5c51"]]
 _MODEL_COLOURS = {"nominal": NAVY, "optimistic": TEAL, "pessimistic": AMBER}
 _OTHER_COLOURS = ("#7a5ea8", "#b5485d", "#5f8f2f", "#3b9bc9", "#a08a1e", "#80604a", "#c46fae", "#5b6670")
@@ -22,6 +23,8 @@ _AXIS = {
     "linecolor": "#b9c2cb",
     "zeroline": False,
     "automargin": True,
+    "ticks": "",
+    "ticklabelstandoff": 4,
     "tickfont": {"color": MUTED},
     "title": {"font": {"size": 12, "color": MUTED}, "standoff": 10},
 }

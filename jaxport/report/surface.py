@@ -15,7 +15,8 @@ AXIS_WORDS = {
     "risk_aversion": "values of θ",
 }
 NAMED_MODELS = ("nominal", "optimistic", "pessimistic")
-MOST_VALUES = (8, 2, 60, 101)  # along each axis: more than this cannot be told apart in a chart
+MOST_VALUES = (100, 2, 60, 101)  # along each axis: more could not be told apart, or found in a menu
+MOST_LINES = 8  # models with a colour of their own in one chart
 MOST_CELLS = 10_000
 
 
@@ -37,6 +38,13 @@ class Surface:
             for axis, kept in self.axes.items()
             if len(kept) < self.swept[axis]
         )
+
+    @property
+    def theta_labels(self) -> list[str]:
+        """With the fewest digits, from three, that tell the values apart."""
+        thetas = self.axes["risk_aversion"]
+        spellings = ([f"{theta:.{digits}g}" for theta in thetas] for digits in range(3, 18))
+        return next(words for words in spellings if len(set(words)) == len(thetas))
 
     def caption(self, **positions: int) -> str:
         """Name a cut through the surface, and say if it is thinned."""
@@ -62,6 +70,8 @@ def spread(count: int, keep: int) -> np.ndarray:
 def thin(shape: tuple[int, ...], most: float) -> list[np.ndarray]:
     """The positions to keep along each axis, so that at most `most` cells (or just one) are left."""
     sizes = [min(size, limit) for size, limit in zip(shape, MOST_VALUES, strict=True)]
+    # A long tail of draws goes before any value of K or theta does.
+    sizes[0] = min(sizes[0], max(MOST_LINES, int(most) // math.prod(sizes[1:])))
     while math.prod(sizes) > max(most, 1):
         sizes[int(np.argmax(sizes))] -= 1
     # Models and policies are ranked, not ordered, so the first are kept.

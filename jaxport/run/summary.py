@@ -98,14 +98,17 @@ def _mandate(info: "RunInfo") -> Facts:
         return []
     said = {name: _span(percent(low), percent(high)) for name, (low, high) in info.mandate.items()}
     held = np.count_nonzero(info.initial_weights)
-    start = f"{percent(sum(info.initial_weights))} in {counted(int(held), 'asset')}" if held else "in cash"
+    start = (
+        f"{percent(sum(info.initial_weights))} in {counted(int(held), 'asset')}" if held else "all in cash"
+    )
     position = _span(percent(info.mandate["min_position"][0]), percent(info.mandate["max_position"][1]))
     cash = _span(percent(info.mandate["min_cash"][0]), percent(info.mandate["max_cash"][1]))
     varies = any(" to " in said[name] for name in ("min_position", "max_position", "min_cash", "max_cash"))
-    limits = f"positions {position}, cash {cash}{' at their widest' if varies else ''}; starts {start}"
+    limits = f"positions {position}, cash {cash}{' at their widest' if varies else ''}"
+    limits += f"; starts with wealth {info.initial_wealth:,.12g}, {start}"
     rates = f"lending {said['lending_rate']} and borrowing {said['borrowing_rate']} per period"
     if info.periods_per_year:
-        rates += f" ({info.periods_per_year:.4g} to a year)"
+        rates += f" ({info.periods_per_year:.4g} periods a year)"
     drift = "; holdings drift between periods" if info.settings.get("drift") else ""
     return [("Mandate", limits + drift), ("Rates", f"{rates}; trading costs {said['transaction_cost']}")]
 
@@ -116,7 +119,8 @@ def _devices(info: "RunInfo") -> str:
         name if len(info.devices) == 1 else f"{name} ({counted(n, 'worker')})" for name, n in used.items()
     ]
     kept = f"; {counted(info.cells_reused, 'cell')} kept from an earlier run" if info.cells_reused else ""
-    return f"{', '.join(names) or 'no device'}, in {info.seconds:,.1f} s{kept}"
+    took = f", in {info.seconds:,.1f} s" if info.seconds else ""  # an interrupted run was never timed
+    return (", ".join(names) or "no device") + took + kept
 
 
 def looking_ahead(result: "Result") -> str:
@@ -171,7 +175,7 @@ def _wealth(result: "Result") -> Facts:
         if wealth is not None and wealth.notna().any():
             span = _span(money(wealth.min()), money(wealth.max()))
             median = f", median {money(wealth.median())}" if " " in span else ""
-            facts.append((label, f"terminal wealth {span}{median}, from {result.info.initial_wealth:,.12g}"))
+            facts.append((label, f"terminal wealth {span}{median}"))
     if len(facts) > 1 and result.benchmarks is not None:
         ends = result.benchmarks.drop_duplicates("benchmark", keep="last").itertuples()
         facts.append(

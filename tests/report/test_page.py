@@ -17,6 +17,14 @@ const errors = [];
 addEventListener("error", (event) => errors.push(event.message));
 addEventListener("securitypolicyviolation", (event) => errors.push(event.blockedURI));
 const text = (selector) => [...document.querySelectorAll(selector)].map((node) => node.textContent.trim());
+async function click(selector, across, down) {
+  const area = document.querySelector(selector), box = area.getBoundingClientRect();
+  const at = { clientX: box.x + across * box.width, clientY: box.y + down * box.height, bubbles: true };
+  for (const kind of ["mousemove", "mousedown", "mouseup"]) {
+    await new Promise((resolve) => setTimeout(resolve, 100));
+    area.dispatchEvent(new MouseEvent(kind, at));
+  }
+}
 function choose(id, option) {
   const select = document.getElementById(id);
   select.selectedIndex = [...select.options].findIndex((each) => each.text === option);
@@ -85,7 +93,7 @@ def test_the_controls_choose_the_charts_and_the_cell(browse):
         const chart = (id) => document.getElementById(id).data;
         choose("model", "optimistic");
         choose("measure", "Realised terminal wealth");
-        document.getElementById("heat-map").emit("plotly_click", { points: [{ pointNumber: [2, 0] }] });
+        await click("#heat-map .nsewdrag", 1 / 6, 3 / 8); // the first of 3 columns, the second of 4 rows
         choose("trade-period", "2020-06-30");
         const shown = {
           title: text("#cell-title"), trades: text("#trades td"), holdings: chart("holdings")[0].z,
@@ -182,8 +190,9 @@ def test_a_large_grid_is_thinned_and_says_where(tmp_path):
     axes = {"cardinality": range(1, 11), "risk_aversion": np.linspace(0, 1, 201), "draws": 9}
     result = made(market([f"asset {number}" for number in range(20)], periods=5), model=MODELS, **axes)
     words, data = written(result, tmp_path)
+    assert "Only the first 8 models are drawn" in words
     assert (tmp_path / "report.html").stat().st_size < 15e6
-    assert "thinned to 8 of 12 models, 101 of 201 values of θ" in words
+    assert "thinned to 9 of 12 models, 101 of 201 values of θ" in words
     assert f"plans of {len(data['plans']['cells']):,} of the 24,120 cells" in words
     assert [kept[0] for kept in data["plans"]["kept"]] == [0, 0, 0, 0] and data["plans"]["kept"][3][-1] == 100
 
