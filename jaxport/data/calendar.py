@@ -94,4 +94,4 @@ def label(row: object) -> str:
 
 
 def _trades_every_day(dates: pd.DatetimeIndex) -> bool:
-    return bool(np.mean(dates.dayofweek >= 5) > 0.25)
+    return bool(np.mean(dates.day_of_week >= 5) > 0.25)

@@ -20,8 +20,9 @@ def deviations(returns: np.ndarray) -> np.ndarray:
         return returns - returns.mean(axis=0)
     centred = np.where(known, returns - np.nanmean(returns, axis=0), 0.0)
     complete = known.all(axis=0)
-    market = (centred[:, complete] if complete.any() else centred).mean(axis=1, keepdims=True)
-    own, known = centred[:, ~complete], known[:, ~complete]
+    own, present, known = centred[:, ~complete], known.sum(axis=1, keepdims=True), known[:, ~complete]
+    market = _ratio(centred.sum(axis=1, keepdims=True) - own, present - known)
+    market -= market.mean(axis=0)
     counts = known.sum(axis=0)
     market_then = known * (market - (known * market).sum(axis=0) / counts)
     beta = _ratio((own * market_then).sum(axis=0), np.square(market_then).sum(axis=0))

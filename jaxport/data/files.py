@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import IO, Any
@@ -22,6 +22,8 @@ MAX_BYTES = 4 * 10**9  # of text or Parquet, unpacked
 MAX_WORKBOOK_BYTES = 2 * 10**8
 MAX_VALUES = 5 * 10**8  # dates times assets
 HEAD_BYTES = 2**18  # enough to tell the delimiter and the encoding
+FEW_LINES = 100
+_NO_DIGITS = str.maketrans("", "", "0123456789")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -79,7 +81,7 @@ def load_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror or error}.") from None
     try:
-        return _sheets(data, options)
+        return [_unwrapped(sheet, options) for sheet in _sheets(data, options)]
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -172,11 +174,8 @@ def _text(data: bytes, options: ReadOptions) -> Sheet:
     if delimiter == " ":
         data = _spaces_to_tabs(data)
     separator = "\t" if delimiter == " " else delimiter
-    cells = None if f'{separator} "' in head else _regular_cells(data, separator)
-    lengths = None
-    if cells is None:
-        rows = _ragged_rows(data.decode(), separator)
-        cells, lengths = grid(rows), np.array([len(row) for row in rows])
+    split = None if f'{separator} "' in head else _split_quickly(data, separator)
+    cells, lengths = split or _split_carefully(data.decode(), separator)
     return Sheet(cells, "", delimiter, lengths, None, not data.endswith((b"\n", b"\r")), notices)
 
 
@@ -231,14 +230,32 @@ def _code_page(data: bytes) -> str:
 
 
 def _delimiter(head: str) -> str:
-    """The one on most lines of data. Commas come last, since they also stand in numbers and dates."""
-    lines = re.sub(r'"[^"\n]*"', "0", head[:20_000]).splitlines()[:200]
-    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
-    if max(counts.values()) <= sum(" " in line.strip() and line.strip()[-1].isdigit() for line in lines) / 2:
-        return " " if any(" " in line.strip() for line in lines) else ","
-    if sum(bool(re.search(r"[,;]\t|\t[,;]", line)) for line in lines) > counts["\t"] / 2:
-        counts["\t"] = 0  # they only pad the cells
-    return next(mark for mark, count in counts.items() if count >= 0.8 * max(counts.values()))
+    """The one on the lines with most of the digits. Commas come last, since they also stand in numbers."""
+    lines = re.sub(r'"[^"\n]*"', "0", head[:20_000]).splitlines()[:100]
+    digits = [len(line) - len(line.translate(_NO_DIGITS)) for line in lines]
+
+    def weight(pattern: str) -> int:
+        return sum(count for line, count in zip(lines, digits, strict=True) if re.search(pattern, line))
+
+    weights = {mark: weight(re.escape(mark)) for mark in "\t;|,"}
+    if weight(r"[,;]\t|\t[,;]") > weights["\t"] / 2:
+        weights["\t"] = 0  # they only pad the cells
+    most = max(weights.values())
+    if most < weight(r"\S +\S") / 2:
+        return " "
+    return next(mark for mark in weights if weights[mark] > 0.6 * most) if most else ","
+
+
+def _unwrapped(sheet: Sheet, options: ReadOptions) -> Sheet:
+    """A spreadsheet that opens a CSV with the wrong delimiter puts each whole line in one cell."""
+    if sheet.cells.num_columns != 1 or sheet.header is not None:
+        return sheet
+    lines = [line or "" for line in sheet.cells.column(0).to_pylist()]
+    if not any(re.search(r"[,;\t].*[,;\t]|[^\d\s][,;\t]", line) for line in lines[:5]):
+        return sheet
+    return replace(
+        _text("\n".join([*lines, ""]).encode(), replace(options, encoding=None)), title=sheet.title
+    )
 
 
 def _spaces_to_tabs(data: bytes) -> bytes:
@@ -246,18 +263,27 @@ def _spaces_to_tabs(data: bytes) -> bytes:
     return re.sub(rb'("[^"\n]*"|(?i:adj) (?i:close)|\d \d\d:\d\d)| +', lambda match: match[1] or b"\t", data)
 
 
-def _regular_cells(data: bytes, delimiter: str) -> pa.Table | None:
-    """The quick way, for a file whose lines all have as many cells as its first."""
-    first = re.match(rb"[^\r\n]*", data)
-    width = len(next(csv.reader([first[0].decode() if first else ""], delimiter=delimiter), []))
+def _split_quickly(data: bytes, delimiter: str) -> tuple[pa.Table, np.ndarray | None] | None:
+    """The cells and, if they differ, the rows' lengths; for a file in which few lines are short."""
+    first_lines = data[:HEAD_BYTES].decode(errors="ignore").splitlines()[:20]
+    width = max(map(len, csv.reader(first_lines, delimiter=delimiter)), default=0)
     names = [str(i) for i in range(width)]
-    if width < 2:
+    short: dict[int, list[str]] = {}
+
+    def set_aside(row: Any) -> str:
+        short[row.number - 1] = next(csv.reader([row.text], delimiter=delimiter))
+        return "skip" if row.actual_columns < width and len(short) < FEW_LINES else "error"
+
+    if width < 2 or (b'"' in data and _has_open_quote(data)):
         return None
     try:
         cells = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=2**27, use_threads=False),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            # Rows are numbered only without threads. The block size was the quickest for 5,000 columns.
+            pyarrow.csv.ReadOptions(column_names=names, block_size=2**24, use_threads=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, ignore_empty_lines=False, invalid_row_handler=set_aside
+            ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()),
                 null_values=[""],
@@ -267,11 +293,24 @@ def _regular_cells(data: bytes, delimiter: str) -> pa.Table | None:
         )
     except pa.ArrowInvalid:
         return None
-    # A stray quote swallows the lines after it.
-    return None if b'"' in data and cells.num_rows < data.count(b"\n") else cells
+    if not short:
+        return cells, None
+    padded = grid([row + [""] * (width - len(row)) for row in short.values()])
+    pieces, used = [], 0
+    for count, line in enumerate(short):
+        pieces += [cells.slice(used, line - count - used), padded.slice(count, 1)]
+        used = line - count
+    lengths = np.full(cells.num_rows + len(short), width)
+    lengths[list(short)] = [len(row) for row in short.values()]
+    return pa.concat_tables([*pieces, cells.slice(used)]), lengths
 
 
-def _ragged_rows(text: str, delimiter: str) -> list[list[str]]:
+def _has_open_quote(data: bytes) -> bool:
+    """Whether any line has an odd number of quotation marks."""
+    return b'"' in data.translate(None, bytes(set(range(256)) - set(b'"\r\n'))).replace(b'""', b"")
+
+
+def _split_carefully(text: str, delimiter: str) -> tuple[pa.Table, np.ndarray]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows: list[list[str]] = []
     line = 0
@@ -284,4 +323,4 @@ def _ragged_rows(text: str, delimiter: str) -> list[list[str]]:
         rows += [[] for _ in range(reader.line_num - line - 1)] + [row]
         line = reader.line_num
     check_size(8 * len(rows) * max(map(len, rows), default=0), MAX_BYTES)
-    return rows
+    return grid(rows), np.array([len(row) for row in rows])

@@ -35,20 +35,22 @@ NAME = _keys("""
 """)
 
 ADJUSTED = _keys("""
-    adjclose adjustedclose adjustmentclose closeadj closeadjusted adjusted adjcloseprice adjustedcloseprice
-    adjclosingprice adjustedclosingprice adjprice adjustedprice priceadjusted totalreturnindex
-    totreturnindexgrossdvds closehfq closeqfq hfqclose qfqclose adjnav bereinigterschlusskurs
-    schlusskursbereinigt adjschluss adjschlusskurs bereinigterschluss bereinigterkurs clôtureajustée
-    coursajusté coursdeclôtureajusté cierreajustado cierreajus precioajustado preciodecierreajustado
-    fechamentoajustado chiusuraaggiustata chiusurarettificata aangepasteslotkoers 后复权收盘价 前复权收盘价
-    复权收盘价 收盘价后复权 收盘价前复权 后复权价 前复权价 复权价 复权净值 复权单位净值 调整后收盘价
-    調整後收盤價 還原收盤價 經調整收市價 調整後終値 修正後終値 終値調整 수정종가 수정주가
+    adjclose adjustedclose adjustmentclose adjprcwd closeadj closeadjusted adjusted adjcloseprice
+    adjustedcloseprice adjclosingprice adjustedclosingprice adjprice adjustedprice priceadjusted
+    totalreturnindex totreturnindexgrossdvds closehfq closeqfq hfqclose qfqclose adjnav
+    bereinigterschlusskurs schlusskursbereinigt adjschluss adjschlusskurs bereinigterschluss bereinigterkurs
+    clôtureajustée coursajusté coursdeclôtureajusté cierreajustado cierreajus precioajustado
+    preciodecierreajustado fechamentoajustado chiusuraaggiustata chiusurarettificata aangepasteslotkoers
+    后复权收盘价 前复权收盘价 复权收盘价 收盘价后复权 收盘价前复权 后复权价 前复权价 复权价 复权净值
+    复权单位净值 调整后收盘价 調整後收盤價 還原收盤價 經調整收市價 調整後終値 修正後終値 終値調整 수정종가
+    수정주가
 """)
 CLOSE = _keys("""
     close closelast closeprice closingprice closing priceclose pxlast officialclose prccd prc dlyprc clsprc
-    schlusskurs schluss schlusspreis clôture coursdeclôture cierre preciodecierre chiusura prezzodichiusura
-    fechamento preçodefechamento slotkoers slot zamknięcie kurszamknięcia stängningskurs slutkurs sluttkurs
-    lukkekurs päätöskurssi kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 收市 收市價 終値 종가
+    schlusskurs schluss schlusspreis clôture clot coursdeclôture cierre preciodecierre chiusura
+    prezzodichiusura fechamento preçodefechamento slotkoers slot zamknięcie kurszamknięcia stängningskurs
+    slutkurs sluttkurs lukkekurs päätöskurssi kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 收市
+    收市價 終値 종가
 """)
 PRICE = _keys("""
     price prices lastprice midprice lasttrade settle settlement settlementprice netassetvalue unitprice
@@ -72,9 +74,9 @@ OTHER = VOLUME + _keys("""
     open high low vol bidprice askprice openingprice highestprice lowestprice averageprice openprice
     highprice lowprice adjopen adjhigh adjlow adjvolume pxopen pxhigh pxlow pxvolume bid ask vwap change
     preclose prevclose previousclose amount dividend dividends stocksplits capitalgains marketcap currency
-    openint erster eröffnung hoch tief ouverture haut bas plushaut plusbas apertura máximo mínimo massimo
-    abertura máxima mínima otwarcie najwyższy najniższy открытие макс мин 开盘 开盘价 最高 最高价 最低
-    最低价 前收盘 開盤價 最高價 最低價 始値 高値 安値 시가 고가 저가
+    openint erster eröffnung hoch tief ouverture ouv haut bas plushaut plusbas apertura máximo mínimo
+    massimo abertura máxima mínima otwarcie najwyższy najniższy открытие макс мин 开盘 开盘价 最高 最高价
+    最低 最低价 前收盘 開盤價 最高價 最低價 始値 高値 安値 시가 고가 저가
 """)
 # Best first.
 VALUES = {"prices": ADJUSTED + CLOSE + PRICE, "returns": RETURN + PERCENT_RETURN}
@@ -84,9 +86,13 @@ ALSO_NAMES = frozenset(_keys("last nav px value wert valeur valor ret prc ltp sl
 SURE_VALUES = frozenset(VALUES["prices"] + VALUES["returns"]) - ALSO_NAMES
 KNOWN = FIELDS | frozenset(DATE + TICKER + NAME)
 
+CURRENCIES = (
+    "USD|EUR|GB[PpX]|JPY|CNY|RMB|CHF|CAD|AUD|NZD|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|BRL"
+    "|MXN|ZAR|TRY|RUB|TWD"
+)
 # Numbering before a header and units after it: "5. adjusted close", "Close (USD)", "Kurs in EUR".
 _DECORATION = re.compile(
-    r"^\d+\.\s+|\s*[(\[（][^()\[\]]*[)\]）]\W*$|(\s+in)?[\s_]+(?-i:[A-Z]{3})$", re.IGNORECASE
+    rf"^\d+\.\s+|\s*[(\[（][^()\[\]]*[)\]）]\W*$|(\s+in)?[\s_]+({CURRENCIES})$", re.IGNORECASE
 )
 _SEPARATOR = re.compile(r"[\s._:|/,-]+")
 
@@ -119,8 +125,8 @@ def split_header(header: str) -> tuple[str, str] | None:
     for cut in _SEPARATOR.finditer(text):
         left, right = text[: cut.start()], text[cut.end() :]
         splits += [(name, field) for name, field in ((left, right), (right, left)) if key(field) in FIELDS]
-    # The longest field, so that "Adj Close" beats "Close"; and a value, so that LOW can be a ticker.
-    return max(splits, key=lambda split: (key(split[1]) not in ("low", "open"), len(split[1])), default=None)
+    # The longest field, so that "Adj Close" beats "Close"; but LOW and OPEN are tickers.
+    return max(splits, key=lambda split: (split[1] not in ("LOW", "OPEN"), len(split[1])), default=None)
 
 
 def clean_text(cell: str) -> str:

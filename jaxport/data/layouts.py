@@ -43,9 +43,8 @@ class Columns:
         """A column of words. One with any number in it is a column of numbers with faults to report."""
         if not self.samples[i] or any(map(looks_numeric, self.samples[i])):
             return False
-        return not any(
-            looks_numeric((cell or "").strip()) for cell in self.body.column(i).unique().to_pylist()
-        )
+        cells = self.body.column(i).drop_null().unique().to_pylist()
+        return not any(looks_numeric(str(cell).strip()) for cell in cells)
 
     def is_empty(self, i: int) -> bool:
         if self.samples[i]:
@@ -78,16 +77,18 @@ def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOption
         raise InputError("No column of tickers was found. Name it with `ticker_column`.")
     if options.layout != "wide":
         is_lone = not any(header) and len(data) == 1 and table.date_column is not None
-        if options.layout == "single" or is_lone or _are_fields([header[i] for i in data], options.column):
+        is_fields = is_lone or _are_fields([header[i] for i in data], options.column)
+        # "Close (AAPL)" and "Close (KO)" are not one field with two units.
+        values = [headers.word(cell) for cell in set(header) if headers.word(cell) in headers.SURE_VALUES]
+        may_be_joined = not is_fields or (len(set(values)) < len(values) and options.column is None)
+        if (
+            options.layout is None
+            and may_be_joined
+            and (joined := _joined(columns, header, data, kind, options))
+        ):
+            return joined
+        if options.layout == "single" or is_fields:
             return _fields_layout(columns, header, data, kind, file_name, options)
-        splits = [headers.split_header(cell) or ("", "") for cell in header]
-        names, fields = [name for name, _ in splits], [field for _, field in splits]
-        joined = [i for i in data if fields[i]]
-        wanted = {headers.key(options.column)} if options.column else headers.SURE_VALUES
-        if len(joined) > len(data) / 2 and any(headers.key(fields[i]) in wanted for i in joined):
-            layout = _by_asset(columns, names, fields, joined, kind, options)
-            layout.notices += _skipped([header[i] for i in data if not fields[i]])
-            return layout
     if options.column is not None:
         raise InputError(f"No column is headed {options.column!r}.{suggestion(options.column, header)}")
     return _wide_layout(columns, header, data)
@@ -153,7 +154,8 @@ def _ticker_column(columns: Columns, header: list[str], options: ReadOptions) ->
         count = len(columns.body.column(i).drop_null().unique())
         if is_amounts or (is_digits and count == len(table.rows) > 1):
             continue
-        if rows_per_date > 1 or count == 1 or (is_code and not is_digits):
+        is_sole = count == 1 and (not is_digits or _are_fields(header, options.column))
+        if rows_per_date > 1 or is_sole or (is_code and not is_digits):
             return i if len(columns.others) > 1 else None
     if rows_per_date >= 1.5 or options.layout == "long":
         texts = [i for i in columns.others if len(set(columns.samples[i])) > 1 and columns.is_text(i)]
@@ -183,9 +185,12 @@ def _value_column(
     known = [i for i in data if headers.word(header[i]) in words]
     if known:
         best = min(known, key=lambda i: (columns.is_empty(i), words.index(headers.word(header[i]))))
-        twins = [i for i in known if header[i] == header[best]]
+        twins = [i for i in known if headers.word(header[i]) == headers.word(header[best])]
         if not all(columns.body.column(i).equals(columns.body.column(best)) for i in twins):
-            raise InputError(f"Several columns are headed {header[best]!r}. Add a row of tickers above them.")
+            raise InputError(
+                f"Several columns could hold the {kind}: {some(header[i] for i in twins)}. "
+                "Set `column`, or add a row of tickers above them."
+            )
         return best
     numeric = [i for i in data if not columns.is_text(i) and not columns.is_empty(i)]
     if len(numeric) == 1 and headers.word(header[numeric[0]]) not in headers.FIELDS:
@@ -221,7 +226,28 @@ def _fields_layout(
             return _by_asset(columns, names, fields, data, kind, options)
     column = _value_column(columns, header, data, kind, options)
     name = table.title if options.table == "all" and table.title else file_name
-    return Layout([column], [name], [header[column]])
+    varying = [header[i] for i in data if len(set(columns.samples[i])) > 1 and columns.is_text(i)]
+    doubt = f"All rows are read as one asset. If {some(varying)} names several, set ticker_column."
+    return Layout(
+        [column], [name], [header[column]], notices=[doubt] if varying and not options.layout else []
+    )
+
+
+def _joined(
+    columns: Columns, header: list[str], data: list[int], kind: str, options: ReadOptions
+) -> Layout | None:
+    """The layout of a table in which each header names both an asset and a field."""
+    splits = [headers.split_header(cell) or ("", "") for cell in header]
+    names, fields = [name for name, _ in splits], [field for _, field in splits]
+    joined = [i for i in data if fields[i]]
+    wanted = {headers.key(options.column)} if options.column else headers.SURE_VALUES
+    if len(joined) <= len(data) / 2 or not any(headers.key(fields[i]) in wanted for i in joined):
+        return None
+    if all(looks_like_unit(names[i]) and names[i] != "NA" for i in joined):
+        return None
+    layout = _by_asset(columns, names, fields, joined, kind, options)
+    layout.notices += _skipped([header[i] for i in data if not fields[i]])
+    return layout
 
 
 def _spread(cells: list[str]) -> list[str]:

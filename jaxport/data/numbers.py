@@ -7,16 +7,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxport.data.headers import CURRENCIES
 from jaxport.errors import InputError
 
 _MISSING = (
     r"[-–—.?*/]*|na|n/a|n\.a\.?|n\.?d\.?|n/d|k\.a\.?|nan|nat|null|none|nil|missing|<na>|\\n|nm|suspended|halted"
     r"|停牌|#.*|\$\$er.*"
 )
+_MISSING_CELL = re.compile(_MISSING, re.IGNORECASE)
 SENTINELS = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
 _CURRENCY = (
-    r"(?:US|HK|NT|NZ|AU|CA|CN|JP|[ACRS])?\p{Sc}|\b(?:USD|EUR|GB[PpX]|JPY|CNY|RMB|CHF|CAD|AUD|NZD|HKD|SGD|INR|KRW"
-    r"|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|TRY|RUB|TWD)|kr\.?|Rs\.?|Fr\.|zł|Kč|[元円원]|p$"
+    rf"(?:US|HK|NT|NZ|AU|CA|CN|JP|[ACRS])?\p{{Sc}}|\b(?:{CURRENCIES})|kr\.?|Rs\.?|Fr\.|zł|Kč|[元円원]|p$"
 )
 # Whole numbers with groups of three (or two, in India), then an optional fraction and exponent.
 _NUMBER = (
@@ -34,7 +35,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def looks_missing(cell: str) -> bool:
-    return bool(re.fullmatch(_MISSING, cell, re.IGNORECASE))
+    return bool(_MISSING_CELL.fullmatch(cell))
 
 
 def looks_like_unit(cell: str) -> bool:

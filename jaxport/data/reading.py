@@ -59,13 +59,14 @@ def _read(source: Source, kind: str, options: ReadOptions) -> pd.DataFrame:
     for path in paths:
         with naming(path):
             tables = [t for sheet in files.load_sheets(path, options) for t in find_tables(sheet, options)]
+            tables = [table for table in tables if table.date_column is not None or len(paths) == 1]
             if not tables and len(paths) > 1 and _is_blank_or_prose(path):
                 empty.append(path.name)
                 continue
             if not tables:
                 raise InputError(
                     f"No rows of dates and {kind} were found. If it has them, write the dates as 2020-01-31, "
-                    "or set `delimiter`."
+                    "or set `delimiter`." + " If not, leave the file out." * (len(paths) > 1)
                 )
             for table in choose_tables(tables, options.table):
                 blocks.append(read_block(table, kind, _stem(path), options))
@@ -88,6 +89,7 @@ def _read(source: Source, kind: str, options: ReadOptions) -> pd.DataFrame:
             frame = frame[known.any(axis=1)]
         if kind == "prices":
             check_prices(frame)
+            notices += _doubt_prices(frame)
         else:
             check_returns(frame)
     frame.attrs["notices"] = notices
@@ -176,6 +178,13 @@ def _field_notices(blocks: list[Block], kind: str) -> list[str]:
     unadjusted = kind == "prices" and any(headers.word(field) not in headers.ADJUSTED for field in counts)
     caution = " It is not marked as adjusted for splits and dividends." if unadjusted else ""
     return [f"The {kind} are from the column {used}.{caution}"]
+
+
+def _doubt_prices(prices: pd.DataFrame) -> list[str]:
+    """Returns that happen to be all positive pass for the prices of penny stocks, but jump about."""
+    if np.nanmax(prices.to_numpy()) >= 1 or not np.log(prices).diff().abs().stack().median() > 0.3:
+        return []
+    return ["The prices are all below 1 and change wildly. If they are returns, give them as returns."]
 
 
 def _refuse_percentages(returns: pd.DataFrame) -> None:

@@ -20,6 +20,7 @@ from jaxport.errors import InputError
 
 # Longer than any market's holidays. Where rows have no dates, each counts as a day.
 LONG_GAP_DAYS = 20
+PATCHY_SHARE = 0.25  # as when weekly and daily files are joined, or weekday and weekend markets
 
 
 def to_returns(
@@ -74,6 +75,11 @@ def to_returns(
     idle = closes.isna().to_numpy()[kept][1:] & returns.notna().to_numpy()
     if gaps := long_gaps(table, since=None if start is None else closes.index[kept][0]):
         notices.append(f"Suspended, and carried at the last price: {some(gaps)}.")
+    if (patchy := idle.sum(axis=0) > PATCHY_SHARE * returns.count().to_numpy()).any():
+        notices.append(
+            f"Carried at the last price in over {PATCHY_SHARE:.0%} of rows, which understates correlations "
+            f"(a longer `period` helps): {some(returns.columns[patchy])}."
+        )
     returns.attrs["notices"] = notices
     if idle.any():
         # One string, because pandas copies attrs deeply at every step and stores them in Parquet as JSON.

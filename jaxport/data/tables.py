@@ -133,7 +133,7 @@ def _date_columns(rows: list[list[str]], named: str | None) -> list[int]:
         form = dated[-1][1].form
         unheaded = position == 0 and _is_unheaded(rows, dated[0][0])
         is_date = rank is not None or form == "text" or unheaded or (form == "compact" and position == 0)
-        if is_date and len(dated) > len(filled) / 2:
+        if is_date and len(dated) > sum(row >= dated[0][0] for row, _ in filled) / 2 - (rank is not None):
             # A lone date is a title's, so the count matters before the header does.
             ranks[position] = (-min(len(dated), 2), len(headers.DATE) if rank is None else rank, -len(dated))
             labels[position] = words[-1] if words else ""

@@ -1,5 +1,6 @@
 """From one table of cells to numbers by date and asset."""
 
+import re
 from itertools import combinations
 from typing import NamedTuple
 
@@ -59,11 +60,11 @@ def read_block(table: Table, kind: str, file_name: str, options: ReadOptions) ->
     days, day_of_text = np.unique(times // DAY, return_inverse=True)
     check_count(len(days), len(assets))
     rows = day_of_text.astype(np.int32)[codes]
-    placed = np.full((len(days), len(assets)), np.nan, order="F")
-    if owners is None:
-        placed[rows] = values
-        is_repeated = len(days) < len(rows)
-    else:
+    if owners is None and len(days) == len(rows):
+        in_order = values if (np.diff(rows) > 0).all() else values.T[:, np.argsort(rows)].T
+        return Block(days, assets, in_order, layout.fields, notices, in_percent)
+    placed, is_repeated = np.full((len(days), len(assets)), np.nan, order="F"), True
+    if owners is not None:
         positions, seen = owners * np.int64(len(days)) + rows, np.zeros(placed.size, bool)
         placed.ravel("F")[positions] = values[:, 0]
         seen[positions] = True
@@ -123,6 +124,9 @@ def _numbers(
                     'Set units to "percent" or "fraction" for such numbers.'
                 )
             numbers, in_percent = np.where(signed, numbers / 100, numbers), True
+        if kind == "returns" and layout.fields and re.match("logret|lnret", headers.key(header)):
+            numbers = np.expm1(numbers)
+            notices.append("Log returns are converted to simple returns.")
         values[:, position] = numbers
     if kind == "prices" and (zero := values == 0).any():
         values[zero] = np.nan

@@ -66,6 +66,8 @@ TWO_ASSETS = {
     "date last, with a weekday": "AA,BB,weekday,when\n" + rows("{a},{b},{d:%a},{d}"),
     "trailing delimiter": "date,AA,BB\n" + rows("{d},{a},{b},"),
     "dates across": BOTH.T.to_csv(),
+    "each line in one cell": "".join(f'"{line}"\n' for line in WIDE.splitlines()),
+    "numbers in the titles": "Prices, 2021\nFR0000120271\nRun 7, page 1\n" + WIDE.replace(",", ";"),
     "long": "Symbol,Date,Open,Close\n" + rows("AA,{d},1,{a}\nBB,{d},2,{b}"),
     "long with other words": "when,who,mark\n" + rows("{d},AA,{a}\n{d},BB,{b}"),
     "long with no header": rows("{d},AA,{a}\n{d},BB,{b}"),
@@ -85,6 +87,7 @@ TWO_ASSETS = {
     "adjusted for one only": ",Adj Close,Adj Close,Close,Close\n,AA,BB,AA,BB\n" + rows("{d},{a},,1,{b}"),
     "joined headers": "Index,AA.Close,AA.Adjusted,BB.Close,BB.Adjusted\n" + rows("{d},1,{a},2,{b}"),
     "joined the other way": "Date,Adj Close_AA,Adj Close_BB,Low_AA,Low_BB\n" + rows("{d},{a},{b},1,2"),
+    "tickers in brackets": "Date,Close (AA),Close (BB)\n" + rows("{d},{a},{b}"),
     "side by side": "AA,,,BB,\nDate,PX_LAST,,Date,PX_LAST\n" + rows("{d},{a},,{d},{b}"),
     "a date for each": "Date,AA,Date,BB\n" + rows("{d},{a},{d},{b}"),
 }
@@ -311,6 +314,7 @@ def test_rows_without_dates_are_numbered(write):
         ("date,ticker,x,y\n" + rows("{d},AA,1,2\n{d},BB,1,2"), "Set `column`"),
         ("date,ticker,close\n" + rows("{d},AA,1\n{d},BB,1") + "2021-03-17,,3\n", "no ticker"),
         (rows("{d},1,2,3,4"), "no header row"),
+        ("date,Close (USD),Close (EUR)\n" + rows("{d},1,2"), "Several columns.*`column`"),
         ("date,AA\n", "No rows"),
         ("", "No rows"),
         ("<!DOCTYPE html><html>", "web page"),
@@ -411,3 +415,27 @@ def test_size_limits(write, tmp_path, monkeypatch):
     monkeypatch.setattr(values, "MAX_VALUES", 5)
     with pytest.raises(jp.InputError, match="3 dates by 2 assets"):
         jp.read_prices(write(WIDE))
+
+
+def test_positive_returns_given_as_prices_are_doubted(write):
+    doubted = jp.read_prices(write("AA\n0.01\n0.03\n0.005\n"))
+    assert "If they are returns" in doubted.attrs["notices"][-1]
+    assert "returns" not in "".join(jp.read_prices(write("AA\n0.011\n0.012\n0.011\n")).attrs["notices"])
+
+
+def test_tickers_that_are_also_header_words(write):
+    prices = jp.read_prices(write("Date,ID,DAY,MAR\n2021-01-04,8,1,2\n2021-01-05,8,1,2\n"))
+    assert list(prices) == ["ID", "DAY", "MAR"]
+    joined = jp.read_prices(write("Date,Low_LOW,Close_LOW,Close_OPEN\n2021-01-04,1,2,3\n"))
+    assert joined.iloc[0].to_dict() == {"LOW": 2, "OPEN": 3}
+
+
+def test_an_unused_column_of_names_is_pointed_out(write):
+    path = write("Date,Firm,Close\n2021-01-04,A,1\n2021-01-05,B,2\n")
+    assert "If Firm names several" in jp.read_prices(path).attrs["notices"][-1]
+    assert list(jp.read_prices(path, ticker_column="Firm")) == ["A", "B"]
+
+
+def test_log_returns_are_converted(write):
+    returns = jp.read_returns(write("date,ticker,log_return\n2021-01-04,A,-0.6931471805599453\n"))
+    assert returns.iloc[0, 0] == pytest.approx(-0.5)

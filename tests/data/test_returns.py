@@ -88,3 +88,10 @@ MONTHLY = rising(pd.date_range("2020-01-31", periods=6, freq="ME"))
 def test_refusals(prices, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.to_returns(prices, **options)
+
+
+def test_prices_that_come_less_often_than_the_rows_are_named():
+    prices = rising(pd.bdate_range("2020-01-01", periods=40))
+    prices["weekly"] = prices["A"][::5]
+    assert jp.to_returns(prices).attrs["notices"][0].endswith("helps): weekly.")
+    assert not jp.to_returns(prices, "week").attrs["notices"][1:]
