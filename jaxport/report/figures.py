@@ -148,7 +148,7 @@ def assets_held(result: "Result", models: list[str]) -> Figure:
     overall, by_model = _held_shares(result, models)
     order = np.argsort(-overall, kind="stable")[:MOST_ASSETS]
     common = {"x": labels(assets[position] for position in order), "hovertemplate": "%{x}: %{y:.1%}"}
-    traces = [
+    traces: list[dict[str, Any]] = [
         {"type": "bar", "name": "all cells", "y": numbers(overall[order]), "marker": {"color": "#c5d6e6"}}
     ]
     for position, name in enumerate(labels(models) if len(models) > 1 else []):

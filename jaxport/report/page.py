@@ -13,7 +13,8 @@ import pandas as pd
 from jaxport import __version__
 from jaxport.report import figures, style
 from jaxport.report.picker import CELL_FIGURES, FORMATS, plans_for_page
-from jaxport.report.surface import MOST_LINES, Surface, build_surface
+from jaxport.report.plan import describe
+from jaxport.report.surface import MOST_LINES, build_surface
 from jaxport.run import summary
 from jaxport.run.export import replacing
 
@@ -112,9 +113,7 @@ def _unproven(result: "Result") -> dict[str, Any]:
 
 def _charts(result: "Result") -> dict[str, Any]:
     surface = build_surface(result.cells, result.periods)
-    measures = [name for name in surface.bands if np.isfinite(surface.values[name]).any()] or [
-        "terminal_wealth"
-    ]
+    measures = [name for name in surface.bands if name == "terminal_wealth" or result.cells[name].count()]
     options = {
         "model": surface.axes["model"],
         "policy": surface.axes["policy"],
@@ -152,11 +151,11 @@ def _charts(result: "Result") -> dict[str, Any]:
         "has_band": surface.swept["model"] > 1,
         "has_extremes": {"optimistic", "pessimistic"} <= set(options["model"]),
         "looking_ahead": summary.looking_ahead(result),
-        "backtest": _backtest(result, surface),
+        "backtest": _backtest(result),
     }
 
 
-def _backtest(result: "Result", surface: Surface) -> dict[str, Any]:
+def _backtest(result: "Result") -> dict[str, Any]:
     """The cells' realised figures beside the benchmarks'."""
     if result.benchmarks is None or result.benchmarks.empty:
         return {}
@@ -167,15 +166,10 @@ def _backtest(result: "Result", surface: Surface) -> dict[str, Any]:
         rows["Median over cells"] = tested.median()
     for label, cell in _extremes(tested["realised_wealth"]).items():
         row = result.cells[result.cells["cell"] == cell].iloc[0]
-        rows[f"{label}: {row['model']}, K = {row['cardinality']}, θ = {row['risk_aversion']:g}"] = tested.loc[
-            cell
-        ]
+        rows[f"{label}: {describe(row)}"] = tested.loc[cell]
     for name, periods in result.benchmarks.groupby("benchmark", sort=False):
         turnover = periods.loc[periods["realised_wealth"].shift(fill_value=1) > 0, "realised_turnover"].mean()
         rows[str(name).capitalize()] = pd.Series({**periods.iloc[-1], "realised_turnover": turnover})
-    notes = [summary.OVERSTATES] * (len(tested) > 1) + [summary.NO_BACKTEST] * (
-        "horizon" in surface.axes["policy"]
-    )
     return {
         "headings": [label for label, _ in columns.values()],
         "rows": {
@@ -184,11 +178,11 @@ def _backtest(result: "Result", surface: Surface) -> dict[str, Any]:
             ]
             for label, row in rows.items()
         },
-        "notes": notes,
+        "notes": summary.backtest_notes(result.cells),
     }
 
 
 def _extremes(wealth: pd.Series) -> dict[str, int]:
     if len(wealth) > 1:
         return {"Best cell": wealth.idxmax(), "Worst cell": wealth.idxmin()}
-    return dict.fromkeys(["The cell"] * len(wealth), wealth.index.min())
+    return {"The cell": wealth.index[0]} if len(wealth) else {}

@@ -18,14 +18,14 @@ STATUS_WORDS = {
 }
 OVERSTATES = "The best of many backtested cells overstates what to expect, since it is chosen with hindsight."
 NO_BACKTEST = "Horizon cells have no realised wealth: they use later periods' estimates, which is hindsight."
-MOST_LINES = 3  # of reasons or of checks, and twice that of notices; the report has the rest
+MOST_LINES, MOST_NOTICES = 3, 12  # of reasons or checks, and of notices; the report has the rest
 WIDTH, LABEL_WIDTH = 100, 13
 
 Facts = list[tuple[str, str]]
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def percent(value: float) -> str:
@@ -97,10 +97,8 @@ def _mandate(info: "RunInfo") -> Facts:
     if not info.mandate:
         return []
     said = {name: _span(percent(low), percent(high)) for name, (low, high) in info.mandate.items()}
-    held = np.count_nonzero(info.initial_weights)
-    start = (
-        f"{percent(sum(info.initial_weights))} in {counted(int(held), 'asset')}" if held else "all in cash"
-    )
+    held = sum(weight > 0 for weight in info.initial_weights)
+    start = f"{percent(sum(info.initial_weights))} in {counted(held, 'asset')}" if held else "all in cash"
     position = _span(percent(info.mandate["min_position"][0]), percent(info.mandate["max_position"][1]))
     cash = _span(percent(info.mandate["min_cash"][0]), percent(info.mandate["max_cash"][1]))
     varies = any(" to " in said[name] for name in ("min_position", "max_position", "min_cash", "max_cash"))
@@ -136,15 +134,16 @@ def looking_ahead(result: "Result") -> str:
     compared = counted(int(np.isfinite(gain).sum()), "pair")
     # Within the gap, or within rounding where the objective is 0, the two are a tie.
     better = gain > np.maximum(result.info.settings.get("gap", 0.0) * np.abs(forward), 1e-14)
+    caveat = " Some of these cells are not proven." if (cells["status"] == "limit").any() else ""
+    if np.isnan(gain).all():
+        return ""
     if not better.any():
-        return f"Horizon is no better than forward in the {compared} of cells with a portfolio."
-    words = (
-        f"Horizon beats forward in {better.sum():,} of {compared} of cells, by up to {gain[better].max():.3g}"
-    )
-    words += " in objective"
+        return f"Horizon is no better than forward in the {compared} of cells with a portfolio.{caveat}"
+    words = f"Horizon beats forward in {better.sum():,} of {compared} of cells, "
+    words += f"by up to {gain[better].max():.3g} in objective"
     if forward[better].all():
         words += f" and up to {100 * (gain[better] / np.abs(forward[better])).max():.2g}% of it"
-    return f"{words}; the mean gain is {np.nanmean(gain):.3g}."
+    return f"{words}; the mean gain is {np.nanmean(gain):.3g}.{caveat}"
 
 
 def _outcome(result: "Result") -> Facts:
@@ -176,25 +175,26 @@ def _wealth(result: "Result") -> Facts:
             span = _span(money(wealth.min()), money(wealth.max()))
             median = f", median {money(wealth.median())}" if " " in span else ""
             facts.append((label, f"terminal wealth {span}{median}"))
-    if len(facts) > 1 and result.benchmarks is not None:
+    if result.benchmarks is None or "realised_wealth" not in result.cells:
+        return facts
+    if tested := result.cells["realised_wealth"].count():
         ends = result.benchmarks.drop_duplicates("benchmark", keep="last").itertuples()
-        facts.append(
-            ("", "against " + " and ".join(f"{money(e.realised_wealth)} for {e.benchmark}" for e in ends))
-        )
-        if result.cells["realised_wealth"].count() > 1:
-            facts.append(("", OVERSTATES))
-    if (
-        result.benchmarks is not None
-        and len(result.benchmarks)
-        and (result.cells["policy"] == "horizon").any()
-    ):
-        facts.append(("" if len(facts) > 1 else "Realised", NO_BACKTEST))
-    return facts
+        against = " and ".join(f"{money(end.realised_wealth)} for {end.benchmark}" for end in ends)
+        facts.append(("", f"against {against}"))
+    return facts + [("" if tested else "Realised", note) for note in backtest_notes(result.cells)]
+
+
+def backtest_notes(cells: pd.DataFrame) -> list[str]:
+    applies = {
+        OVERSTATES: cells["realised_wealth"].count() > 1,
+        NO_BACKTEST: (cells["policy"] == "horizon").any(),
+    }
+    return [note for note, true in applies.items() if true]
 
 
 def facts_of(result: "Result") -> Facts:
     """Labelled lines. One with no label carries on from the line before."""
-    notices = result.info.notices[: 2 * MOST_LINES]
+    notices = result.info.notices[:MOST_NOTICES]
     if len(result.info.notices) > len(notices):
         notices.append(f"{len(result.info.notices) - len(notices):,} more are in the report.")
     facts = [("Partial", partial(result)), *what_was_run(result), *_outcome(result), *_wealth(result)]

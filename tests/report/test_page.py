@@ -186,6 +186,14 @@ def test_a_partial_run_says_so(tmp_path, kept):
     assert f"partial, with {len(kept)} of 6 cells" in words and "partial" in result.summary()
 
 
+def test_a_horizon_plan_is_not_backtested_and_the_page_says_why(tmp_path):
+    result = made(market(), policy="horizon")
+    words, _ = written(result, tmp_path)
+    for text in (words, result.summary()):
+        assert "Horizon cells have no realised wealth" in text and "overstates" not in text
+    assert "Realised terminal wealth" not in words
+
+
 def test_a_large_grid_is_thinned_and_says_where(tmp_path):
     axes = {"cardinality": range(1, 11), "risk_aversion": np.linspace(0, 1, 201), "draws": 9}
     result = made(market([f"asset {number}" for number in range(20)], periods=5), model=MODELS, **axes)

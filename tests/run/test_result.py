@@ -191,7 +191,9 @@ def test_the_summary_says_what_looking_ahead_is_worth():
     axes = {"cardinality": [1, 2], "risk_aversion": 0, "policy": ["forward", "horizon"]}
     text = words(made(world, weights=[[[1, 0]], [[0, 1]], [[0, 1]], [[0, 1]]], mandate=jp.Mandate(), **axes))
     assert "beats forward in 1 of 2 pairs of cells, by up to 0.001 in objective and up to 10% of it" in text
-    assert "no better" in words(made(world, weights=[[[0, 1]]] * 4, **axes))
+    assert "not proven" not in text
+    text = words(made(world, weights=[[[0, 1]]] * 4, statuses=[(1, "limit", "Stopped.")], **axes))
+    assert "no better" in text and "not proven" in text
 
 
 def test_user_text_is_harmless_in_a_notebook_and_a_terminal():
