@@ -20,6 +20,9 @@ class Positions:
         self.flat = np.flatnonzero(weights != 0)
         self.weight = weights.take(self.flat)
         self.portfolio = self.flat // self.shape[2]  # plan * T + period
+        self.asset = self.flat - self.portfolio * self.shape[2]
+        self.plan = self.portfolio // self.shape[1]
+        self.period = self.portfolio - self.plan * self.shape[1]
 
     def total(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.portfolio, values, self.shape[0] * self.shape[1]).reshape(self.shape[:2])
@@ -46,17 +49,21 @@ class Backtest:
     trading: Trading  # from the drifted holdings
 
 
+def by_period(weights: np.ndarray) -> np.ndarray:
+    """An empty result for these plans, laid out so that sums over periods are quick."""
+    return np.empty(weights.shape[:2], order="F")
+
+
 def trading(weights: np.ndarray, limits: Limits, starts: Sequence[np.ndarray] | None = None) -> Trading:
     """Each period trades from its entry in `starts`, or as in the paper from the weights before it."""
-    count, periods, size = weights.shape
     if starts is None:
         starts = [limits.initial_weights, *weights[:, :-1].swapaxes(0, 1)]
-    cost, turnover = np.empty((2, count, periods))
-    ones, trades = np.ones(size), np.empty((count, size))
+    cash, cost, turnover = (by_period(weights) for _ in range(3))
+    ones, trades = np.ones(weights.shape[2]), np.empty_like(weights[:, 0])
     for period, start in enumerate(starts):
         np.abs(np.subtract(weights[:, period], start, out=trades), out=trades)
         cost[:, period], turnover[:, period] = trades @ limits.transaction_cost[period], trades @ ones
-    cash = 1 - np.einsum("cti->ct", weights)
+        cash[:, period] = 1 - weights[:, period] @ ones
     return Trading(
         cash, cash * np.where(cash >= 0, limits.lending_rate, limits.borrowing_rate), cost, turnover
     )
@@ -74,14 +81,13 @@ def compound(returns: np.ndarray, limits: Limits) -> np.ndarray:
 
 def backtest(weights: np.ndarray, realised: np.ndarray, limits: Limits) -> Backtest:
     """Earn the realised returns, and pay for the trades from where the holdings drift to."""
-    count, periods, _ = weights.shape
-    returns, starts = np.empty((count, periods)), [limits.initial_weights]
-    for period in range(periods):
+    returns, starts = by_period(weights), [limits.initial_weights]
+    for period in range(len(realised)):
         returns[:, period], drifted = realise(
             weights[:, period], starts[-1], realised[period], limits, period
         )
         starts.append(drifted)
-    alive = np.ones((count, periods), dtype=bool)
+    alive = np.ones_like(returns, dtype=bool)
     alive[:, 1:] = np.logical_and.accumulate(returns > -1, axis=1)[:, :-1]
     returns = np.where(alive, returns, 0.0)
     return Backtest(returns, compound(returns, limits), alive, trading(weights, limits, starts[:-1]))
@@ -120,7 +126,7 @@ def breaches(positions: Positions, cardinality: np.ndarray, limits: Limits) -> d
     # An excluded asset must be exactly zero, and no weight may be negative by any amount.
     ceiling = np.where(limits.max_position > 0, limits.max_position + LIMIT_TOLERANCE, 0.0)
     floor = np.maximum(limits.min_position - LIMIT_TOLERANCE, 0.0)
-    place = positions.flat % ceiling.size
+    place = positions.flat - positions.plan * ceiling.size
     cash = 1 - positions.total(positions.weight)
     return {
         "max_position": positions.count(~(positions.weight <= ceiling.take(place))) > 0,

@@ -17,7 +17,7 @@ from jaxport.model.risk import DenseRisk, Risk
 from jaxport.model.scenarios import NAMED_MODELS, Admissible, Model, drawn_shift
 
 # The most recent worlds are kept, up to both limits. Any other is built again when asked for.
-CACHED_WORLDS = 256
+CACHED_WORLDS = 16_384
 CACHED_BYTES = 256 * 2**20
 
 

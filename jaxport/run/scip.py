@@ -45,12 +45,14 @@ def solve_exactly(
     """Maximise the objective over `periods` (counted from 0) jointly, from the weights `previous` (n,)."""
     from pyscipopt import quicksum
 
+    if time_limit is not None and time_limit <= 0:
+        return Exact("limit", np.nan, np.inf, None, 0.0)
     units = OBJECTIVE_UNITS / typical_size(world, limits, risk_aversion, periods)
     scip = _new_model()
     scip.setParam("limits/gap", gap)
     scip.setParam("limits/absgap", gap * units * gap_floor(world, risk_aversion, periods))
     if time_limit is not None:
-        scip.setParam("limits/time", min(max(time_limit, 0.0), 1e20))
+        scip.setParam("limits/time", min(time_limit, 1e20))
 
     terms, plan = [], []
     before: list[Any] = (WEIGHT_UNITS * np.asarray(previous, dtype=float)).tolist()

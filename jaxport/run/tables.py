@@ -1,6 +1,7 @@
 """From the solver's weights to the three tables. Every figure is computed here, from those weights."""
 
 from collections.abc import Sequence
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxport.model.accounts import (
     backtest,
     backtest_figures,
     breaches,
+    by_period,
     compound,
     earnings,
     trading,
@@ -48,11 +50,14 @@ def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *,
 
     positions = Positions(plans.weights)
     for limit, broken in breaches(positions, cells.cardinality, limits).items():
-        for period in np.unique(np.nonzero(broken)[1]):
+        for period in np.unique(np.flatnonzero(broken) % broken.shape[1]):
             fail(broken[:, period], f"The solver's portfolio broke {limit} in period {period + 1}.")
     weights, unsolved = plans.weights, status > Status.LIMIT
     if unsolved.any():
         weights = np.where(unsolved[:, None, None], 0.0, weights)
+    if len(weights) > len(problem.assets):
+        # NumPy is quickest along a long contiguous axis, which here is that of the cells.
+        weights = np.ascontiguousarray(weights.transpose(1, 2, 0)).transpose(2, 0, 1)
 
     test = None if problem.realised is None else backtest(weights, problem.realised, limits)
     trades = test.trading if drift and test else trading(weights, limits)
@@ -82,7 +87,7 @@ def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *,
         mean = problem.mean + problem.admissible.mean_part_way(fraction)
         there = earnings(weights, mean) + trades.interest - trades.cost
         figures[f"terminal_wealth_{name}"] = compound(there, limits)[:, -1]
-    by_period = {
+    period_columns = {
         "net_return": net,
         "variance": variance,
         "cost": trades.cost,
@@ -95,7 +100,7 @@ def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *,
         for name, values in backtest_figures(test, limits, problem.periods_per_year).items():
             figures[name] = np.where(cells.horizon, np.nan, values)
         for name, values in _realised_columns(test).items():
-            by_period[name] = np.where(cells.horizon[:, None], np.nan, values)
+            period_columns[name] = np.where(cells.horizon[:, None], np.nan, values)
         hindsight = cells.horizon & solved
         message[hindsight] += np.where(message[hindsight] == "", HINDSIGHT, f" {HINDSIGHT}").astype(object)
 
@@ -113,10 +118,10 @@ def build_tables(problem: Problem, grid: Grid, ids: np.ndarray, plans: Plans, *,
     }
     if not solved.all():
         ids, positions = ids[solved], Positions(weights[solved])
-        by_period = {name: values[solved] for name, values in by_period.items()}
+        period_columns = {name: values[solved] for name, values in period_columns.items()}
     return Tables(
         pd.DataFrame(cell_table, copy=False),
-        _periods(ids, by_period),
+        _periods(ids, period_columns),
         _weights(ids, positions, problem.assets),
     )
 
@@ -158,16 +163,21 @@ def _moments(
     problem: Problem, grid: Grid, cells: Cells, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the assets are expected to earn, and its variance, each in the cell's own world."""
-    earned, variance = np.empty(weights.shape[:2]), np.empty(weights.shape[:2])
-    order = np.argsort(cells.world, kind="stable")
-    models, starts = np.unique(cells.world[order], return_index=True)
-    for model, rows in zip(models, np.split(order, starts[1:]), strict=False):
-        adjacent = rows[-1] - rows[0] == len(rows) - 1  # as a rule, and then nothing is copied
-        held = weights[rows[0] : rows[-1] + 1] if adjacent else weights[rows]
-        world = problem.world(grid.models[model])
-        earned[rows] = earnings(held, world.mean)
-        for period, risk in enumerate(world.risks):
-            variance[rows, period] = world.risk_scale * risk.variance(held[:, period])
+    earned, variance = by_period(weights), by_period(weights)
+    starts = np.flatnonzero(np.diff(cells.world, prepend=-1))
+    runs = (
+        (slice(start, stop), problem.world(grid.models[cells.world[start]]))
+        for start, stop in pairwise([*starts, len(cells)])
+    )
+    # Worlds come one at a time, to bound memory. Neighbours with the same matrices share the products.
+    for risks, alike in groupby(runs, key=lambda run: run[1].risks):
+        spans = []
+        for rows, world in alike:
+            earned[rows], variance[rows] = earnings(weights[rows], world.mean), world.risk_scale
+            spans.append(rows)
+        rows = slice(spans[0].start, spans[-1].stop)
+        for period, risk in enumerate(risks):
+            variance[rows, period] *= risk.variance(weights[rows, period])
     return earned, np.maximum(variance, 0.0)
 
 
@@ -184,11 +194,10 @@ def _periods(ids: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def _weights(ids: np.ndarray, positions: Positions, assets: Sequence[Any]) -> pd.DataFrame:
-    periods = positions.shape[1]
     columns = {
-        "cell": np.repeat(ids, periods).take(positions.portfolio),
-        "period": positions.portfolio % periods + 1,
-        "asset": _labels(assets, positions.flat % len(assets)),
+        "cell": ids.take(positions.plan),
+        "period": positions.period + 1,
+        "asset": _labels(assets, positions.asset),
         "weight": positions.weight,
     }
     return pd.DataFrame(columns, copy=False)

@@ -1,5 +1,6 @@
 """Solving a sample of cells again with SCIP, and judging what the tables claim about them."""
 
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,10 @@ class _Case:
     world: World
     limits: Limits
     gap: float
-    time_limit: float
+    deadline: float
+
+    def time_for_one_of(self, problems: int) -> float:
+        return (self.deadline - time.monotonic()) / problems
 
 
 def verify_sample(
@@ -61,7 +65,7 @@ def verify_sample(
         positions = tables.weights[tables.weights["cell"].isin(sample)]
         for row in tables.cells[tables.cells["cell"].isin(sample)].sort_values("cell").itertuples():
             model = grid.models[grid.cells(np.array([row.cell])).world[0]]
-            case = _Case(row, problem.world(model), problem.limits, gap, time_limit)
+            case = _Case(row, problem.world(model), problem.limits, gap, time.monotonic() + time_limit)
             if row.status == "infeasible":
                 verdict, answers = _check_infeasible(case)
             else:
@@ -92,7 +96,7 @@ def _check_infeasible(case: _Case) -> tuple[tuple[str, str], list[Exact]]:
     periods, nothing = len(case.world.mean), np.zeros(case.world.mean.shape[1])
     for period in range(periods):
         alone = range(period, period + 1)
-        share = case.time_limit / periods
+        share = case.time_for_one_of(periods - period)
         answers.append(
             solve_exactly(
                 case.world, case.limits, case.row.cardinality, 0, alone, nothing, gap=1e9, time_limit=share
@@ -132,7 +136,7 @@ def _check_plan(
     gap = max(case.gap, row.gap) if row.status == "optimal" else case.gap
     answers: list[Exact] = []
     for done, span in enumerate(spans):
-        share = (case.time_limit - sum(answer.seconds for answer in answers)) / (len(spans) - done)
+        share = case.time_for_one_of(len(spans) - done)
         answers.append(
             solve_exactly(
                 world, limits, row.cardinality, theta, span, starts[span[0]], gap=gap, time_limit=share

@@ -215,6 +215,13 @@ def test_running_out_of_time_is_inconclusive():
     )
 
 
+def test_scip_claims_nothing_when_it_is_cut_off():
+    problem = build_problem(jp.Market(np.zeros(3), D), INVESTED)
+    world = problem.world(NAMED_MODELS["nominal"])
+    answer = solve_exactly(world, problem.limits, 2, 0.5, range(1), np.zeros(3), time_limit=1e-9)
+    assert (answer.status, answer.bound, answer.weights) == ("limit", np.inf, None)
+
+
 def test_the_sample_is_seeded_and_leaves_out_failed_cells():
     problem = build_problem(jp.Market([0.0], [[1.0]]), jp.Mandate())
     grid = build_grid(problem, cardinality=range(12), risk_aversion=0)
