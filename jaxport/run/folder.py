@@ -28,7 +28,7 @@ LOCK = ".lock"
 UNFINISHED = ".unfinished"  # the one file being written; it takes its real name only when it is whole
 # These leave a folder as good as empty: ours, and those that file systems and file browsers add.
 _CLUTTER = {LOCK, UNFINISHED, "lost+found", ".DS_Store", "Thumbs.db", "desktop.ini"}
-_SHARD_NAME = re.compile(r"\d{6,}-[0-9a-f]{16}\.parquet")
+_SHARD_NAME = re.compile(r"\d{6,}-[0-9a-f]{8}\.parquet")
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -1,6 +1,7 @@
 """From shards, which may overlap and may hold cells of other grids, to one answer for each cell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,9 @@ def assemble(parts: Sequence[tuple[Shard, np.ndarray]], risk_aversions: np.ndarr
     totals = {name: int(counts[name].sum()) for name in NESTED}
     nested = {name: _Frame(total, compact=total > COMPACT_ROWS) for name, total in totals.items()}
 
-    for (shard, rows), place in zip(parts, places, strict=True):
-        table = shard.table()
+    for (_, rows), place, table in zip(
+        parts, places, _read_ahead([shard for shard, _ in parts]), strict=True
+    ):
         table = table if len(rows) == len(table) else table.take(rows)
         cells.put(place, table.drop_columns(list(NESTED)))
         for name, frame in nested.items():
@@ -87,6 +89,16 @@ def assemble(parts: Sequence[tuple[Shard, np.ndarray]], risk_aversions: np.ndarr
     cells.columns["risk_aversion"] = risk_aversions[ids // group % len(risk_aversions)]
     periods, weights = (frame.finish(ids, counts[name]) for name, frame in nested.items())
     return Tables(cells.finish(ids, 1), periods, weights)
+
+
+def _read_ahead(shards: list[Shard]) -> Iterator[pa.Table]:
+    """Each shard's table. The next is read on another core meanwhile."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(shards[0].table)
+        for shard in shards[1:]:
+            present, coming = coming, reader.submit(shard.table)
+            yield present.result()
+        yield coming.result()
 
 
 def _usable(shard: Shard, gap: float) -> np.ndarray:
@@ -105,7 +117,7 @@ class _Frame:
 
     def put(self, rows: np.ndarray, table: pa.Table) -> None:
         for name, column in zip(table.column_names, table.columns, strict=True):
-            if pa.types.is_large_string(column.type):
+            if pa.types.is_large_string(column.type) or pa.types.is_dictionary(column.type):
                 encoded = column.combine_chunks().dictionary_encode()
                 codes = self._codes.setdefault(name, {})
                 known = [codes.setdefault(text, len(codes)) for text in encoded.dictionary.to_pylist()]

@@ -4,8 +4,8 @@ A file has a row for each cell, with its periods and weights nested in it, so on
 three tables. It names its cells by their settings and not by number, so that any grid can use it.
 """
 
-import hashlib
 import json
+import zlib
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +20,7 @@ from jaxport.model.records import SolverSettings
 from jaxport.run.tables import STATUS_NAMES, Tables
 
 NESTED = ("periods", "weights")
+ASSET = "weights.list.element.asset"  # by far the most text; it is stored and read as codes
 # Ranges with different steps reach the same risk aversion with different rounding.
 SAME_RISK_AVERSION = 1e-14
 
@@ -126,7 +127,7 @@ class Shard:
             return self
         sink = pa.BufferOutputStream()
         table = self.table().replace_schema_metadata({"jaxport": json.dumps(asdict(self.origin))})
-        pq.write_table(table, sink, compression="zstd", use_dictionary=False, write_statistics=False)
+        pq.write_table(table, sink, compression="snappy", use_dictionary=[ASSET], write_statistics=False)
         return replace(self, source=sink.getvalue().to_pybytes())
 
     def table(self) -> pa.Table:
@@ -146,8 +147,8 @@ class Shard:
 
 
 def checksum(content: bytes) -> str:
-    """A shard's file name ends with this, so that any damage to it shows."""
-    return hashlib.sha256(content).hexdigest()[:16]
+    """A shard's file name ends with this, so that damage to it shows."""
+    return f"{zlib.crc32(content):08x}"
 
 
 def _read(path: Path) -> pa.Table | None:
@@ -161,7 +162,7 @@ def _read(path: Path) -> pa.Table | None:
 def _parse(content: bytes) -> pa.Table:
     import pyarrow.parquet as pq
 
-    return pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
+    return pq.ParquetFile(pa.BufferReader(content), read_dictionary=[ASSET]).read(use_threads=False)
 
 
 def _arrays(frame: pd.DataFrame) -> dict[str, pa.Array]:
