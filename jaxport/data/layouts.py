@@ -54,7 +54,7 @@ class Columns:
 
     def is_row_number(self, i: int, header: str) -> bool:
         sample, dates = [cell.removesuffix(".0") for cell in self.samples[i]], self.table.date_column
-        if not sample or not all(map(str.isdigit, sample)):
+        if not sample or not all(map(str.isdecimal, sample)):
             return False
         if headers.is_blank(header) and dates is not None and i < dates:
             return True

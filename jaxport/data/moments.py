@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from jaxport.data import files, headers
 from jaxport.data.dates import read_stamp
+from jaxport.data.frames import some
 from jaxport.data.numbers import decimal_mark, looks_missing, looks_numeric, parse_numbers
 from jaxport.data.options import ReadOptions
 from jaxport.data.reading import naming
@@ -61,9 +62,9 @@ def read_mean(path: Path, options: ReadOptions) -> pd.Series | pd.DataFrame:
         if options.column is None and (isinstance(table.index, pd.RangeIndex) or is_counted or is_dated):
             return table
         wanted = _MEAN_WORDS if options.column is None else (headers.key(options.column),)
-        named = [name for name in table.columns if headers.key(name) in wanted]
+        named = [name for name in table.columns if headers.key(str(name)) in wanted]
         if len(named) != 1:
-            raise InputError(f"Set `column` to the one that holds the means: {', '.join(table.columns)}.")
+            raise InputError(f"Set `column` to the one that holds the means: {some(table.columns)}.")
         return table[named[0]]
 
 

@@ -49,9 +49,15 @@ def find_tables(sheet: Sheet, options: ReadOptions) -> list[Table]:
     if options.date_column is None and (joined := _join_date_parts(sheet, top)):
         return find_tables(joined, options)
     columns = _date_columns((sheet.header or []) + top, options.date_column)
+    if not columns and sheet.cells.num_columns > SAMPLE_COLUMNS:  # far to the right
+        columns = _date_columns((sheet.header or []) + sheet.rows(0, HEADER_ROWS), options.date_column)
     if not columns and sheet.cells.num_rows > SAMPLE_ROWS:  # under a long preamble
         middle = sheet.cells.num_rows // 2
         columns = _date_columns(text_rows(_left(sheet).slice(middle, SAMPLE_ROWS)), options.date_column)
+    if not columns and options.date_column is not None:
+        known = [cell for row in (sheet.header or []) + top[:HEADER_ROWS] for cell in row]
+        named = options.date_column
+        raise InputError(f"No column of dates is headed {named!r} (date_column).{suggestion(named, known)}")
     if not columns and (across := _dates_across(sheet, top)) is not None:
         rows = ((sheet.header or []) + sheet.rows(0, sheet.cells.num_rows))[across:]
         turned = [list(row) for row in zip(*rows, strict=True)]
@@ -76,7 +82,7 @@ def choose_tables(tables: list[Table], wanted: int | str | None) -> list[Table]:
             f"They are {listing}."
         )
     matches = [title for title in titles if headers.key(title) == headers.key(str(wanted))]
-    if isinstance(wanted, int) or (not matches and wanted.isdigit()):
+    if isinstance(wanted, int) or (not matches and wanted.isdecimal()):
         matches = titles[int(wanted) - 1 : int(wanted)] if int(wanted) > 0 else []
     elif not matches:
         matches = [title for title in titles if headers.key(wanted) in headers.key(title)]
@@ -118,7 +124,7 @@ def _join_date_parts(sheet: Sheet, top: list[list[str]]) -> Sheet | None:
 def _date_columns(rows: list[list[str]], named: str | None) -> list[int]:
     """The column of dates; or several, where each asset has its own."""
     ranks, labels = {}, {}
-    for position, cells in enumerate(zip(*rows, strict=True)):
+    for position, cells in enumerate(zip(*rows, strict=False)):  # a header may be wider than the sample
         filled = [(row, cell) for row, cell in enumerate(cells) if _DIGIT.search(cell)]
         dated = [(row, stamp) for row, cell in filled if (stamp := read_stamp(cell))]
         if not dated:
@@ -137,9 +143,6 @@ def _date_columns(rows: list[list[str]], named: str | None) -> list[int]:
             # A lone date is a title's, so the count matters before the header does.
             ranks[position] = (-min(len(dated), 2), len(headers.DATE) if rank is None else rank, -len(dated))
             labels[position] = words[-1] if words else ""
-    if named is not None:
-        known = [cell for row in rows[:HEADER_ROWS] for cell in row]
-        raise InputError(f"No column of dates is headed {named!r} (date_column).{suggestion(named, known)}")
     if not ranks:
         return []
     best = min(ranks, key=ranks.__getitem__)
@@ -286,7 +289,7 @@ def _undated_tables(sheet: Sheet, top: list[list[str]]) -> list[Table]:
         return []
     if sheet.header is None and len(top) > first + 1 and not any(any(cells[1:]) for cells in top[:first]):
         codes, following = [c for c in top[first] if c], [c for c in top[first + 1] if c]
-        first += all(map(str.isdigit, codes)) and not all(map(str.isdigit, following))
+        first += all(map(str.isdecimal, codes)) and not all(map(str.isdecimal, following))
     header = sheet.header or [cells for cells in sheet.rows(0, first) if any(cells)][-1:]
     filled = np.any([np.array(pc.is_valid(column)) for column in sheet.cells.columns], axis=0)
     return [Table(sheet, sheet.title, header, first + np.flatnonzero(filled[first:]))]

@@ -125,6 +125,21 @@ def test_assets_join_and_leave_without_hindsight():
     assert "S2 after 2002-05-31 (periods 4-5)" in "".join(market.notices)
 
 
+def test_a_held_asset_that_is_delisted_is_sold_at_its_last_price():
+    prices = pd.DataFrame({"gone": 100 * 1.1 ** np.arange(9.0), "flat": 100 + np.arange(9) % 2 / 100})
+    prices.index = pd.date_range("2020-01-31", periods=9, freq="ME")
+    prices.loc["2020-08":, "gone"] = np.nan
+    market = jp.walk_forward(jp.to_returns(prices), 3)
+    result = jp.sweep(market, jp.Mandate(transaction_cost=0.01), cardinality=1, risk_aversion=0)
+    assert result.weights[["period", "asset"]].to_numpy().tolist() == [[1, "gone"], [2, "gone"]]
+    # Bought; trimmed back to 1 and valued at its last price; then sold.
+    drifted = 1.1 / 1.09
+    second = -0.01 * (drifted - 1)
+    expected = 1.09 * (1 + second) * (1 - 0.01 / (1 + second))
+    assert result.cells["realised_wealth"].item() == pytest.approx(expected)
+    assert "gone after 2020-07-31" in "".join(market.notices)
+
+
 def test_a_holiday_stops_no_asset():
     prices = (1 + random_returns(30, 2, "B")).cumprod()
     prices.iloc[-3] = np.nan

@@ -439,3 +439,15 @@ def test_an_unused_column_of_names_is_pointed_out(write):
 def test_log_returns_are_converted(write):
     returns = jp.read_returns(write("date,ticker,log_return\n2021-01-04,A,-0.6931471805599453\n"))
     assert returns.iloc[0, 0] == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+@pytest.mark.parametrize("dates_last", [False, True])
+def test_more_rows_and_columns_than_are_sampled(tmp_path, suffix, dates_last):
+    numbers = np.random.default_rng(0).uniform(1, 3000, (60, 50)).round(2)
+    expected = pd.DataFrame(numbers, pd.bdate_range("2021-01-04", periods=60)).add_prefix("T")
+    expected.iloc[:45, 7] = np.nan
+    frame = expected.assign(date=expected.index).reset_index(drop=True) if dates_last else expected
+    path = tmp_path / f"prices.{suffix}"
+    getattr(frame, "to_" + suffix.replace("xlsx", "excel"))(path)
+    assert_same(jp.read_prices(path), expected)

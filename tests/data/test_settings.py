@@ -91,6 +91,7 @@ def test_an_indefinite_covariance_is_repaired_only_on_request(own):
         ({"mean": "A,0.10\nC,0.02\n"}, "C"),
         ({"mean": "A,0.10\nB,#N/A\n"}, "B"),
         ({"covariance": ",A,B\nA,1,0.5\nB,0.5,1\n"}, "correlations"),
+        ({"mean": "A,0.1,0.3\nB,0.02,0.1\n"}, "holds the means"),
         ({"window": 5}, "window needs prices or returns"),
         ({"mean_error": "bootstrap"}, "mean_error needs prices or returns"),
     ],
