@@ -137,6 +137,10 @@ def symmetric(given: Labelled) -> np.ndarray:
     return (values + mirrored) / 2
 
 
+def asset_count(source: Source) -> int:
+    return (source if isinstance(source, Labelled) else source.root).values.shape[-1]
+
+
 def asset_names(source: Source) -> Names | None:
     if isinstance(source, Labelled):
         return source.axes[-1]
@@ -149,7 +153,21 @@ def with_periods_of(sources: list[Source], axes: Axes) -> Axes:
         return axes.including(Labelled("covariance", np.zeros(len(sources)), (None,)), 0)
     if isinstance(source, Labelled):
         return axes.including(source, 2)
-    return axes.including(source.root, 2).including(source.specific, 1)
+    return by_asset(source.specific, axes.including(source.root, 2))
+
+
+def by_asset(given: Labelled, axes: Axes) -> Axes:
+    """`axes.including` specific variances or their errors, where a matrix would pass for n periods."""
+    values = given.values
+    square = values.shape == (len(axes.assets),) * 2 and len(values) > 1
+    if square and np.array_equal(values, values.T):
+        diagonal = values.any() and np.count_nonzero(values) == np.count_nonzero(values.diagonal())
+        if diagonal or axes.periods is None:
+            raise InputError(
+                f"{given.setting} is a matrix, but with a FactorCovariance it belongs to the specific "
+                "variances. Give its diagonal alone."
+            )
+    return axes.including(given, 1)
 
 
 def build_risks(sources: list[Source], axes: Axes) -> tuple[Risk, ...]:

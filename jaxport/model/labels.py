@@ -15,6 +15,12 @@ MAX_ENTRIES = 500_000_000  # in one input: 4 GB, or a dense covariance of 22,000
 
 # Labels are compared as text, so that a config's key "3" finds asset 3 and "2015-03-31" finds that day.
 Names = tuple[str, ...]
+# By the number of axes of assets that an input has.
+_FORMS = (
+    "Give one number, or one by period.",
+    "Give it by asset, or periods x assets.",
+    "Give it as assets x assets, or that for each period.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +96,10 @@ def _floats(value: Any, setting: str) -> np.ndarray:
             if not _is_number(entry) and (entry is not pd.NA and (entry is not None or not array.ndim)):
                 raise InputError(f"{setting} must be numbers, but has {entry!r:.60}.")
         array = np.where(pd.isna(entries), np.nan, entries)
-    floats = np.array(array, dtype=np.float64, order="C")
+    try:
+        floats = np.array(array, dtype=np.float64, order="C")
+    except (OverflowError, TypeError, ValueError) as error:
+        raise InputError(f"{setting} must be numbers ({error}).") from None
     if isinstance(value, np.ma.MaskedArray):
         floats[np.ma.getmaskarray(value)] = np.nan
     return floats
@@ -175,9 +184,11 @@ class Axes:
         count, names = len(given.values), given.axes[0]
         if count == 0:
             raise InputError(f"{given.setting} has no periods. Give at least one.")
-        if self.periods not in (None, count):
-            return self
-        return Axes(self.assets, count, None if names is None or _counts_periods(names) else names)
+        if names is not None and _counts_periods(names):
+            names = None
+        if names is not None and set(names) == set(self.assets):
+            raise InputError(f"{given.setting} has the assets where its periods belong. {_FORMS[asset_axes]}")
+        return Axes(self.assets, count, names) if self.periods in (None, count) else self
 
     def align(self, given: Labelled, asset_axes: int, *, fill: float | None = None) -> Labelled:
         """`given` in our order, with `asset_axes` axes of assets after its period axis, if it has one.
@@ -188,8 +199,7 @@ class Axes:
         if values.ndim == 0:
             return given
         if values.ndim not in (asset_axes, asset_axes + 1):
-            forms = ["by period", "by asset, or periods x assets", "assets x assets, or that by period"]
-            raise InputError(f"{setting} has shape {values.shape}. Give it {forms[asset_axes]}.")
+            raise InputError(f"{setting} has shape {values.shape}. {_FORMS[asset_axes]}")
         by_period = values.ndim > asset_axes
         for axis in range(by_period, values.ndim):
             values = match(values, axis, given.axes[axis], self.assets, setting, fill=fill)

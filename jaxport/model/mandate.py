@@ -20,6 +20,7 @@ ORDERED = (
 )
 # Initial weights this many times what may be invested are percentages or amounts of money.
 IMPLAUSIBLE_LEVERAGE = 10
+ENDLESS = 1e6  # a position of this many times wealth could not be kept to its limits in float64
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -155,9 +156,10 @@ def _make_finite(full: dict[str, np.ndarray]) -> None:
     full["max_cash"] = np.minimum(full["max_cash"], 1.0)
     most_invested = 1 - full["min_cash"][:, None]
     full["max_position"] = np.minimum(full["max_position"], np.maximum(most_invested, full["min_position"]))
-    if np.isinf(full["max_position"]).any():
+    if (full["max_position"] > ENDLESS).any():
         raise InputError(
-            "max_position and min_cash are both infinite, so borrowing has no end. Make one of them finite."
+            "max_position and min_cash are both infinite, or as good as, so borrowing has no end. "
+            "Set one of them to a real limit."
         )
     least_cash = np.minimum(1 - full["max_position"].sum(axis=1), np.minimum(full["max_cash"], 0.0))
     full["min_cash"] = np.maximum(full["min_cash"], least_cash)

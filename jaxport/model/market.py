@@ -10,8 +10,10 @@ from jaxport.errors import InputError
 from jaxport.model.covariance import (
     NOT_FINITE,
     FactorCovariance,
+    asset_count,
     asset_names,
     build_risks,
+    by_asset,
     read_covariance,
     symmetric,
     usable,
@@ -73,6 +75,10 @@ class Market:
         if means.values.shape[-1] > MAX_ASSETS:
             raise InputError(f"mean has {means.values.shape[-1]:,} assets, past the limit of {MAX_ASSETS:,}.")
         sources = read_covariance(covariance)
+        if means.values.shape[1:] == (1,) and 1 < asset_count(sources[0]) == len(means.values):
+            raise InputError(
+                "mean is a column, which reads as one asset. Give it as a vector: mean.squeeze()."
+            )
         names = means.axes[-1] or asset_names(sources[0]) or tuple(map(str, range(means.values.shape[-1])))
         mean_ends = _read_interval(mean_error, "mean_error")
         risk_ends = _read_interval(covariance_error, "covariance_error")
@@ -89,7 +95,7 @@ class Market:
         for given in (outcomes, allowed, *mean_ends):
             axes = axes if given is None else axes.including(given, 1)
         for given in risk_ends:
-            axes = axes.including(given, risk_axes)
+            axes = axes.including(given, 2) if risk_axes == 2 else by_asset(given, axes)
 
         self.axes = axes
         self.assets = _labels(names, mean, covariance)
@@ -101,7 +107,7 @@ class Market:
         self.realised = None if outcomes is None else _realised(outcomes, axes)
         self.tradable = None if allowed is None else axes.spread(_finite(allowed, axes, 1), 1) != 0
         self.periods_per_year = None if periods_per_year is None else _frequency(periods_per_year)
-        self.notices = (notices,) if isinstance(notices, str) else tuple(notices)
+        self.notices = (notices,) if isinstance(notices, str) else tuple(notices or ())
         if not isinstance(repair, bool | np.bool_):
             raise InputError(f"repair must be true or false, not {repair!r}.")
         self.repair = bool(repair)

@@ -127,6 +127,11 @@ def test_bad_settings_are_named(settings, said):
         limits_of(**settings)
 
 
+def test_rates_by_asset_do_not_pass_for_periods():
+    with pytest.raises(jp.InputError, match="lending_rate has the assets where its periods belong"):
+        limits_of(jp.Market(MEAN.iloc[0], np.eye(2)), lending_rate={"A": 0.01, "B": 0.02})
+
+
 def test_swapped_arguments_are_named():
     with pytest.raises(jp.InputError, match="market is a Mandate"):
         build_problem(jp.Mandate(), MARKET)
