@@ -1,9 +1,9 @@
 """Ways to shrink or divide a node: fixing, branching and enumeration."""
 
-import os
 import numpy as np
 
 from jaxport.solver.nodes import FREE, IN, OUT, Nodes, Relaxed, take
+from jaxport.solver.rounding import suits_support_solver
 from jaxport.solver.tolerances import BUDGET_SLACK
 from jaxport.solver.workset import WorkingSet
 
@@ -11,7 +11,7 @@ from jaxport.solver.workset import WorkingSet
 FRACTIONAL = 1e-3
 # With this few assets undecided, solving every support is cheaper than bounding them.
 ENUMERATED_ASSETS = 2
-BR = int(os.environ.get("BR", 0))
+BR = 2
 
 
 def fix(state: np.ndarray, regret: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +41,7 @@ def propagate(working: WorkingSet, rows: np.ndarray, state: np.ndarray) -> tuple
     return state, feasible.all(axis=1)
 
 
-def branching_scores(working: WorkingSet, state: np.ndarray, relaxed: Relaxed) -> np.ndarray:
+def scores(working: WorkingSet, state: np.ndarray, relaxed: Relaxed) -> np.ndarray:
     """How much each asset is worth branching on (count, T * w). Above zero only for fractional holdings."""
     h, x = relaxed.holding, relaxed.weights
     fractional = (state == FREE) & (h > FRACTIONAL) & (h < 1 - FRACTIONAL)
@@ -57,6 +57,10 @@ def children(parents: Nodes, choice: np.ndarray, regret: np.ndarray, latest_boun
     nodes.state.reshape(2 * count, -1)[np.arange(2 * count), np.tile(choice, 2)] = np.repeat([OUT, IN], count)
     raised = np.concatenate([latest_bound + np.maximum(-regret, 0), latest_bound + np.maximum(regret, 0)])
     return nodes._replace(bound=np.fmax(nodes.bound, raised), age=np.zeros_like(nodes.age), depth=nodes.depth + 1)
+
+
+def has_few_supports(state: np.ndarray) -> np.ndarray:
+    return (np.count_nonzero(state == FREE, axis=(1, 2)) <= ENUMERATED_ASSETS) & suits_support_solver(state)
 
 
 def all_supports(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """The device that the kernels run on, and how batches of any length reach it in one compiled shape."""
 
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -55,6 +56,7 @@ class Device:
 
     hardware: jax.Device
     halvings: int = 0
+    compile_seconds: float = 0.0
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -100,7 +102,10 @@ class Device:
             count = min(tiling.capacity, total - start)
             filled = record.unflatten([_pad(column[start : start + count], tiling) for column in columns])
             arguments = (*shared, filled, np.int32(count))
-            executable = executable or compiled(kernel, self.hardware, arguments, tiling.tile)
+            if executable is None:
+                began = time.monotonic()
+                executable = compiled(kernel, self.hardware, arguments, tiling.tile)
+                self.compile_seconds += time.monotonic() - began
             answers, answer_record = jax.tree.flatten(executable(*arguments))
             parts.append([np.asarray(answer)[:count] for answer in answers])
         return answer_record.unflatten([np.concatenate(column) for column in zip(*parts, strict=True)])

@@ -36,5 +36,5 @@ class Focus:
         shortfall = self.shortfall[assets]
         if not shortfall.any():
             return np.ones(len(assets)) if len(assets) <= 32 else None
-        shortfall = shortfall ** float(E("IP", 1))
-        return shortfall + float(E("IF", 0.02)) * shortfall.mean()
+        shortfall = shortfall ** float(E("IP", 0.7))
+        return shortfall + float(E("IF", 0.2)) * shortfall.mean()

@@ -1,41 +1,51 @@
-"""Good plans from the nodes of a search. Nothing here proves anything."""
-
-import os
+"""Good plans from the nodes of a search."""
 
 import numpy as np
 
 from jaxport.solver import rounding
 from jaxport.solver.incumbents import Incumbents
-from jaxport.solver.nodes import IN, OUT, Nodes, Relaxed, take
+from jaxport.solver.nodes import IN, OUT, Nodes, Relaxed, put, take
+from jaxport.solver.paths import best_paths
 from jaxport.solver.workset import WorkingSet
 
-E = os.environ.get
+# Solving a support costs about as much as bounding a node, and deep in a tree it seldom finds a better plan.
+ROUNDED_SHARE = 0.1
 REMEMBERED_SUPPORTS = 1 << 16
 
 
 class Heuristics:
-    def __init__(self, incumbents: Incumbents) -> None:
-        self.incumbents = incumbents
-        problems = incumbents.problems
+    def __init__(self, incumbents: Incumbents, precision: type) -> None:
+        self.incumbents, self.precision = incumbents, precision
         self._random = np.random.default_rng(0)
-        self._asset_codes = self._random.integers(1 << 62, size=problems.upper.shape)
-        self._problem_codes = self._random.integers(1 << 62, size=len(problems))
+        self._asset_codes = self._random.integers(1 << 62, size=incumbents.problems.upper.shape)
+        self._problem_codes = self._random.integers(1 << 62, size=len(incumbents.loss))
         self._tried = np.zeros(REMEMBERED_SUPPORTS, dtype=int)
 
-    def worth_rounding(self, nodes: Nodes) -> np.ndarray:
-        """Roots, nodes of problems that have no plan yet, and a sample of the rest."""
-        sampled = self._random.random(len(nodes.problem)) < float(E("RSH", 0.1))
-        return sampled | (nodes.depth == 0) | np.isinf(self.incumbents.loss[nodes.problem])
-
-    def untried(self, working: WorkingSet, rows: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """Which supports are new to their problem. From now on they are not."""
-        codes = held.reshape(len(rows), -1) @ working.columns(self._asset_codes).ravel() + self._problem_codes[rows]
-        slots = codes % REMEMBERED_SUPPORTS
-        new = np.zeros(len(rows), dtype=bool)
-        new[np.unique(codes, return_index=True)[1]] = True
-        new &= self._tried[slots] != codes
-        self._tried[slots] = codes
-        return new
+    def explore(self, working: WorkingSet, nodes: Nodes, relaxed: Relaxed, integral: np.ndarray) -> list[Nodes]:
+        """Round relaxations to plans. May raise the bounds of `nodes`, and gives further nodes worth solving."""
+        incumbents = self.incumbents
+        wanted = integral | (nodes.depth == 0) | np.isinf(incumbents.loss[nodes.problem])
+        wanted |= self._random.random(len(wanted)) < ROUNDED_SHARE
+        at = np.flatnonzero(wanted & (nodes.bound < incumbents.cutoff[nodes.problem]))
+        if not len(at):
+            return []
+        held = rounding.nearest_supports(working, nodes.problem[at], nodes.state[at], take(relaxed, at))
+        new = self._untried(working, nodes.problem[at], held)
+        chosen = (new | integral[at]) & rounding.fits_budget(working, held)
+        if not chosen.any():
+            return []
+        at, held = at[chosen], held[chosen]
+        rows, weights = nodes.problem[at], relaxed.weights[at]
+        if rounding.suits_support_solver(held).all():
+            found = self.solve(working, rows, held, weights, nodes.multipliers.budget_price[at])
+            unproven = integral[at] & (nodes.bound[at] < incumbents.cutoff[rows])
+            if unproven.any():
+                self._certify(working, nodes, at[unproven], take(found, unproven))
+            return []
+        plans = working.spread_out(rounding.repair(working, held, weights.astype(float)))
+        incumbents.offer(rows, plans)
+        fractional = ~integral[at]
+        return self._dives(working, take(nodes, at[fractional]), held[fractional], plans[fractional])
 
     def solve(
         self, working: WorkingSet, rows: np.ndarray, held: np.ndarray, start: np.ndarray, price: np.ndarray
@@ -45,3 +55,35 @@ class Heuristics:
         best = self.incumbents.improvements(rows, found.loss)
         self.incumbents.accept(rows[best], working.spread_out(found.weights[best]), found.loss[best])
         return found
+
+    def _certify(self, working: WorkingSet, nodes: Nodes, at: np.ndarray, found: rounding.Portfolios) -> None:
+        """Where a relaxation is settling on a support, the bound at that support's optimum is where it will end."""
+        settling = take(nodes, at)
+        exact = settling.multipliers._replace(tangent=found.weights, budget_price=found.budget_price)
+        bound = working.relax(settling._replace(multipliers=exact), 0, self.precision).bound
+        better = bound > settling.bound
+        put(nodes.multipliers, at[better], take(exact, better))
+        nodes.bound[at[better]] = bound[better]
+
+    def _dives(self, working: WorkingSet, nodes: Nodes, held: np.ndarray, plans: np.ndarray) -> list[Nodes]:
+        """Nodes with every asset decided, whose relaxations optimise the weights of all periods together."""
+        if not len(held):
+            return []
+        rows = nodes.problem
+        nodes = nodes._replace(age=np.ones_like(nodes.age), depth=nodes.depth + 1)
+        paths = best_paths(self.incumbents.problems, rows, [plans, self.incumbents.plan[rows]])
+        self.incumbents.offer(rows, paths)
+        on_path = working.columns(paths) > 0
+        # A path may leave the node whose bound it keeps. No proof rests on that: the tree covers every plan without it.
+        strayed = nodes._replace(state=np.where(on_path, IN, OUT))
+        return [nodes._replace(state=np.where(held, IN, OUT)), take(strayed, self._untried(working, rows, on_path))]
+
+    def _untried(self, working: WorkingSet, rows: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """Which supports are new to their problem. From now on they are not."""
+        codes = held.reshape(len(rows), -1) @ working.columns(self._asset_codes).ravel() + self._problem_codes[rows]
+        slots = codes % REMEMBERED_SUPPORTS
+        new = np.zeros(len(rows), dtype=bool)
+        new[np.unique(codes, return_index=True)[1]] = True
+        new &= self._tried[slots] != codes
+        self._tried[slots] = codes
+        return new

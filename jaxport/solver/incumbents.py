@@ -53,10 +53,13 @@ class Incumbents:
         """For problems with no open node, whether the answer is proven, be it a plan or that there is none."""
         return self._set_aside[rows] >= self.cutoff[rows]
 
-    def share(self, leaders: np.ndarray, followers: np.ndarray) -> None:
-        """Give followers the plan and bound of a looser problem with the same loss."""
-        for values in (self.plan, self.loss, self.cutoff, self._set_aside):
-            values[followers] = values[leaders]
+    def share(self, leaders: np.ndarray, followers: np.ndarray) -> np.ndarray:
+        """Give followers the bound of a looser problem, and its plan unless theirs is better. Says which took it."""
+        self._set_aside[followers] = np.minimum(self._set_aside[leaders], self.loss[leaders])
+        taken = self.loss[leaders] <= self.loss[followers]
+        for values in (self.plan, self.loss, self.cutoff):
+            values[followers[taken]] = values[leaders[taken]]
+        return taken
 
     def bounds(self) -> np.ndarray:
         """Once no node is open, a bound on each problem's loss."""

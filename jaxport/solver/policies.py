@@ -12,6 +12,7 @@ from jaxport.model.records import Cells, Limits, Plans, SolverSettings, Status, 
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.focus import Focus
 from jaxport.solver.incumbents import Outcome
+from jaxport.solver.polishing import polish
 from jaxport.solver.problems import Problems, pose
 from jaxport.solver.search import Search
 from jaxport.solver.verdicts import impossible, limit_reason
@@ -78,10 +79,17 @@ class Shard:
         # Counted in periods of cells. Each search gets its share of the time that is left.
         self.work_left = self.periods * (len(self.cells) + (self.periods > 1) * self.cells.horizon.sum())
 
-    def _deadline(self, work: int) -> float:
-        now = time.monotonic()
+    def _search(self, problems: Problems, focus: Focus) -> Search:
+        """A search that may branch for its share of the time left. Compiling comes out of everyone's share."""
+        work = len(problems) * len(problems.risks)
         share, self.work_left = work / max(self.work_left, work), self.work_left - work
-        return now + share * (self.end - now)
+        began, compiling = time.monotonic(), self.device.compile_seconds
+
+        def is_late() -> bool:
+            start = began + self.device.compile_seconds - compiling
+            return time.monotonic() >= min(start + share * (self.end - start), self.end)
+
+        return Search(problems, self.settings, self.device, focus, is_late)
 
     def _families(self, rows: np.ndarray) -> np.ndarray:
         """A number for each pair of a world and a risk aversion."""
@@ -97,8 +105,7 @@ class Shard:
                 return
             span = slice(period, period + 1)
             problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
-            search = Search(problems, self.settings, self.device, focus, self._deadline(len(rows)))
-            found = search.run(family, previous[:, None], prices)
+            found = self._search(problems, focus).run(family, previous[:, None], prices)
             self._record(rows, span, problems, found)
             weights = found.plan[:, 0]
             if self.settings.drift:
@@ -114,8 +121,9 @@ class Shard:
         plans, span = self.plans, slice(0, self.periods)
         previous = np.tile(self.limits.initial_weights, (len(rows), 1))
         problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
-        search = Search(problems, self.settings, self.device, focus, self._deadline(len(rows) * self.periods))
+        search = self._search(problems, focus)
         found = search.run(self._families(rows), plans.weights[rows], np.zeros((len(rows), self.periods, 2)))
+        found = polish(problems, found, plans.weights[rows], self.device, focus)
         plans.status[rows], plans.message[rows], plans.bound[rows], plans.gap[rows] = Status.OPTIMAL, "", 0, 0
         self._record(rows, span, problems, found)
 

@@ -12,13 +12,13 @@ MOST_NODES = 1 << 17
 
 class Pool:
     def __init__(self, nodes: Nodes, problems: int) -> None:
+        """An empty pool with room for these nodes, for a root of each problem, and for a search."""
         node_bytes = sum(part.itemsize * np.prod(part.shape[1:], dtype=int) for part in jax.tree.leaves(nodes))
         self.capacity = max(min(POOL_BYTES // node_bytes, MOST_NODES), len(nodes.problem)) + problems
         # Pages that are never written cost no memory, so an easy search stays small.
         self.stored = jax.tree.map(lambda part: np.empty((self.capacity, *part.shape[1:]), part.dtype), nodes)
         self.slots = np.zeros(0, dtype=int)
         self._spare = np.zeros(0, dtype=int)
-        self.push(nodes)
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -26,6 +26,10 @@ class Pool:
     @property
     def room(self) -> int:
         return self.capacity - len(self)
+
+    def open(self, field: str) -> np.ndarray:
+        """One field of every open node."""
+        return getattr(self.stored, field).take(self.slots, axis=0)
 
     def push(self, nodes: Nodes) -> None:
         count = len(nodes.problem)

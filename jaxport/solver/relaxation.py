@@ -32,7 +32,7 @@ OVER_RELAXATION = float(os.environ.get("OR", 1.6))
 # With no threshold and no price on holding, the envelope's linear piece would have no length.
 SHORTEST_RAMP = 1e-6
 # The difference between periods has norm 2, so half the stiffness is the longest stable step.
-TRADE_PRICE_ASCENT = sgd(learning_rate=float(os.environ.get("TP", 0.4)))
+TRADE_PRICE_ASCENT = sgd(learning_rate=float(os.environ.get("TP", 0.25)))
 # Assets that are held in full may soon be held in part. Leaving them out of the Newton step makes it cycle.
 HELD_SENSITIVITY = 0.25
 
@@ -71,11 +71,10 @@ class Splitting:
         return Iterate(point, tangent, multipliers)
 
     def advance(self, iterate: Iterate) -> Iterate:
-        weights, _, holding_price = self.own_step(iterate)
+        weights, _, priced = self.own_step(iterate)
         tangent, budget_price = self._shared_step(2 * weights - iterate.point)
-        trade_price = self._next_trade_price(iterate.multipliers.trade_price, weights)
         point = iterate.point + OVER_RELAXATION * (tangent - weights)
-        return Iterate(point, weights, Multipliers(tangent, budget_price, holding_price, trade_price))
+        return Iterate(point, weights, priced._replace(tangent=tangent, budget_price=budget_price))
 
     def _shared_step(self, point: Array) -> tuple[Array, Array]:
         """The proximal point of the shared risk and the budget, and the budget's price."""
@@ -90,37 +89,41 @@ class Splitting:
         )
         return unpriced - price * self.budget_direction, price
 
-    def own_step(self, iterate: Iterate) -> tuple[Array, Array, Array]:
-        """The proximal point of each asset's convex envelope, how far it is held, and the price on holding.
+    def own_step(self, iterate: Iterate) -> tuple[Array, Array, Multipliers]:
+        """The proximal point of each asset's convex envelope, how far it is held, and the prices that gave it.
 
         The envelope is a ramp from nothing to the position `end`, and the asset's true loss beyond.
+        Prices move first and the weights answer them: in the other order the iteration can cycle.
         """
-        geometry, previous, price = self.geometry, self.terms.previous, iterate.multipliers.holding_price
+        geometry, previous, prices = self.geometry, self.terms.previous, iterate.multipliers
+        price = prices.holding_price
         buying = jnp.sqrt(jnp.maximum(price - 2 * self.cost * previous, 0) * self.inverse_curvature)
         selling = jnp.sqrt(price) * jnp.sqrt(self.inverse_curvature)
         shortest = jnp.maximum(geometry.lower, SHORTEST_RAMP)
         end = median(shortest, median(buying, previous, selling), jnp.maximum(geometry.upper, TINY))
         per_end = 1 / end
-        pulled = iterate.point + self.step * priced_reward(self.terms.reward, iterate.multipliers.trade_price)
         slope = self.curvature * end + self.cost * trade(end, previous) * per_end
 
-        def holding_at(price: Array) -> Array:
-            on_ramp = (pulled - self.step * (slope + price * per_end)) * per_end
-            return jnp.where(self.free, median(0.0, on_ramp, 1.0), jnp.where(self.out, 0, 1))
+        def answer(prices: Multipliers) -> tuple[Array, Array]:
+            pulled = iterate.point + self.step * priced_reward(self.terms.reward, prices.trade_price)
+            on_ramp = (pulled - self.step * (slope + prices.holding_price * per_end)) * per_end
+            holding = jnp.where(self.free, median(0.0, on_ramp, 1.0), jnp.where(self.out, 0, 1))
+            charge = self.step * self.cost
+            held = median((pulled - charge) * self.shrink, previous, (pulled + charge) * self.shrink)
+            held = median(jnp.where(self.free, end, geometry.lower), held, geometry.upper)
+            return jnp.where(holding < 1, holding * end, held), holding
 
         # One Newton step towards holding as many assets as allowed. The price never falls by over half.
-        holding = holding_at(price)
+        weights, holding = answer(prices)
         sliding = (end > shortest) & (end < geometry.upper)
         sensitivity = self.step * per_end**2 + jnp.where(sliding, holding * (0.5 / jnp.maximum(price, TINY)), 0)
         sensitivity *= jnp.where(holding < 1, 1, HELD_SENSITIVITY)
         sensitivity = total(jnp.where(self.free & (holding > 0), sensitivity, 0)) + self.least_sensitivity
-        price = jnp.maximum(price + (total(holding) - self.terms.cardinality) / sensitivity, price / 2)
-
-        holding = holding_at(price)
-        charge = self.step * self.cost
-        held = median((pulled - charge) * self.shrink, previous, (pulled + charge) * self.shrink)
-        held = median(jnp.where(self.free, end, geometry.lower), held, geometry.upper)
-        return jnp.where(holding < 1, holding * end, held), holding, price
+        prices = prices._replace(
+            holding_price=jnp.maximum(price + (total(holding) - self.terms.cardinality) / sensitivity, price / 2),
+            trade_price=self._next_trade_price(prices.trade_price, weights),
+        )
+        return *answer(prices), prices
 
     def _next_trade_price(self, price: Array, weights: Array) -> Array:
         """One step of projected ascent. A price stays within the cost of the trade that it stands for."""

@@ -38,6 +38,10 @@ def nearest_supports(working: WorkingSet, rows: np.ndarray, state: np.ndarray, r
     return held & (state != OUT)
 
 
+def suits_support_solver(held: np.ndarray) -> np.ndarray:
+    return (held.shape[1] == 1) & (np.count_nonzero(held, axis=(1, 2)) <= SUPPORT_WIDTHS[-1])
+
+
 def fits_budget(working: WorkingSet, held: np.ndarray) -> np.ndarray:
     geometry = working.geometry
     low, high = (np.einsum("ptw,tw->pt", held, limit) for limit in (geometry.lower, geometry.upper))

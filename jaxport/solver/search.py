@@ -1,206 +1,188 @@
 """Branch and bound over many problems at once. Each round bounds one batch of nodes from any of their trees."""
 
-import os
-import time
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxport.model.records import SolverSettings
-from jaxport.solver import branching, paths, rounding
+from jaxport.solver import branching, rounding
 from jaxport.solver.device import Device
 from jaxport.solver.focus import Focus
 from jaxport.solver.heuristics import Heuristics
 from jaxport.solver.incumbents import Incumbents, Outcome
-from jaxport.solver.nodes import FREE, IN, OUT, Nodes, Relaxed, put, take
+from jaxport.solver.nodes import FREE, Nodes, Relaxed, put, take
 from jaxport.solver.pool import Pool
 from jaxport.solver.problems import Problems
 from jaxport.solver.siblings import Siblings
-from jaxport.solver.workset import STATS, WorkingSet, narrower_width, pad_columns, padded_width
+from jaxport.solver.workset import STATS, NARROWEST, WorkingSet, narrower_width
 
-E = os.environ.get
-ITERATIONS = int(E("IT", 15))
-ROOT_ITERATIONS = int(E("RIT", 20))
+# Iterations in a round. A child starts from its parent's multipliers, so it needs fewer than a root.
+ROOT_ITERATIONS = 20
+ITERATIONS = 15
+# A node is branched once its relaxation is known to within this share of what would prune it,
+CONVERGED = 0.5
+# or after this many rounds. A root has longer, since its bound fixes assets for the whole tree.
+PATIENCE = 3
+ROOT_PATIENCE = 6
+# A node this old is nearly linear or nearly tied. It gets long rounds in float64, and in the end stays in the gap.
+OLD_AGE = 8
 OLD_ITERATIONS = 60
-PATIENCE = int(E("PAT", 3))
-OLD_AGE = int(E("OLD", 12))
 STALLED_AGE = 60
-ROUND_ENTRIES = int(E("RE", 1 << 16))
-DEBUG = E("DEBUG")
+# The working set is tuned again each time the rounds have multiplied by this.
+REVIEW_SPACING = 3
+# The narrowest sets are worth tuning only for a pool this long.
+TUNED_POOL = 200
 
 
 class Search:
     def __init__(
-        self, problems: Problems, settings: SolverSettings, device: Device, focus: Focus, deadline: float
+        self, problems: Problems, settings: SolverSettings, device: Device, focus: Focus, is_late: Callable[[], bool]
     ) -> None:
-        self.problems, self.settings, self.device, self.focus, self.deadline = problems, settings, device, focus, deadline
-        self.incumbents = Incumbents(problems, settings.gap)
-        self.heuristics = Heuristics(self.incumbents)
+        self.problems, self.node_limit, self.focus, self.is_late = problems, settings.node_limit, focus, is_late
         self.precision = np.float32 if settings.precision == "mixed" else np.float64
+        self.incumbents = Incumbents(problems, settings.gap)
+        self.heuristics = Heuristics(self.incumbents, self.precision)
+        self.working = WorkingSet(problems, device, np.arange(problems.upper.shape[1]), focus)
         self.nodes = np.zeros(len(problems), dtype=int)
         self.rounds = 0
-        size = problems.upper.shape[1]
-        self.working = WorkingSet(problems, device, np.arange(size), padded_width(size), focus)
+        self.next_review = 3 if focus.usage.any() else 1
+        focus.fade()
 
     def run(self, family: np.ndarray, start: np.ndarray, prices: np.ndarray) -> Outcome:
         """Solve from the plans `start`, which need not be feasible. Siblings share a `family` number."""
-        self.prices = prices.copy()
-        rows = np.arange(len(family))
-        siblings = Siblings(family, self.problems.cardinality)
+        incumbents, rows = self.incumbents, np.arange(len(family))
         for plans in (start, np.zeros_like(start)):
             feasible = self.problems.admits(rows, plans).all(axis=1)
-            self.incumbents.offer(rows[feasible], plans[feasible])
-        self.pool = Pool(self.working.roots(rows[:0], start[:0], prices[:0]), len(rows))
-        self._push(self.working.roots(siblings.leaders, start[siblings.leaders], prices[siblings.leaders]))
-        self.next_review = 1 if not self.focus.usage.any() else 3
-        self.focus.fade()
+            incumbents.offer(rows[feasible], plans[feasible])
+        self.prices = prices.copy()
+        siblings = Siblings(family, self.problems.cardinality)
+        roots = self.working.roots(siblings.leaders, start, prices)
+        self.pool = Pool(roots, len(rows))
+        self._push(roots)
         while len(self.pool) or len(siblings.waiting):
-            nodes = self._next_batch()
-            if len(nodes.problem):
-                self._process(nodes)
-                self.rounds += 1
+            self._drop_finished()
+            if len(self.pool):
+                self._process(self._next_batch())
             if len(siblings.waiting):
-                released = siblings.release(self.incumbents, self.pool.stored.problem[self.pool.slots])
-                self._push(self.working.roots(released, start[released], prices[released]))
-            self._review(narrow=not len(siblings.waiting))
+                released = siblings.release(incumbents, self.pool.open("problem"))
+                self._push(self.working.roots(released, start, prices))
+            self._review(may_narrow=not len(siblings.waiting))
         STATS["rounds"] += self.rounds
-        incumbents = self.incumbents
-        return Outcome(incumbents.plan, incumbents.loss, incumbents.bounds(), self.nodes, siblings.source, self.prices[siblings.source], time.monotonic() >= self.deadline)
+        return Outcome(
+            incumbents.plan,
+            incumbents.loss,
+            incumbents.bounds(),
+            self.nodes,
+            siblings.source,
+            self.prices[siblings.source],
+            self.is_late(),
+        )
 
     def _stopped(self) -> np.ndarray:
         """Which problems may branch no further. One with no plan yet searches on past the deadline."""
-        late = time.monotonic() >= self.deadline
-        return (self.nodes >= self.settings.node_limit) | (late & np.isfinite(self.incumbents.loss))
+        return (self.nodes >= self.node_limit) | (self.is_late() & np.isfinite(self.incumbents.loss))
+
+    def _drop_finished(self) -> None:
+        rows, bound, depth, age = map(self.pool.open, ("problem", "bound", "depth", "age"))
+        stopped = self._stopped()[rows] & ((depth > 0) | (age >= ROOT_PATIENCE))
+        finished = stopped | (bound >= self.incumbents.cutoff[rows])
+        if finished.any():
+            self.incumbents.set_aside(rows[finished], bound[finished])
+            self.pool.drop(finished)
 
     def _next_batch(self) -> Nodes:
+        """Problems that have had the least effort go first, and within each, the nodes with the lowest bounds."""
         pool, incumbents = self.pool, self.incumbents
-        rows, bound, depth, age = (part[pool.slots] for part in (pool.stored.problem, pool.stored.bound, pool.stored.depth, pool.stored.age))
-        done = (bound >= incumbents.cutoff[rows]) | (self._stopped()[rows] & ((depth > 0) | (age > PATIENCE)))
-        if done.any():
-            incumbents.set_aside(rows[done], bound[done])
-            pool.drop(done)
-            rows, bound, depth, age = rows[~done], bound[~done], depth[~done], age[~done]
-        size = max(ROUND_ENTRIES // self.working.geometry.upper.size, 64)
+        size = self.working.batch_size()
         chosen = np.ones(len(pool), dtype=bool)
         if len(pool) > size:
-            slack = np.minimum(incumbents.cutoff[rows] - bound, 1e300)
+            rows, bound, depth, age = map(pool.open, ("problem", "bound", "depth", "age"))
+            slack = np.minimum(incumbents.cutoff[rows] - bound, np.finfo(float).max)
             widest = np.zeros(len(self.nodes))
             np.maximum.at(widest, rows, slack)
+            # Going deep finds a first plan, and closes nodes as fast as it opens them.
             diving = np.isinf(incumbents.loss[rows]) | (pool.room < pool.capacity // 2)
-            promise = np.where(diving, depth / (depth.max() + 1), slack / widest[rows])
-            key = self.nodes[rows] / size - promise - (age > 0)
-            chosen[np.argpartition(key, size)[size:]] = False
+            promise = np.where(diving, depth / (depth.max() + 1), slack / widest[rows]) + (age > 0)
+            chosen[np.argpartition(self.nodes[rows] / size - promise, size)[size:]] = False
         return pool.pop(chosen)
 
     def _relax(self, nodes: Nodes) -> Relaxed:
-        iterations = ROOT_ITERATIONS if (nodes.depth == 0).mean() > 0.5 else ITERATIONS
         old = nodes.age >= OLD_AGE
+        longer = OLD_ITERATIONS * max(1, min(nodes.age.max() - OLD_AGE, 8))
         if old.all():
-            return self.working.relax(nodes, OLD_ITERATIONS, np.float64)
+            return self.working.relax(nodes, longer, np.float64)
+        iterations = ROOT_ITERATIONS if np.mean(nodes.depth == 0) > 0.5 else ITERATIONS
         relaxed = self.working.relax(nodes, iterations, self.precision)
         if old.any():
             put(relaxed, old, self.working.relax(take(nodes, old), OLD_ITERATIONS, np.float64))
         return relaxed
 
     def _process(self, nodes: Nodes) -> None:
-        working, incumbents = self.working, self.incumbents
+        """Bound a batch, look for plans near it, and divide the nodes that survive."""
+        rows, incumbents = nodes.problem, self.incumbents
         relaxed = self._relax(nodes)
-        self.nodes += np.bincount(nodes.problem[(nodes.age == 0) | (nodes.depth > 0)], minlength=len(self.nodes))
+        self.rounds += 1
+        self.nodes += np.bincount(rows[(nodes.age == 0) | (nodes.depth > 0)], minlength=len(self.nodes))
+        self.focus.observe(self.working.assets, relaxed)
         nodes = nodes._replace(
-            bound=np.maximum(nodes.bound, relaxed.bound), age=nodes.age + 1, multipliers=relaxed.multipliers, stiffness=relaxed.stiffness
+            bound=np.maximum(nodes.bound, relaxed.bound),
+            age=nodes.age + 1,
+            multipliers=relaxed.multipliers,
+            stiffness=relaxed.stiffness,
         )
         roots = np.flatnonzero(nodes.depth == 0)
-        if len(roots):
-            self.prices[nodes.problem[roots]] = np.concatenate([relaxed.multipliers.budget_price[roots], relaxed.multipliers.holding_price[roots]], axis=2)
-        self.focus.observe(working.assets, relaxed)
-        scores = branching.branching_scores(working, nodes.state, relaxed)
-        alive = nodes.bound < incumbents.cutoff[nodes.problem]
-        integral = ~scores.any(axis=1)
-        wanted = np.flatnonzero(alive & (integral | self.heuristics.worth_rounding(nodes)))
-        if len(wanted):
-            self._round(nodes, relaxed, wanted, integral[wanted])
-        alive = nodes.bound < incumbents.cutoff[nodes.problem]
-        incumbents.set_aside(nodes.problem[~alive], nodes.bound[~alive])
+        for column, price in enumerate((nodes.multipliers.budget_price, nodes.multipliers.holding_price)):
+            self.prices[rows[roots], :, column] = price[roots, :, 0]
+
+        scores = branching.scores(self.working, nodes.state, relaxed)
+        dives = self.heuristics.explore(self.working, nodes, relaxed, integral=~scores.any(axis=1))
+        alive = nodes.bound < incumbents.cutoff[rows]
+        incumbents.set_aside(rows[~alive], nodes.bound[~alive])
         if alive.any():
             self._divide(take(nodes, alive), take(relaxed, alive), scores[alive])
-
-    def _round(self, nodes: Nodes, relaxed: Relaxed, wanted: np.ndarray, integral: np.ndarray) -> None:
-        working, incumbents = self.working, self.incumbents
-        rows, near = nodes.problem[wanted], take(relaxed, wanted)
-        held = rounding.nearest_supports(working, rows, nodes.state[wanted], near)
-        fits = rounding.fits_budget(working, held)
-        new = self.heuristics.untried(working, rows, held) & fits
-        if held.shape[1] > 1 or held.sum(axis=2).max() > rounding.SUPPORT_WIDTHS[-1]:
-            plans = rounding.repair(working, held[fits], near.weights[fits].astype(float))
-            incumbents.offer(rows[fits], working.spread_out(plans))
-            dive = (new & ~integral)
-            if dive.any():
-                dives = take(nodes, wanted[dive])
-                plans = plans[dive[fits]]
-                if held.shape[1] > 1 and E("DP", "1") == "1":
-                    joined = paths.best_paths(self.problems, dives.problem, [working.spread_out(plans), incumbents.plan[dives.problem]])
-                    incumbents.offer(dives.problem, joined)
-                    held2 = working.columns(joined) > 0
-                    ok = self.heuristics.untried(working, dives.problem, held2)
-                    self._dive(take(dives, ok), held2[ok])
-                self._dive(dives, held[dive])
-            return
-        chosen = np.flatnonzero(new | (integral & fits))
-        if not len(chosen):
-            return
-        found = self.heuristics.solve(working, rows[chosen], held[chosen], near.weights[chosen], near.multipliers.budget_price[chosen])
-        # Where the relaxation is about to settle on this support, its exact optimum gives the bound at once.
-        at = wanted[chosen]
-        close = integral[chosen] | (found.loss - relaxed.estimate[at] < float(E("CL", 0)) * np.abs(found.loss))
-        close &= nodes.bound[at] < incumbents.cutoff[nodes.problem[at]]
-        if close.any():
-            at = at[close]
-            settled = take(nodes, at)
-            exact = settled.multipliers._replace(tangent=found.weights[close], budget_price=found.budget_price[close])
-            bound = working.relax(settled._replace(multipliers=exact), 0, self.precision).bound
-            better = bound > relaxed.bound[at]
-            put(nodes.multipliers, at[better], take(exact, better))
-            nodes.bound[at] = np.maximum(nodes.bound[at], bound)
-
-    def _dive(self, nodes: Nodes, held: np.ndarray) -> None:
-        room = max(self.pool.room - self.pool.capacity // 4, 0)
-        nodes = nodes._replace(state=np.where(held, IN, OUT), age=np.ones_like(nodes.age), depth=nodes.depth + 1)
-        STATS["dives"] += len(held)
-        self._push(take(nodes, np.arange(min(len(held), room))))
+        for dive in dives:
+            if len(dive.problem) < self.pool.room - self.pool.capacity // 4:
+                self._push(dive)
 
     def _divide(self, nodes: Nodes, relaxed: Relaxed, scores: np.ndarray) -> None:
-        incumbents = self.incumbents
-        rows = nodes.problem
+        """Fix what the bound allows. Then enumerate each node, branch it, iterate on, or leave it in the gap."""
+        rows, incumbents = nodes.problem, self.incumbents
         slack = incumbents.cutoff[rows] - relaxed.bound
         state, rise = branching.fix(nodes.state, relaxed.regret, slack)
         fixed = np.isfinite(rise)
         incumbents.set_aside(rows[fixed], relaxed.bound[fixed] + rise[fixed])
         nodes = nodes._replace(state=state)
-        free = (state == FREE).reshape(len(rows), -1)
-        undecided = np.count_nonzero(free, axis=1)
-        scores *= free
-        choice = scores.argmax(axis=1)
-        fractional = scores[np.arange(len(rows)), choice] > 0
 
-        few = (undecided <= branching.ENUMERATED_ASSETS) & (state.shape[1] == 1)
-        if few.any():
-            few &= np.count_nonzero(state, axis=(1, 2)) <= rounding.SUPPORT_WIDTHS[-1]
-            self._enumerate(take(nodes, few), relaxed.weights[few])
-        converged = np.abs(relaxed.estimate - relaxed.bound) < float(E("CV", 0.5)) * slack
-        ripe = ~few & fractional & (converged | (nodes.age >= PATIENCE)) & ((nodes.depth > 0) | (nodes.age >= int(E("RA", 1)) + (self.working.width > 32)*int(E("RW", 1))))
-        stalled = ~few & ~ripe & (nodes.age >= STALLED_AGE)
-        STATS["stalled"] += stalled.sum(); STATS["enum"] += few.sum()
-        waiting = ~(few | ripe | stalled)
-        blocked = ripe & self._stopped()[rows]
-        blocked |= ripe & (2 * (ripe & ~blocked).cumsum() > self.pool.room - waiting.sum())
-        ripe &= ~blocked
-        retired = blocked | stalled
-        incumbents.set_aside(rows[retired], nodes.bound[retired])
-        if DEBUG: print(self.rounds, "w", self.working.width, "pool", len(self.pool), "alive", len(rows), "ripe", ripe.sum(), "wait", waiting.sum(), "frac", fractional.sum(), "few", few.sum(), "free", undecided.mean().round(1), "probs", len(set(rows)), "gap %.2g" % np.median(slack/np.abs(incumbents.cutoff[rows])), "conv %.2g" % np.median(np.abs(relaxed.estimate-relaxed.bound)/np.abs(incumbents.cutoff[rows])), "inc %.8g" % incumbents.loss.sum())
+        enumerated = branching.has_few_supports(state)
+        if enumerated.any():
+            self._enumerate(take(nodes, enumerated), relaxed.weights[enumerated])
+        scores *= (state == FREE).reshape(scores.shape)
+        converged = np.abs(relaxed.estimate - relaxed.bound) < CONVERGED * slack
+        overdue = nodes.age >= np.where(nodes.depth == 0, ROOT_PATIENCE, PATIENCE)
+        # A wide root first goes round again, in a working set that is tuned to it.
+        untuned = (nodes.depth == 0) & (nodes.age == 1) & (self.working.width > NARROWEST)
+        ripe = ~enumerated & scores.any(axis=1) & (converged | overdue) & ~untuned
+        waiting = ~enumerated & ~ripe & (nodes.age < STALLED_AGE)
+        ripe &= ~self._stopped()[rows]
+        ripe &= 2 * ripe.cumsum() <= self.pool.room - np.count_nonzero(waiting)
+        abandoned = ~(enumerated | ripe | waiting)
+        incumbents.set_aside(rows[abandoned], nodes.bound[abandoned])
         if ripe.any():
-            regret = relaxed.regret.reshape(len(rows), -1)[ripe, choice[ripe]]
-            self._push(branching.children(take(nodes, ripe), choice[ripe], regret, relaxed.bound[ripe]))
+            choice = scores[ripe].argmax(axis=1)
+            regret = relaxed.regret.reshape(scores.shape)[ripe, choice]
+            self._push(branching.children(take(nodes, ripe), choice, regret, relaxed.bound[ripe]))
         if waiting.any():
             self._push(take(nodes, waiting))
+
+    def _enumerate(self, nodes: Nodes, start: np.ndarray) -> None:
+        held, node = branching.all_supports(nodes.state)
+        allowed = held.sum(axis=(1, 2)) <= self.problems.cardinality[nodes.problem[node], 0]
+        allowed &= rounding.fits_budget(self.working, held)
+        if allowed.any():
+            held, node = held[allowed], node[allowed]
+            rows, price = nodes.problem[node], nodes.multipliers.budget_price[node]
+            found = self.heuristics.solve(self.working, rows, held, start[node], price)
+            self.incumbents.set_aside(rows, np.maximum(found.bound, nodes.bound[node]))
 
     def _push(self, nodes: Nodes) -> None:
         if len(nodes.problem):
@@ -208,37 +190,21 @@ class Search:
             nodes = nodes._replace(state=state)
             self.pool.push(nodes if feasible.all() else take(nodes, feasible))
 
-    def _enumerate(self, nodes: Nodes, start: np.ndarray) -> None:
-        held, node = branching.all_supports(nodes.state)
-        rows = nodes.problem[node]
-        allowed = rounding.fits_budget(self.working, held) & (held.sum(axis=2) <= self.problems.cardinality[rows])[:, 0]
-        if allowed.any():
-            held, node, rows = held[allowed], node[allowed], rows[allowed]
-            found = self.heuristics.solve(self.working, rows, held, start[node], nodes.multipliers.budget_price[node])
-            self.incumbents.set_aside(rows, np.maximum(found.bound, nodes.bound[node]))
-
-    def _review(self, narrow: bool) -> None:
+    def _review(self, may_narrow: bool) -> None:
         """Narrow the working set to the assets that some open node may hold, and tune it to them."""
         working, pool = self.working, self.pool
-        if not len(pool) or (len(pool) > 2000 and self.rounds % 8):
-            return
-        due = self.rounds >= self.next_review and (working.width > 32 or len(pool) > 200)
+        wide = working.width > NARROWEST
+        due = self.rounds >= self.next_review and (wide or len(pool) > TUNED_POOL)
         kept = np.arange(len(working.assets))
-        if narrow and working.width > 32:
-            kept = np.flatnonzero(pool.stored.state[pool.slots].any(axis=(0, 1)))
+        # Reading the whole of a long pool would cost more than a round.
+        if wide and may_narrow and (due or len(pool) < 4 * working.batch_size()):
+            kept = np.flatnonzero(pool.open("state").any(axis=(0, 1)))
         width = min(narrower_width(len(kept)), working.width)
-        if DEBUG: print("   kept", len(kept), due)
-        if not len(kept) or (width == working.width and not due):
-            return
-        self.next_review = int(E("RG", 3)) * self.rounds + 1
-        STATS["rebuild"] += 1
-        self.working = WorkingSet(self.problems, self.device, working.assets[kept], width, self.focus)
-        self.focus.fade()
-        nodes = pool.pop(np.ones(len(pool), dtype=bool))
-
-        def narrowed(values: np.ndarray) -> np.ndarray:
-            return pad_columns(values.take(kept, axis=2), width)
-
-        multipliers = nodes.multipliers._replace(tangent=narrowed(nodes.multipliers.tangent), trade_price=narrowed(nodes.multipliers.trade_price))
-        nodes = nodes._replace(state=narrowed(nodes.state), multipliers=multipliers, stiffness=self.working.stiffness[nodes.problem])
-        self.pool = Pool(nodes, len(self.problems))
+        if len(pool) and len(kept) and (due or width < working.width):
+            self.next_review = REVIEW_SPACING * self.rounds + 1
+            STATS["rebuild"] += 1
+            self.working = WorkingSet(self.problems, working.device, working.assets[kept], self.focus, width)
+            self.focus.fade()
+            nodes = self.working.adopt(pool.pop(np.ones(len(pool), dtype=bool)), kept)
+            self.pool = Pool(nodes, len(self.problems))
+            self.pool.push(nodes)

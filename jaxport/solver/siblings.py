@@ -24,7 +24,7 @@ class Siblings:
         suits = (np.count_nonzero(incumbents.plan[leader], axis=2) <= self.cardinality[waiting]).all(axis=1)
         finished = ~np.isin(leader, searching)
         settled = finished & suits & incumbents.proven(leader)
-        incumbents.share(leader[settled], waiting[settled])
-        self.source[waiting[settled]] = leader[settled]
+        copied = waiting[settled][incumbents.share(leader[settled], waiting[settled])]
+        self.source[copied] = self.leader[copied]
         self.waiting = waiting[suits & ~finished]
         return waiting[~suits | (finished & ~settled)]

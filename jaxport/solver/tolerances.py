@@ -20,3 +20,6 @@ STATIONARY = 1e-11
 
 # A bound gives up this share of its largest terms, so that it holds even where huge multipliers cancel.
 BOUND_ROUNDING = 1e-14
+
+# A trade this small between two periods of one plan is what the iteration left, not a decision.
+DUST_TRADE = 1e-9

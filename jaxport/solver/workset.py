@@ -1,6 +1,5 @@
 """The assets still in play, with their factorised covariances on the device."""
 
-import os
 
 import jax
 import numpy as np
@@ -15,9 +14,12 @@ from jaxport.solver.splitting import split
 
 # Up to this width a factor covariance is formed, since its block allows a larger diagonal.
 DENSE_WIDTH = 128
-RISK_STIFFNESS = float(os.environ.get("RS", 0.3))
-REWARD_STIFFNESS = float(os.environ.get("WS", 0.7))
+RISK_STIFFNESS = 0.45
+REWARD_STIFFNESS = 0.7
 STIFFNESS_RANGE = 1e3
+NARROWEST = 32
+LADDER = (32, 64, 128)
+CALLS_PER_ROUND = 4
 import collections
 STATS = collections.Counter()
 
@@ -30,7 +32,7 @@ def padded_width(size: int) -> int:
 
 def narrower_width(size: int) -> int:
     """Working sets shrink along a short ladder, since each rung is a compilation."""
-    return next((width for width in eval(os.environ.get("LAD","(32, 64, 128)")) if size <= width), 1 << (size - 1).bit_length())
+    return next((width for width in LADDER if size <= width), 1 << (size - 1).bit_length())
 
 
 def _restrict(risk: Risk, assets: np.ndarray, width: int) -> Risk:
@@ -42,7 +44,8 @@ def _restrict(risk: Risk, assets: np.ndarray, width: int) -> Risk:
 class WorkingSet:
     """Every asset outside `assets` is out of every open node. Columns past them are padding."""
 
-    def __init__(self, problems: Problems, device: Device, assets: np.ndarray, width: int, focus: Focus) -> None:
+    def __init__(self, problems: Problems, device: Device, assets: np.ndarray, focus: Focus, width: int | None = None) -> None:
+        width = width or padded_width(len(assets))
         self.problems, self.device, self.assets, self.width = problems, device, assets, width
         restricted = {risk: _restrict(risk, assets, width) for risk in set(problems.risks)}
         self.risks = [restricted[risk] for risk in problems.risks]
@@ -93,7 +96,7 @@ class WorkingSet:
         return whole
 
     def roots(self, rows: np.ndarray, start: np.ndarray, prices: np.ndarray) -> Nodes:
-        """Root nodes that iterate from plans over all assets, with budget and holding prices (count, T, 2)."""
+        """Root nodes that iterate from plans over all assets, with budget and holding prices (P, T, 2)."""
         count, periods = len(rows), len(self.risks)
         return Nodes(
             problem=rows,
@@ -102,10 +105,26 @@ class WorkingSet:
             age=np.zeros(count, np.int32),
             depth=np.zeros(count, np.int32),
             multipliers=Multipliers(
-                self.columns(start), prices[:, :, :1], prices[:, :, 1:], np.zeros((count, periods - 1, self.width))
+                self.columns(start[rows]), prices[rows, :, :1], prices[rows, :, 1:], np.zeros((count, periods - 1, self.width))
             ),
             stiffness=self.stiffness[rows],
         )
+
+    def adopt(self, nodes: Nodes, kept: np.ndarray) -> Nodes:
+        """Nodes of the working set before this one, of whose columns these were kept."""
+
+        def narrowed(values: np.ndarray) -> np.ndarray:
+            return pad_columns(values.take(kept, axis=2), self.width)
+
+        old = nodes.multipliers
+        return nodes._replace(
+            state=narrowed(nodes.state),
+            multipliers=old._replace(tangent=narrowed(old.tangent), trade_price=narrowed(old.trade_price)),
+            stiffness=self.stiffness[nodes.problem],
+        )
+
+    def batch_size(self) -> int:
+        return CALLS_PER_ROUND * self.device.tiling(self.geometry.upper.size).capacity
 
     def _first_stiffness(self) -> np.ndarray:
         """The typical curvature, or the spread of the rewards where the problem is nearly linear."""

@@ -1,0 +1,36 @@
+"""Finish whole-horizon plans. A plan within the gap may still have weights a little off, and trades of dust."""
+
+import numpy as np
+
+from jaxport.solver.device import Device
+from jaxport.solver.focus import Focus
+from jaxport.solver.incumbents import Outcome
+from jaxport.solver.nodes import IN, OUT
+from jaxport.solver.problems import Problems
+from jaxport.solver.rounding import repair
+from jaxport.solver.tolerances import DUST_TRADE
+from jaxport.solver.workset import WorkingSet, narrower_width, padded_width
+
+ITERATIONS = 300
+
+
+def polish(problems: Problems, found: Outcome, start: np.ndarray, device: Device, focus: Focus) -> Outcome:
+    """Optimise the weights again on each plan's own supports. Plans that are still `start` are exact already."""
+    rows = np.flatnonzero((found.plan != start).any(axis=(1, 2)) & (found.source == np.arange(len(start))))
+    assets = np.flatnonzero(found.plan[rows].any(axis=(0, 1)))
+    if not len(assets):
+        return found
+    width = min(narrower_width(len(assets)), padded_width(start.shape[2]))
+    working = WorkingSet(problems, device, assets, focus, width)
+    held = working.columns(found.plan[rows]) > 0
+    nodes = working.roots(rows, found.plan, found.prices * [1, 0])._replace(state=np.where(held, IN, OUT))
+    weights = working.relax(nodes, ITERATIONS, np.float64).weights
+    before = working.columns(problems.previous[rows])
+    for now in weights.swapaxes(0, 1):
+        np.copyto(now, before, where=np.abs(now - before) < DUST_TRADE)
+        before = now
+    plans = working.spread_out(repair(working, held, weights))
+    loss = problems.loss(rows, plans)
+    better = loss < found.loss[rows]
+    found.plan[rows[better]], found.loss[rows[better]] = plans[better], loss[better]
+    return found._replace(plan=found.plan[found.source], loss=found.loss[found.source], bound=np.minimum(found.bound, found.loss[found.source]))
