@@ -81,8 +81,8 @@ def main(argv: list[str] | None = None) -> int:
     for name, market, mandate, grid in workloads(args.thetas, args.assets):
         reference = None
         for device, precision in runs:
-            settings = grid | {"gap": GAP, "device": device, "precision": precision, "progress": False}
-            first, result = (jp.sweep(market, mandate, **settings) for _ in range(2))
+            how: dict[str, Any] = {"gap": GAP, "device": device, "precision": precision, "progress": False}
+            first, result = (jp.sweep(market, mandate, **grid, **how) for _ in range(2))
             reference = result if reference is None else reference
             differing = disagreements(result, reference)
             total += differing

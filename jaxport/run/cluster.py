@@ -73,7 +73,7 @@ def loopback_only() -> Iterator[None]:
 def _reread_settings() -> None:
     """Ray reads these once, when imported, which may have been before the environment changed."""
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader, Config
+    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
     flag = ray_constants.env_bool
     ray_constants.ENABLE_RAY_CLUSTER = flag("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", sys.platform == "linux")
@@ -158,6 +158,8 @@ def _session(**options: object) -> Iterator[None]:
             _environment({"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT", "")}),
         ):
             warnings.simplefilter("ignore", FutureWarning)  # about Ray's coming defaults; we set our own
+            # JAX warns of every fork, but Ray's children start another program at once.
+            warnings.filterwarnings("ignore", r"os\.fork\(\) was called", RuntimeWarning)
             ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)  # type: ignore[arg-type]
         # Ray's own handler prints a stack dump. The default one would not let Ray shut down.
         if handler is not None:

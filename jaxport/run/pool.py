@@ -69,7 +69,7 @@ class Pool:
         self._notices: list[str] = []
         self._request = self._choose_request(job.settings.device)
         self._job = ray.put(job)  # the market goes to the object store here, once
-        self._actor = ray.remote(_worker_class())
+        self._actor: Any = ray.remote(_worker_class())
         self._last_had_worker, self._patience = time.monotonic(), NO_ROOM_SECONDS
         self._resize()
 
@@ -112,11 +112,15 @@ class Pool:
         actor, task = self._busy.pop(call)
         try:
             answer: Answer | str = self._ray.get(call)
+            # After some CUDA errors, everything else in that process fails too.
+            sound = not (isinstance(answer, str) and self._request.resource == "GPU")
         except self._ray.exceptions.RayError as error:
+            answer, sound = f"The worker died while solving this cell. {reason(error)}", False
+        if sound:
+            self._idle.append(actor)
+        else:
             self._ray.kill(actor)
             self._resize()
-            return task, f"The worker died while solving this cell. {reason(error)}"
-        self._idle.append(actor)
         return task, answer
 
     def _welcome(self, call: Any) -> None:

@@ -32,6 +32,8 @@ HOPELESS = 16
 # Cells that ran out of time restart their search, so a second try must have this many times the first's.
 SECOND_TRY = 2
 SHORTEST_SECOND_TRY = 0.5  # seconds
+# A worker's first call can spend its cells' time on compiling. One that is this late gives them another turn.
+COMPILING = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Schedule:
         self._overhead = 0.0  # the same, once some call has been of too few cells to account for it
         self._running: dict[Task, float] = {}  # when the time given to each ends
         self._anything_worked = False
-        self._cells_given_up = 0
+        self._cells_given_up = self._refunds = self._workers = 0
 
     @property
     def waiting(self) -> int:
@@ -88,7 +90,7 @@ class Schedule:
     def take(self, now: float, workers: int) -> Task | None:
         """The next task for one of `workers`, or None if there is none for now."""
         self._spend_spare_time(now, workers)
-        waiting = self.waiting
+        waiting, self._workers = self.waiting, workers
         if not waiting:
             return None
         aim = min(max(SHARD_SECONDS, now / 100, OVERHEADS_PER_SHARD * self._overhead), LONGEST_SHARD_SECONDS)
@@ -117,7 +119,8 @@ class Schedule:
 
     def done(self, task: Task, seconds: float, unproven: np.ndarray) -> None:
         """`task` took `seconds`, and its time ran out on the cells `unproven`."""
-        del self._running[task]
+        given = task.seconds or 0.0
+        in_time = self._running.pop(task) - given + seconds < (self._time_limit or 0.0)
         self._anything_worked = True
         self._quickest = min(self._quickest, seconds)
         if self._overhead or len(task.ids) <= self._group:
@@ -127,8 +130,11 @@ class Schedule:
             self._ceiling = MOST_GROWTH * len(task.ids)
         if len(unproven) and task.pauses:
             self._uncut.appendleft((unproven, max(len(unproven) // 2, 1)))
+        elif len(unproven) and in_time and seconds > given + COMPILING and self._refunds < self._workers:
+            self._refunds += 1
+            self._again.append(Task(unproven))
         elif len(unproven):
-            self._short_of_time.append((unproven, max(seconds, task.seconds or 0.0) / len(unproven)))
+            self._short_of_time.append((unproven, max(seconds, given) / len(unproven)))
 
     def failed(self, task: Task) -> bool:
         """Try `task` again, whole or in halves. True if its cells are given up instead."""

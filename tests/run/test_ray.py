@@ -18,6 +18,9 @@ import jaxport as jp
 from jaxport.run import cluster, pool
 from tests.run.sweeps import Script, assert_same_optima, assert_same_tables, run, wait_until
 
+# The test clusters fork only to start other programs.
+pytestmark = pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")
+
 
 def survivors(processes):
     def alive(process):
@@ -241,6 +244,12 @@ class TestDeclaredGpus:
         run(address=two_gpus, gpus_per_worker=0.5)
         shares = sorted((gpu, float(memory)) for gpu, _, memory, _ in script.workers())
         assert shares == [("0", 0.375), ("0", 0.375), ("1", 0.375), ("1", 0.375)]
+
+    def test_a_gpu_worker_is_replaced_after_an_error(self, two_gpus, scripted):
+        script = scripted(raises_on=(0,))
+        cells = run(address=two_gpus, cardinality=1, risk_aversion=0.5, model="nominal").cells
+        assert list(cells["status"]) == ["failed"]
+        assert len(script.workers()) == 2
 
     def test_a_gpu_that_jax_cannot_use_is_never_passed_off_as_one(self, two_gpus):
         if run().info.devices != ["cpu"]:

@@ -10,7 +10,9 @@ import pytest
 from jaxport.run.schedule import HOPELESS, Schedule, interleave
 
 
-def simulate(cost, *, workers=1, time_limit=None, overhead=0.1, paced=True, faulty=(), first=5000):
+def simulate(
+    cost, *, workers=1, time_limit=None, overhead=0.1, paced=True, faulty=(), first=5000, compiling=0
+):
     """A call shares its time equally among its open cells, as the solver does."""
     ids = interleave(np.arange(len(cost)), (1, len(cost) // 10, 10, 1))
     schedule = Schedule(ids, group=10, first=first, most=8192, time_limit=time_limit, paced=paced)
@@ -19,14 +21,15 @@ def simulate(cost, *, workers=1, time_limit=None, overhead=0.1, paced=True, faul
     running, order = [], itertools.count()
     while not schedule.finished(run.now, workers):
         while len(running) < workers and (task := schedule.take(run.now, workers)):
-            spent = cost[task.ids]
-            if task.seconds is not None and spent.sum() > task.seconds:
+            spent, delay = cost[task.ids], compiling * (len(run.calls) < workers)
+            if task.seconds is not None and spent.sum() > task.seconds - delay:
                 levels = np.r_[0, np.sort(spent)]
                 totals = np.cumsum(levels) + levels * np.arange(len(spent), -1, -1)
-                spent = np.minimum(spent, np.interp(task.seconds, totals, levels))
-            heapq.heappush(running, (run.now + overhead + spent.sum(), next(order), task, spent))
+                spent = np.minimum(spent, np.interp(task.seconds - delay, totals, levels))
+            seconds = overhead + delay + spent.sum()
+            heapq.heappush(running, (run.now + seconds, next(order), task, spent, seconds))
             run.calls.append(task)
-        run.now, _, task, spent = heapq.heappop(running)
+        run.now, _, task, spent, seconds = heapq.heappop(running)
         if np.isin(task.ids, faulty).any():
             run.given_up += list(task.ids) if schedule.failed(task) else []
             continue
@@ -35,7 +38,7 @@ def simulate(cost, *, workers=1, time_limit=None, overhead=0.1, paced=True, faul
         run.answers[task.ids[kept]] += 1
         run.effort[task.ids[kept]] = np.maximum(run.effort[task.ids[kept]], spent[kept])
         run.saves += [run.now] * int(kept.any())
-        schedule.done(task, overhead + spent.sum(), task.ids[unproven])
+        schedule.done(task, seconds, task.ids[unproven])
     return run
 
 
@@ -85,6 +88,12 @@ def test_a_time_limit_is_shared_fairly_and_kept(workers):
     assert shares.max() < 1.01
     assert np.percentile(shares, 2) > 0.8  # the last few cells pay for the calls' own overhead
     assert shares.min() > 0
+
+
+def test_the_first_cells_do_not_pay_for_compiling():
+    run = simulate(np.full(120, 1e3), workers=2, time_limit=60.0, compiling=15)
+    assert run.effort.min() > 0.5 * run.effort.mean()
+    assert run.now < 61
 
 
 def test_time_that_easy_cells_leave_goes_to_hard_ones():
