@@ -54,11 +54,14 @@ def quarterly_returns(source: str | Path, end: str | None) -> pd.DataFrame:
     return jp.to_returns(prices, period="quarter", start=dates[-QUARTERS - 1], end=dates[-1])
 
 
-def solve(returns: pd.DataFrame) -> jp.Result:
+def market(returns: pd.DataFrame) -> jp.Market:
     errors = {asset: MEAN_ERRORS.get(asset, MEDIAN_ERROR) for asset in returns.columns}
-    market = jp.walk_forward(returns, periods=PERIODS, covariance="sample", mean_error=errors)
+    return jp.walk_forward(returns, periods=PERIODS, covariance="sample", mean_error=errors)
+
+
+def solve(returns: pd.DataFrame) -> jp.Result:
     return jp.sweep(
-        market,
+        market(returns),
         MANDATE,
         cardinality=range(10),
         risk_aversion=np.arange(11) / 10,

@@ -62,7 +62,7 @@ class SolverSettings:
     node_limit: int = 200_000  # per problem
     time_limit: float | None = None  # seconds of branching for one call of the solver
     drift: bool = False
-    precision: Literal["double", "mixed"] = "double"
+    precision: Literal["double", "mixed"] = "mixed"
     device: Literal["auto", "cpu", "gpu"] = "auto"
 
 

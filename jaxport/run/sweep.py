@@ -55,7 +55,7 @@ def sweep(
     time_limit: float | None = None,
     verify: int = 0,
     device: Literal["auto", "cpu", "gpu"] = "auto",
-    precision: Literal["double", "mixed"] = "double",
+    precision: Literal["double", "mixed"] = "mixed",
     workers: int | None = None,
     address: str | None = None,
     gpus_per_worker: float | None = None,

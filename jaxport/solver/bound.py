@@ -14,8 +14,8 @@ PRICE_STEPS = 3
 
 
 def total(values: Array) -> Array:
-    """The sum over assets."""
-    return values.sum(axis=1, keepdims=True)
+    """The sum over assets. As a product it vectorises; as a reduction, XLA fuses it into a scalar loop."""
+    return jnp.ones((len(values), 1, values.shape[1]), values.dtype) @ values
 
 
 def median(low: Array, middle: Array, high: Array) -> Array:

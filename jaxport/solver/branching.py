@@ -7,11 +7,13 @@ from jaxport.solver.rounding import suits_support_solver
 from jaxport.solver.tolerances import BUDGET_SLACK
 from jaxport.solver.workset import WorkingSet
 
-# Holdings this near 0 or 1 are the iteration's noise, and branching on them would gain nothing.
+# In a node's first rounds, holdings this near 0 or 1 are the iteration's noise.
 FRACTIONAL = 1e-3
+NOISY_ROUNDS = 3
 # With this few assets undecided, solving every support is cheaper than bounding them.
-ENUMERATED_ASSETS = 2
-BR = 2
+ALWAYS_ENUMERATED = 1
+MOST_ENUMERATED = 6
+SPARE_SUPPORTS = 200
 
 
 def fix(state: np.ndarray, regret: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,13 +43,12 @@ def propagate(working: WorkingSet, rows: np.ndarray, state: np.ndarray) -> tuple
     return state, feasible.all(axis=1)
 
 
-def scores(working: WorkingSet, state: np.ndarray, relaxed: Relaxed) -> np.ndarray:
+def scores(working: WorkingSet, nodes: Nodes, relaxed: Relaxed) -> np.ndarray:
     """How much each asset is worth branching on (count, T * w). Above zero only for fractional holdings."""
-    h, x = relaxed.holding, relaxed.weights
-    fractional = (state == FREE) & (h > FRACTIONAL) & (h < 1 - FRACTIONAL)
-    m = working.geometry.metric.astype(x.dtype)
-    score = [lambda: x * x * m * (1 - h), lambda: x, lambda: x*x*m, lambda: h*(1-h), lambda: x*(1-h), lambda: x*x*m*(1-h)/np.maximum(h,1e-3), lambda: x * x * m * (1 - h)**.5][BR]()
-    return (fractional * score).reshape(len(state), -1)
+    noise = np.where(nodes.age <= NOISY_ROUNDS, FRACTIONAL, 0).astype(relaxed.holding.dtype)[:, None, None]
+    fractional = (relaxed.holding > noise) & (relaxed.holding < 1 - noise)
+    worth = relaxed.weights**2 * working.geometry.metric.astype(relaxed.weights.dtype)
+    return (fractional * worth).reshape(len(worth), -1)
 
 
 def children(parents: Nodes, choice: np.ndarray, regret: np.ndarray, latest_bound: np.ndarray) -> Nodes:
@@ -60,12 +61,17 @@ def children(parents: Nodes, choice: np.ndarray, regret: np.ndarray, latest_boun
 
 
 def has_few_supports(state: np.ndarray) -> np.ndarray:
-    return (np.count_nonzero(state == FREE, axis=(1, 2)) <= ENUMERATED_ASSETS) & suits_support_solver(state)
+    """Which nodes to enumerate. In a short batch a round costs more than its supports, so more qualify."""
+    free = np.where(suits_support_solver(state), np.count_nonzero(state == FREE, axis=(1, 2)), MOST_ENUMERATED + 1)
+    nodes = np.bincount(free, minlength=MOST_ENUMERATED + 1)[: MOST_ENUMERATED + 1]
+    affordable = (nodes << np.arange(len(nodes))).cumsum() <= SPARE_SUPPORTS
+    return free <= max(affordable.sum() - 1, ALWAYS_ENUMERATED)
 
 
 def all_supports(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every support of one-period nodes with few free assets, and the node that each belongs to."""
     free = state == FREE
-    node, pattern = np.nonzero(np.arange(1 << ENUMERATED_ASSETS) < 1 << free.sum(axis=2))
+    patterns = 1 << free.sum(axis=2)
+    node, pattern = np.nonzero(np.arange(patterns.max()) < patterns)
     bit = np.maximum(free.cumsum(axis=2) - 1, 0)[node]
     return (state[node] == IN) | (free[node] & (pattern[:, None, None] >> bit & 1 == 1)), node

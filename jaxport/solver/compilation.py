@@ -26,7 +26,6 @@ from platformdirs import user_cache_path
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
-    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
@@ -85,7 +84,7 @@ def _compile(kernel: Callable[..., Any], device: jax.Device, arguments: tuple) -
     if device.platform == "cpu":
         # Another build of XLA may not know an option, and the options change only the speed.
         with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(CPU_OPTIONS)
+            return lowered.compile(CPU_OPTIONS | eval(os.environ.get("KV", "{}")))
     return lowered.compile()
 
 

@@ -16,8 +16,8 @@ from jaxport.errors import InputError
 from jaxport.solver.compilation import compiled
 
 # A CPU tile is small enough for an iteration's arrays to stay in cache, and a call loops over a few.
-CPU_TILE_ENTRIES = int(os.environ.get("TE", 2048))
-CPU_TILES_PER_CALL = int(os.environ.get("TC", 12))
+CPU_TILE_ENTRIES = int(os.environ.get("TE", 4096))
+CPU_TILES_PER_CALL = int(os.environ.get("TC", 6))
 VECTOR_LANES = 16
 # A GPU call is one tile. An entry takes about 250 bytes there, so this fills a quarter of the memory.
 GPU_BYTES_PER_ENTRY = 1024

@@ -1,18 +1,23 @@
 """What the search has learnt about which assets matter. It shapes the working set, and affects only speed."""
 
-import os
-
 import numpy as np
 
 from jaxport.solver.nodes import Relaxed
 
-E = os.environ.get
+USAGE_POWER = 0.3
+STIFFEST = 50
+VARIANCE_RANGE = 30
+VARIANCE_POWER = 0.7
+SHORTFALL_POWER = 0.5
+# Assets that matter little at the root take over deep in the tree, so each keeps some importance.
+EVEN_SHARE = 0.2
 
 
 class Focus:
     def __init__(self, size: int) -> None:
         self.usage = np.zeros(size)  # how often a relaxation has held each asset
         self.shortfall = np.zeros(size)  # how much a larger diagonal on it would have raised the bounds
+        self.ignore_variances = False
 
     def observe(self, assets: np.ndarray, relaxed: Relaxed) -> None:
         weights, holding = relaxed.weights, relaxed.holding
@@ -25,16 +30,21 @@ class Focus:
         self.usage /= max(self.usage.max(), 1)
         self.shortfall *= 0.1
 
-    def stiffening(self, assets: np.ndarray) -> np.ndarray:
-        """Assets that stay at zero converge soonest if they are stiff, and those that are held if they are soft."""
+    def metric(self, assets: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Each asset's relative stiffness. Those that stay at zero converge soonest if stiff, the rest if soft."""
         usage = self.usage[assets]
-        if not usage.any():
-            return np.full(len(assets), np.clip(len(assets) / 16, 1, 20))
-        return 1 / ((usage / usage.max()) ** float(E("UP", 0.3)) + 1 / float(E("US", 100)))
+        if usage.any():
+            metric = 1 / ((usage / usage.max()) ** USAGE_POWER + 1 / STIFFEST)
+        else:
+            metric = np.full(len(assets), np.clip(len(assets) / 16, 1, 20))
+        if self.ignore_variances or variances.max() <= 0:
+            return metric
+        relative = variances / np.median(variances[variances > 0])
+        return metric * np.clip(relative, 1 / VARIANCE_RANGE, VARIANCE_RANGE) ** VARIANCE_POWER
 
     def importance(self, assets: np.ndarray) -> np.ndarray | None:
-        shortfall = self.shortfall[assets]
+        """How much each asset's diagonal is worth. None until there is something to go on, unless they are few."""
+        shortfall = self.shortfall[assets] ** SHORTFALL_POWER
         if not shortfall.any():
             return np.ones(len(assets)) if len(assets) <= 32 else None
-        shortfall = shortfall ** float(E("IP", 0.7))
-        return shortfall + float(E("IF", 0.2)) * shortfall.mean()
+        return shortfall + EVEN_SHARE * shortfall.mean()

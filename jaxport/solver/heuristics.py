@@ -10,6 +10,8 @@ from jaxport.solver.workset import WorkingSet
 
 # Solving a support costs about as much as bounding a node, and deep in a tree it seldom finds a better plan.
 ROUNDED_SHARE = 0.1
+# Most nodes that are nearly proven close by themselves in their second round, with no call of their own.
+CERTIFIED_AGE = 2
 REMEMBERED_SUPPORTS = 1 << 16
 
 
@@ -38,7 +40,7 @@ class Heuristics:
         rows, weights = nodes.problem[at], relaxed.weights[at]
         if rounding.suits_support_solver(held).all():
             found = self.solve(working, rows, held, weights, nodes.multipliers.budget_price[at])
-            unproven = integral[at] & (nodes.bound[at] < incumbents.cutoff[rows])
+            unproven = integral[at] & (nodes.age[at] >= CERTIFIED_AGE) & (nodes.bound[at] < incumbents.cutoff[rows])
             if unproven.any():
                 self._certify(working, nodes, at[unproven], take(found, unproven))
             return []

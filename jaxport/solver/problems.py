@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxport.model.records import Cells, Limits, World
 from jaxport.model.risk import Risk
-from jaxport.solver.tolerances import BUDGET_SLACK, GAP_FLOOR_SHARE, TINY
+from jaxport.solver.tolerances import BUDGET_KEPT, BUDGET_SLACK, GAP_FLOOR_SHARE, TINY
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,8 @@ class Problems:
         return (
             (~held | ((plans >= self.lower[periods]) & (plans <= self.upper[periods]))).all(axis=2)
             & (np.count_nonzero(held, axis=2) <= self.cardinality[rows, periods])
-            & (invested >= self.least[periods] - BUDGET_SLACK)
-            & (invested <= self.most[periods] + BUDGET_SLACK)
+            & (invested >= self.least[periods] - BUDGET_KEPT)
+            & (invested <= self.most[periods] + BUDGET_KEPT)
         )
 
     def ceiling(self) -> np.ndarray:

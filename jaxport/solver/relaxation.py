@@ -5,7 +5,6 @@ risk and the budget, and is solved exactly through an eigendecomposition that al
 holds each asset's own terms, and is closed form given the prices on holding and on trading.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -28,11 +27,11 @@ from jaxport.solver.device import over_tiles
 from jaxport.solver.nodes import FREE, OUT, Array, Factors, Geometry, Multipliers, Relaxed, Terms
 from jaxport.solver.tolerances import TINY
 
-OVER_RELAXATION = float(os.environ.get("OR", 1.6))
+OVER_RELAXATION = 1.6
 # With no threshold and no price on holding, the envelope's linear piece would have no length.
 SHORTEST_RAMP = 1e-6
-# The difference between periods has norm 2, so half the stiffness is the longest stable step.
-TRADE_PRICE_ASCENT = sgd(learning_rate=float(os.environ.get("TP", 0.25)))
+# As a share of the stiffness. The longest stable step is 1 / (2 + OVER_RELAXATION).
+TRADE_PRICE_ASCENT = sgd(learning_rate=0.25)
 # Assets that are held in full may soon be held in part. Leaving them out of the Newton step makes it cycle.
 HELD_SENSITIVITY = 0.25
 
@@ -137,10 +136,11 @@ class Splitting:
     def next_stiffness(self, iterate: Iterate, next_weights: Array) -> Array:
         """Stiffer if the half-steps disagree by more than they move, and softer if by less."""
         disagreement, movement = (
-            (self.geometry.metric * (other - iterate.weights) ** 2).sum(axis=(0, 1), keepdims=True) + 1e-16
+            (self.geometry.metric * (other - iterate.weights) ** 2).sum(axis=(0, 1), keepdims=True)
             for other in (iterate.multipliers.tangent, next_weights)
         )
-        return self.stiffness * median(0.4, jnp.sqrt(jnp.sqrt(float(os.environ.get("BI", 0.5)) * disagreement / movement)), 2.5)
+        settled = 100 * jnp.finfo(movement.dtype).eps ** 2
+        return self.stiffness * median(0.4, jnp.sqrt(jnp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5)
 
 
 def _estimate(

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxport.solver.nodes import IN, OUT, Relaxed
 from jaxport.solver.supports import Support, solve_supports
-from jaxport.solver.tolerances import BUDGET_SLACK, TINY
+from jaxport.solver.tolerances import BUDGET_KEPT, BUDGET_SLACK, TINY
 from jaxport.solver.workset import WorkingSet, STATS
 
 # Elimination is cubic in the support's size. Wider supports take their weights from the relaxation.
@@ -91,11 +91,11 @@ def solve(
         start=start.take(np.arange(count)[:, None] * working.width + columns).astype(float),
         price_hint=price.reshape(count).astype(float),
     )
-    solved = working.device.map(solve_supports, (np.int32(4 * width),), supports, width * width // 4)
+    solved = working.device.map(solve_supports, (np.int32(4 * width),), supports, width * width // 2)
     weights = np.zeros(held.shape)
     weights[lane, 0, column] = solved.weights[used]
     invested = solved.weights.sum(axis=1)
-    feasible = np.abs(np.clip(invested, geometry.least[0], geometry.most[0]) - invested) <= 10 * BUDGET_SLACK
+    feasible = np.abs(np.clip(invested, geometry.least[0], geometry.most[0]) - invested) <= BUDGET_KEPT
     STATS["supports"] += count; STATS["unconv"] += (~solved.converged).sum(); STATS["scalls"] += 1
     offset = working.problems.offset[rows]
     loss = np.where(feasible & np.isfinite(solved.loss), solved.loss + offset, np.inf)

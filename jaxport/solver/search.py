@@ -17,10 +17,10 @@ from jaxport.solver.siblings import Siblings
 from jaxport.solver.workset import STATS, NARROWEST, WorkingSet, narrower_width
 
 # Iterations in a round. A child starts from its parent's multipliers, so it needs fewer than a root.
-ROOT_ITERATIONS = 20
-ITERATIONS = 15
+ROOT_ITERATIONS = 16
+ITERATIONS = 10
 # A node is branched once its relaxation is known to within this share of what would prune it,
-CONVERGED = 0.5
+CONVERGED = 2
 # or after this many rounds. A root has longer, since its bound fixes assets for the whole tree.
 PATIENCE = 3
 ROOT_PATIENCE = 6
@@ -28,6 +28,8 @@ ROOT_PATIENCE = 6
 OLD_AGE = 8
 OLD_ITERATIONS = 60
 STALLED_AGE = 60
+# Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
+FIRST_PLAN_NODES = 50_000
 # The working set is tuned again each time the rounds have multiplied by this.
 REVIEW_SPACING = 3
 # The narrowest sets are worth tuning only for a pool this long.
@@ -44,7 +46,7 @@ class Search:
         self.heuristics = Heuristics(self.incumbents, self.precision)
         self.working = WorkingSet(problems, device, np.arange(problems.upper.shape[1]), focus)
         self.nodes = np.zeros(len(problems), dtype=int)
-        self.rounds = 0
+        self.rounds = self.last_review = 0
         self.next_review = 3 if focus.usage.any() else 1
         focus.fade()
 
@@ -67,6 +69,7 @@ class Search:
                 released = siblings.release(incumbents, self.pool.open("problem"))
                 self._push(self.working.roots(released, start, prices))
             self._review(may_narrow=not len(siblings.waiting))
+        self.focus.ignore_variances = False
         STATS["rounds"] += self.rounds
         return Outcome(
             incumbents.plan,
@@ -79,8 +82,10 @@ class Search:
         )
 
     def _stopped(self) -> np.ndarray:
-        """Which problems may branch no further. One with no plan yet searches on past the deadline."""
-        return (self.nodes >= self.node_limit) | (self.is_late() & np.isfinite(self.incumbents.loss))
+        """Which problems may branch no further. One with no plan yet searches on past the limits."""
+        planned = np.isfinite(self.incumbents.loss)
+        spent = self.nodes >= np.where(planned, self.node_limit, max(self.node_limit, FIRST_PLAN_NODES))
+        return spent | (planned & self.is_late())
 
     def _drop_finished(self) -> None:
         rows, bound, depth, age = map(self.pool.open, ("problem", "bound", "depth", "age"))
@@ -134,7 +139,7 @@ class Search:
         for column, price in enumerate((nodes.multipliers.budget_price, nodes.multipliers.holding_price)):
             self.prices[rows[roots], :, column] = price[roots, :, 0]
 
-        scores = branching.scores(self.working, nodes.state, relaxed)
+        scores = branching.scores(self.working, nodes, relaxed)
         dives = self.heuristics.explore(self.working, nodes, relaxed, integral=~scores.any(axis=1))
         alive = nodes.bound < incumbents.cutoff[rows]
         incumbents.set_aside(rows[~alive], nodes.bound[~alive])
@@ -195,13 +200,16 @@ class Search:
         working, pool = self.working, self.pool
         wide = working.width > NARROWEST
         due = self.rounds >= self.next_review and (wide or len(pool) > TUNED_POOL)
+        # Stiffness by variance can stall a problem that is nearly linear, so old nodes get a turn without it.
+        if self.rounds >= self.last_review + OLD_AGE and (pool.open("age") > OLD_AGE + 2).any():
+            due, self.focus.ignore_variances = True, not self.focus.ignore_variances
         kept = np.arange(len(working.assets))
         # Reading the whole of a long pool would cost more than a round.
         if wide and may_narrow and (due or len(pool) < 4 * working.batch_size()):
             kept = np.flatnonzero(pool.open("state").any(axis=(0, 1)))
         width = min(narrower_width(len(kept)), working.width)
         if len(pool) and len(kept) and (due or width < working.width):
-            self.next_review = REVIEW_SPACING * self.rounds + 1
+            self.last_review, self.next_review = self.rounds, REVIEW_SPACING * self.rounds + 1
             STATS["rebuild"] += 1
             self.working = WorkingSet(self.problems, working.device, working.assets[kept], self.focus, width)
             self.focus.fade()

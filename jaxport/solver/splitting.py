@@ -6,13 +6,10 @@ import numpy as np
 
 from jaxport.model.risk import DenseRisk, Risk
 
-# Variances this far from the median would make steps too uneven where the problem is nearly linear.
-METRIC_RANGE = 30.0
 # Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
 SINGULAR = 1e-7
 # The barrier's weight falls along this path. Stopping short of zero keeps the remainder well conditioned.
-import os
-BARRIER_PATH = eval(os.environ.get("BP","(1.0, 0.2, 0.04)"))
+BARRIER_PATH = (1.0, 0.2, 0.04)
 NEWTON_STEPS = 8
 
 
@@ -26,11 +23,8 @@ class Split(NamedTuple):
     root: np.ndarray  # (n, f)
 
 
-def split(risk: Risk, stiffening: np.ndarray, importance: np.ndarray | None) -> Split:
+def split(risk: Risk, metric: np.ndarray, importance: np.ndarray | None) -> Split:
     """Split a covariance. With `importance`, search for a large diagonal on the assets that matter."""
-    variances = risk.diagonal()
-    typical = np.median(variances[variances > 0]) if variances.max() > 0 else 1.0
-    metric = stiffening * np.clip(variances / typical, 1 / METRIC_RANGE, METRIC_RANGE)
     scale = np.sqrt(metric)[:, None]
     if isinstance(risk, DenseRisk):
         diagonal = _diagonal(risk.matrix, importance)

@@ -1,7 +1,10 @@
 """Every tolerance that bears on correctness, with its reason."""
 
-# Sums of position limits such as 10 x 0.1 miss a cash limit by rounding. Users are promised 1e-9.
+# Sums of position limits such as 10 x 0.1 miss a cash limit by rounding.
 BUDGET_SLACK = 1e-11
+
+# A plan must keep the cash limits this closely: that slack, and rounding of its own. Users are promised 1e-9.
+BUDGET_KEPT = 1e-10
 
 # The gap's denominator is at least this share of a typical objective, so an optimum of 0 can be proven.
 GAP_FLOOR_SHARE = 0.01

@@ -50,7 +50,7 @@ class WorkingSet:
         restricted = {risk: _restrict(risk, assets, width) for risk in set(problems.risks)}
         self.risks = [restricted[risk] for risk in problems.risks]
         importance = focus.importance(assets) if width <= DENSE_WIDTH else None
-        by_risk = {risk: split(part, focus.stiffening(assets), importance) for risk, part in restricted.items()}
+        by_risk = {risk: split(part, focus.metric(assets, part.diagonal()), importance) for risk, part in restricted.items()}
         splits = [by_risk[risk] for risk in problems.risks]
         dense = any(isinstance(risk, DenseRisk) for risk in self.risks)
         rank = width if dense else padded_width(max(len(part.spectrum) for part in splits))

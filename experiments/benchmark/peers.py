@@ -1,0 +1,101 @@
+"""Solve a sweep's problems again with another solver, timing it and comparing the objectives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxport as jp
+from experiments.benchmark import cplex_model
+from experiments.benchmark.cplex_model import GAP, Answer
+from experiments.workloads import Workload
+from jaxport.model.grid import build_grid
+from jaxport.model.problem import build_problem
+from jaxport.model.records import Limits, World
+from jaxport.run import scip
+
+Peer = Callable[[World, Limits, int, float, range, np.ndarray, float], Answer]
+
+
+class Comparison(NamedTuple):
+    problems: int  # in the sweep
+    timed: int  # by the peer
+    seconds: float  # the peer's solver time, scaled up from its sample to the sweep
+    cut_off: int  # stopped at the time limit, and counted as that long
+    disagreed: int
+
+
+def with_scip(
+    world: World,
+    limits: Limits,
+    cardinality: int,
+    risk_aversion: float,
+    periods: range,
+    previous: np.ndarray,
+    time_limit: float,
+) -> Answer:
+    exact = scip.solve_exactly(
+        world, limits, cardinality, risk_aversion, periods, previous, gap=GAP, time_limit=time_limit
+    )
+    return Answer(exact.objective, exact.seconds, exact.status == "optimal")
+
+
+def with_skfolio(returns: pd.DataFrame) -> Peer:
+    """For one fully invested period with no costs, whose market is the sample moments of `returns`."""
+    from skfolio.optimization import MeanRisk, ObjectiveFunction
+
+    def solve(
+        world: World,
+        limits: Limits,
+        cardinality: int,
+        risk_aversion: float,
+        periods: range,
+        previous: np.ndarray,
+        time_limit: float,
+    ) -> Answer:
+        model = MeanRisk(
+            objective_function=ObjectiveFunction.MAXIMIZE_UTILITY,
+            risk_aversion=risk_aversion / (1 - risk_aversion),
+            cardinality=int(cardinality),
+            threshold_long=limits.min_position[0],
+            max_weights=limits.max_position[0],
+            solver="SCIP",
+            solver_params={"scip_params": {"limits/gap": GAP, "limits/time": time_limit}},
+            scale_objective=1e3,
+            save_problem=True,
+        ).fit(returns)
+        objective = scip.evaluate(world, limits, risk_aversion, periods, previous, model.weights_[None])
+        return Answer(objective, model.problem_.solver_stats.solve_time, model.problem_.status == "optimal")
+
+    return solve
+
+
+PEERS: dict[str, Peer] = {"CPLEX": cplex_model.solve, "SCIP": with_scip}
+
+
+def compare(workload: Workload, result: jp.Result, peer: Peer, sample: int | None, time_limit: float) -> Comparison:
+    """Each forward problem starts from jaxport's previous weights, so that both solve the very same one."""
+    problem = build_problem(workload.market, workload.mandate)
+    grid = build_grid(problem, **workload.axes)
+    cells, limits = grid.cells(np.arange(len(grid))), problem.limits
+    periods = len(limits.min_cash)
+    plans = np.zeros((len(grid), periods + 1, len(problem.assets)))
+    plans[:, 0] = limits.initial_weights
+    held = result.weights
+    plans[held["cell"], held["period"], pd.Index(problem.assets).get_indexer(held["asset"])] = held["weight"]
+
+    spans = [range(periods)] if cells.horizon.all() else [range(start, start + 1) for start in range(periods)]
+    everything = [(cell, span) for cell in range(len(grid)) for span in spans]
+    chosen = np.random.default_rng(0).permutation(len(everything))[:sample]
+    seconds, cut_off, disagreed = 0.0, 0, 0
+    for cell, span in (everything[index] for index in chosen):
+        world, theta = problem.world(grid.models[cells.world[cell]]), float(cells.risk_aversion[cell])
+        previous = plans[cell, span.start]
+        theirs = peer(world, limits, int(cells.cardinality[cell]), theta, span, previous, time_limit)
+        ours = scip.evaluate(world, limits, theta, span, previous, plans[cell, span.start + 1 : span.stop + 1])
+        # Each side may stop a gap short of the optimum. A peer that was cut off can only disagree by being better.
+        allowed = 2 * GAP * max(abs(ours), scip.gap_floor(world, theta, span))
+        disagreed += theirs.objective > ours + allowed or (theirs.proven and theirs.objective < ours - allowed)
+        seconds, cut_off = seconds + theirs.seconds, cut_off + (not theirs.proven)
+    return Comparison(len(everything), len(chosen), seconds * len(everything) / len(chosen), cut_off, disagreed)

@@ -1,0 +1,174 @@
+"""The benchmark's measurements. Each is run in a new process, and gives rows of the table."""
+
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxport as jp
+from experiments import paper_study, workloads
+from experiments.benchmark import peers
+from experiments.isolation import peak_gigabytes
+from experiments.workloads import Workload
+
+REPEATS = 3
+PEER_TIME_LIMIT = 60
+HORIZON_TIME_LIMIT = 60
+
+
+class Row(NamedTuple):
+    work: str
+    seconds: float
+    compiling: float = np.nan
+    peer: str = ""
+    peer_seconds: float = np.nan
+    notes: str = ""
+    sound: bool = True
+
+
+class Timed(NamedTuple):
+    result: jp.Result
+    seconds: float  # the median of the compiled runs
+    compiling: float  # how much longer the first run took
+    gigabytes: float
+
+
+def clock(action: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    answer = action()
+    return time.perf_counter() - began, answer
+
+
+def timed(workload: Workload, repeats: int = REPEATS) -> Timed:
+    first, result = clock(workload.sweep)
+    seconds = median(clock(workload.sweep)[0] for _ in range(repeats))
+    return Timed(result, seconds, max(first - seconds, 0), peak_gigabytes())
+
+
+def proven(result: jp.Result) -> str:
+    cells = result.cells
+    return f"{(cells['status'] == 'optimal').sum()} of {len(cells)} cells proven"
+
+
+def against(work: str, workload: Workload, name: str, sample: int | None = None, peer: peers.Peer | None = None) -> Row:
+    ours = timed(workload)
+    theirs = peers.compare(workload, ours.result, peer or peers.PEERS[name], sample, PEER_TIME_LIMIT)
+    notes = [proven(ours.result), f"{ours.gigabytes:.2f} GB"]
+    if theirs.timed < theirs.problems:
+        notes.append(f"{name} timed on {theirs.timed} of {theirs.problems} problems")
+    if theirs.cut_off:
+        notes.append(f"{theirs.cut_off} cut off at {PEER_TIME_LIMIT} s")
+    if theirs.disagreed:
+        notes.append(f"{theirs.disagreed} DISAGREE")
+    return Row(work, ours.seconds, ours.compiling, name, theirs.seconds, "; ".join(notes), not theirs.disagreed)
+
+
+def alone(work: str, workload: Workload) -> Row:
+    ours = timed(workload, repeats=1)
+    notes = f"{proven(ours.result)}; worst gap {ours.result.cells['gap'].max():.1e}; {ours.gigabytes:.2f} GB"
+    return Row(work, ours.seconds, ours.compiling, notes=notes)
+
+
+def paper(data: Path | None) -> list[Row]:
+    return [against("The paper's mandate, 15,150 problems", workloads.paper(), "CPLEX")]
+
+
+def orlib(data: Path) -> list[Row]:
+    rows = [against(f"port{number}", workloads.orlib(data, f"port{number}"), "CPLEX") for number in range(1, 6)]
+    sums = pd.DataFrame(rows).sum(numeric_only=True)
+    return [*rows, Row("port1-5 in total", sums["seconds"], sums["compiling"], "CPLEX", sums["peer_seconds"])]
+
+
+def sp476(data: Path) -> list[Row]:
+    return [against("sp476, 200 problems", workloads.weekly(data, "sp476", thetas=10), "SCIP", sample=20)]
+
+
+def nasdaq2196(data: Path) -> list[Row]:
+    return [alone("nasdaq2196, 180 problems", workloads.weekly(data, "nasdaq2196", thetas=9))]
+
+
+def factors(data: Path | None) -> list[Row]:
+    return [alone("10,000 assets, 40 problems", workloads.factor_model(10_000))]
+
+
+def horizon(data: Path | None) -> list[Row]:
+    market = paper_study.market(paper_study.quarterly_returns(data / "shanghai", None)) if data else None
+    work = f"Horizon, 330 cells, {'Shanghai' if data else 'example'} stocks"
+    return [against(work, workloads.paper(thetas=11, market=market, policy="horizon"), "CPLEX")]
+
+
+def long_horizon(data: Path) -> list[Row]:
+    workload = workloads.weekly(data, "sp476", thetas=10, periods=12)
+    forward = workload.sweep().cells
+    planned = replace(workload, settings={"policy": "horizon", "time_limit": HORIZON_TIME_LIMIT})
+    ours = timed(planned, repeats=1)
+    cells = ours.result.cells
+    gain = (cells["objective"] - forward["objective"]) / forward["objective"].abs()
+    notes = (
+        f"{proven(ours.result)} in a limit of {HORIZON_TIME_LIMIT} s; gain over forward {gain.mean():.2%} on average "
+        f"and {gain.max():.2%} at most; gap {cells['gap'].mean():.2%} on average and {cells['gap'].max():.2%} at most"
+    )
+    return [Row("Horizon, sp476, 12 periods, 40 cells", ours.seconds, notes=notes, sound=gain.min() >= -1e-9)]
+
+
+def skfolio(data: Path | None) -> list[Row]:
+    returns = workloads.example_returns().iloc[-32:]
+    workload = Workload(
+        jp.estimate(returns, covariance="sample"),
+        jp.Mandate(min_position=0.05, max_position=0.4, max_cash=0),
+        {"cardinality": range(3, 10), "risk_aversion": np.arange(1, 100) / 100},
+    )
+    work = "20 stocks, fully invested, 693 problems"
+    return [against(work, workload, "skfolio", sample=40, peer=peers.with_skfolio(returns))]
+
+
+def whole_process(data: Path | None) -> list[Row]:
+    def run(*arguments: object) -> str:
+        return subprocess.run([sys.executable, "-m", *map(str, arguments)], check=True, capture_output=True).stdout.decode()
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        run("jaxport", "init", folder)
+        config = folder / "config.toml"
+        config.write_text(config.read_text().replace("verify = 3", "verify = 0"))
+        first, *later = (
+            clock(lambda out=folder / f"run{number}": run("jaxport", "sweep", config, "--out", out))[0]  # type: ignore[misc]
+            for number in range(1 + REPEATS)
+        )
+        theirs = [clock(lambda: run("experiments.benchmark.cplex_model", folder / "prices.csv")) for _ in range(REPEATS)]
+        ours = pd.read_csv(folder / "run1/cells.csv")["objective"]
+    # The two chains start each period from their own weights, so they agree less closely than single problems.
+    agree = np.allclose(ours, np.array(theirs[0][1].split(), float), rtol=1e-4, atol=1e-7)
+    seconds, peer_seconds = median(later), median(seconds for seconds, _ in theirs)
+    notes = "" if agree else "DISAGREE"
+    return [Row("330 cells as a whole process", seconds, first - seconds, "CPLEX script", peer_seconds, notes, agree)]
+
+
+def growth(data: Path | None) -> list[Row]:
+    def measure(workload: Workload) -> tuple[float, float]:
+        ours = timed(workload)
+        tracemalloc.start()
+        result = workload.sweep()
+        kept, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        del result
+        return ours.seconds, (peak - kept) / 1e6
+
+    rows = []
+    for work, small, large in (
+        ("15,000 cells, then ten times as many", workloads.paper(thetas=500), workloads.paper(thetas=5000)),
+        ("5 periods, then ten times as many", workloads.paper(), workloads.paper(periods=50)),
+    ):
+        (seconds, memory), (more_seconds, more_memory) = measure(small), measure(large)
+        notes = f"{more_seconds / seconds:.1f} times the time; working memory {memory:.0f} MB, then {more_memory:.0f} MB"
+        rows.append(Row(work, more_seconds, notes=notes))
+    return rows

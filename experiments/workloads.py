@@ -1,0 +1,72 @@
+"""The markets, mandates and grids that the benchmark and the stress test share."""
+
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxport as jp
+from jaxport.data.moments import read_orlib
+
+MODELS = ["nominal", "optimistic", "pessimistic"]
+PAPER_LIMITS: dict[str, Any] = {"min_position": 0.05, "max_position": 0.2, "min_cash": -0.5}
+WEEKLY_PRICES = {"sp476": "sp476/price476_time.txt", "nasdaq2196": "nasdaq2196/price_time.txt"}
+
+
+@dataclass(frozen=True)
+class Workload:
+    market: jp.Market
+    mandate: jp.Mandate
+    axes: dict[str, Any]
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def sweep(self, **changes: Any) -> jp.Result:
+        return jp.sweep(self.market, self.mandate, progress=False, **(self.axes | self.settings | changes))
+
+
+def example_returns() -> pd.DataFrame:
+    return jp.to_returns(jp.read_prices(str(files("jaxport") / "example/prices.csv")), period="quarter")
+
+
+def paper(thetas: int = 101, periods: int = 5, market: jp.Market | None = None, policy: str = "forward") -> Workload:
+    """The paper's mandate and grid, by default on the example's 20 stocks."""
+    if market is None:
+        market = jp.walk_forward(example_returns(), periods=periods, window=32, covariance="sample", mean_error=0.015)
+    mandate = jp.Mandate(**PAPER_LIMITS, transaction_cost=0.003, lending_rate=0.009, borrowing_rate=0.017)
+    axes = {"cardinality": range(10), "risk_aversion": np.linspace(0, 1, thetas), "model": MODELS, "policy": policy}
+    return Workload(market, mandate, axes)
+
+
+def orlib(data: Path, name: str) -> Workload:
+    market = jp.Market(*read_orlib(data / "orlib" / f"{name}.txt"))
+    axes = {"cardinality": 10, "risk_aversion": np.linspace(0, 1, 50)}
+    return Workload(market, jp.Mandate(min_position=0.01, max_cash=0), axes)
+
+
+def weekly(data: Path, name: str, thetas: int, periods: int = 5) -> Workload:
+    prices = np.loadtxt(data / WEEKLY_PRICES[name])
+    market = jp.walk_forward(pd.DataFrame(prices[1:] / prices[:-1] - 1), periods=periods)
+    mandate = jp.Mandate(**PAPER_LIMITS, transaction_cost=0.0005, lending_rate=0.0007, borrowing_rate=0.0013)
+    return Workload(market, mandate, {"cardinality": [4, 8, 10, 20], "risk_aversion": np.arange(thetas) / 10})
+
+
+def factor_market(assets: int, *, singular: bool = False, seed: int = 0) -> jp.Market:
+    """Monthly moments from 20 factors, the first of them the market. Singular means no specific risk."""
+    random = np.random.default_rng(seed)
+    loadings = random.normal(0, 1, (assets, 20))
+    loadings[:, 0] = random.normal(1, 0.3, assets)
+    factor_covariance = np.diag(np.array([0.04] + [0.01] * 19) ** 2)
+    specific = random.uniform(0.04, 0.12, assets) ** 2
+    mean = 0.005 * loadings[:, 0] + random.normal(0, 0.004, assets)
+    return jp.Market(mean, jp.FactorCovariance(loadings, factor_covariance, specific * (not singular)))
+
+
+def factor_model(assets: int) -> Workload:
+    mandate = jp.Mandate(
+        min_position=0.005, max_position=0.2, transaction_cost=0.001, lending_rate=0.002, borrowing_rate=0.003
+    )
+    axes = {"cardinality": [5, 10, 20, 50], "risk_aversion": np.arange(10) / 10}
+    return Workload(factor_market(assets), mandate, axes)

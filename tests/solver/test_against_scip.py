@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from jaxport.model.records import SolverSettings, Status
+from jaxport.run.scip import evaluate, gap_floor, solve_exactly
+from jaxport.solver.policies import solve_cells
+from tests.solver.instances import assert_keeps_limits, grid, hard_instance, random_instance
+
+
+def assert_agrees(world, limits, cells, plans, spans):
+    """SCIP's plan keeps every limit and is valued exactly, so no allowance is made for its tolerances."""
+    for cell, (size, aversion) in enumerate(zip(cells.cardinality, cells.risk_aversion, strict=True)):
+        weights = plans.weights[cell]
+        starts = [limits.initial_weights, *weights]
+        exact = [
+            solve_exactly(world, limits, size, aversion, span, starts[span.start], gap=1e-7, time_limit=20)
+            for span in spans
+        ]
+        if plans.status[cell] == Status.INFEASIBLE:
+            assert any(each.status == "infeasible" for each in exact)
+            continue
+        assert plans.status[cell] == Status.OPTIMAL, plans.message[cell]
+        assert_keeps_limits(weights, limits, size)
+        for span, theirs in zip(spans, exact, strict=True):
+            ours = evaluate(world, limits, aversion, span, starts[span.start], weights[span])
+            assert ours >= theirs.objective - 1e-6 * max(abs(ours), gap_floor(world, aversion, span))
+        assert plans.bound[cell] >= sum(each.objective for each in exact) - 1e-11
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_forward_agrees_on_random_problems(seed):
+    world, limits = random_instance(seed)
+    cells = grid([0, 1, 2, 4, 9], [0, 0.3, 0.9, 1])
+    plans = solve_cells([world], limits, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
+    assert_agrees(world, limits, cells, plans, [range(1), range(1, 2)])
+
+
+@pytest.mark.parametrize("seed", range(100, 116))
+def test_horizon_agrees_on_random_problems(seed):
+    world, limits = random_instance(seed, periods=3)
+    cells = grid([1, 3, 9], [0, 0.4, 1], horizon=True)
+    plans = solve_cells([world], limits, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
+    assert_agrees(world, limits, cells, plans, [range(3)])
+
+
+def test_a_factor_model_too_wide_to_form_agrees():
+    world, limits = hard_instance(assets=150, factors=3)
+    cells = grid([2, 5], [0.1, 0.6])
+    assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(1)])
+
+
+def test_the_random_problems_include_both_kinds_of_infeasibility():
+    messages = set()
+    for seed in range(24):
+        world, limits = random_instance(seed)
+        plans = solve_cells([world], limits, grid([1, 2, 4], [0.5]), SolverSettings())
+        assert np.isnan(plans.bound[plans.status == Status.INFEASIBLE]).all()
+        messages |= set(plans.message)
+    assert any("cannot reach" in message for message in messages)
+    assert any("no choice of positions" in message for message in messages)
