@@ -13,6 +13,7 @@ from jaxport.data.moments import read_orlib
 
 MODELS = ["nominal", "optimistic", "pessimistic"]
 PAPER_LIMITS: dict[str, Any] = {"min_position": 0.05, "max_position": 0.2, "min_cash": -0.5}
+FACTOR_MANDATE = jp.Mandate(min_position=0.005, max_position=0.2, transaction_cost=0.001, lending_rate=0.002)
 WEEKLY_PRICES = {"sp476": "sp476/price476_time.txt", "nasdaq2196": "nasdaq2196/price_time.txt"}
 
 
@@ -31,12 +32,21 @@ def example_returns() -> pd.DataFrame:
     return jp.to_returns(jp.read_prices(str(files("jaxport") / "example/prices.csv")), period="quarter")
 
 
-def paper(thetas: int = 101, periods: int = 5, market: jp.Market | None = None, policy: str = "forward") -> Workload:
+def paper(
+    thetas: int = 101, periods: int = 5, market: jp.Market | None = None, policy: str = "forward"
+) -> Workload:
     """The paper's mandate and grid, by default on the example's 20 stocks."""
     if market is None:
-        market = jp.walk_forward(example_returns(), periods=periods, window=32, covariance="sample", mean_error=0.015)
+        market = jp.walk_forward(
+            example_returns(), periods=periods, window=32, covariance="sample", mean_error=0.015
+        )
     mandate = jp.Mandate(**PAPER_LIMITS, transaction_cost=0.003, lending_rate=0.009, borrowing_rate=0.017)
-    axes = {"cardinality": range(10), "risk_aversion": np.linspace(0, 1, thetas), "model": MODELS, "policy": policy}
+    axes = {
+        "cardinality": range(10),
+        "risk_aversion": np.linspace(0, 1, thetas),
+        "model": MODELS,
+        "policy": policy,
+    }
     return Workload(market, mandate, axes)
 
 
@@ -65,8 +75,5 @@ def factor_market(assets: int, *, singular: bool = False, seed: int = 0) -> jp.M
 
 
 def factor_model(assets: int) -> Workload:
-    mandate = jp.Mandate(
-        min_position=0.005, max_position=0.2, transaction_cost=0.001, lending_rate=0.002, borrowing_rate=0.003
-    )
     axes = {"cardinality": [5, 10, 20, 50], "risk_aversion": np.arange(10) / 10}
-    return Workload(factor_market(assets), mandate, axes)
+    return Workload(factor_market(assets), FACTOR_MANDATE, axes)

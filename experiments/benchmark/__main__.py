@@ -39,7 +39,9 @@ def line(row: rows.Row) -> str:
     peer = shown(row.peer_seconds, row.peer + " {:.1f}")
     ratio = row.peer_seconds / row.seconds
     cells = (shown(row.seconds, "{:.2f}"), shown(row.compiling, "{:.0f}"), peer)
-    return f"| {' | '.join((row.work, *cells, shown(ratio, '{:.1f}' if ratio < 10 else '{:.0f}'), row.notes))} |"
+    return (
+        f"| {' | '.join((row.work, *cells, shown(ratio, '{:.1f}' if ratio < 10 else '{:.0f}'), row.notes))} |"
+    )
 
 
 def main() -> int:

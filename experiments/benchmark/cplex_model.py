@@ -32,7 +32,10 @@ def solve(
     periods: range,
     previous: np.ndarray,
     time_limit: float,
+    *,
+    lean: bool,
 ) -> Answer:
+    """`lean` turns off presolve, cuts and heuristics, which cost more than they save on easy problems."""
     size = len(previous)
     variance = world.risk_scale * np.median([world.risks[period].diagonal() for period in periods])
     typical = (1 - risk_aversion) * np.median(np.abs(world.mean[periods])) + risk_aversion * variance
@@ -47,6 +50,10 @@ def solve(
     model.parameters.timelimit.set(time_limit)
     model.parameters.mip.tolerances.mipgap.set(GAP)
     model.parameters.mip.tolerances.absmipgap.set(GAP * 0.01 * typical * scale)
+    if lean:
+        model.parameters.preprocessing.presolve.set(0)
+        model.parameters.mip.limits.cutpasses.set(-1)
+        model.parameters.mip.strategy.heuristicfreq.set(-1)
     rows: list[tuple[Sequence[int], Sequence[float], str, float]] = []
 
     def variables(loss: np.ndarray, upper: np.ndarray, kind: str = "C") -> list[int]:
@@ -72,7 +79,9 @@ def solve(
             for i in range(size):
                 trade = [weights[i], bought[i], sold[i]]
                 rows.append(
-                    ([*trade, plan[-1][i]], [1, -1, 1, -1], "E", 0) if plan else (trade, [1, -1, 1], "E", previous[i])
+                    ([*trade, plan[-1][i]], [1, -1, 1, -1], "E", 0)
+                    if plan
+                    else (trade, [1, -1, 1], "E", previous[i])
                 )
         plan.append(weights)
     model.linear_constraints.add(
@@ -84,7 +93,9 @@ def solve(
     if risk_aversion > 0:
         quadratic: list[list[list]] = [[[], []] for _ in range(model.variables.get_num())]
         for period, weights in zip(periods, plan, strict=True):
-            hessian = 2 * scale * risk_aversion * world.risk_scale * world.risks[period].block(np.arange(size))
+            hessian = (
+                2 * scale * risk_aversion * world.risk_scale * world.risks[period].block(np.arange(size))
+            )
             for column, values in zip(weights, ((hessian + hessian.T) / 2).tolist(), strict=True):
                 quadratic[column] = [weights, values]
         model.objective.set_quadratic(quadratic)
@@ -116,7 +127,8 @@ def plain_sweep(prices_file: str) -> None:
             for cardinality in range(10):
                 previous, objective = limits.initial_weights, 0.0
                 for period in range(5):
-                    answer = solve(world, limits, cardinality, risk_aversion, range(period, period + 1), previous, 60)
+                    span = range(period, period + 1)
+                    answer = solve(world, limits, cardinality, risk_aversion, span, previous, 60, lean=True)
                     assert answer.weights is not None
                     previous, objective = answer.weights[0], objective + answer.objective
                 print(objective)

@@ -22,7 +22,10 @@ def inner_loop(data: Path | None) -> list[Row]:
     peak = 2 * len(square) ** 3 / min(clock(lambda: square @ square)[0] for _ in range(5))
     cases = {"20 stocks": workloads.paper()}
     if data:
-        cases |= {"port4": workloads.orlib(data, "port4"), "sp476": workloads.weekly(data, "sp476", thetas=10)}
+        cases |= {
+            "port4": workloads.orlib(data, "port4"),
+            "sp476": workloads.weekly(data, "sp476", thetas=10),
+        }
     rows = []
     for name, workload in cases.items():
         problem = build_problem(workload.market, workload.mandate)

@@ -1,7 +1,9 @@
 """Solve a sweep's problems again with another solver, timing it and comparing the objectives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from jaxport.model.records import Limits, World
 from jaxport.run import scip
 
 Peer = Callable[[World, Limits, int, float, range, np.ndarray, float], Answer]
+PILOT_TIME_LIMIT = 3
 
 
 class Comparison(NamedTuple):
@@ -42,7 +45,10 @@ def with_scip(
 
 
 def with_skfolio(returns: pd.DataFrame) -> Peer:
-    """For one fully invested period with no costs, whose market is the sample moments of `returns`."""
+    """For one fully invested period with no costs, whose market is the sample moments of `returns`.
+
+    Its cone formulation is accurate to about 1e-4 here, so its answers count as unproven.
+    """
     from skfolio.optimization import MeanRisk, ObjectiveFunction
 
     def solve(
@@ -64,17 +70,30 @@ def with_skfolio(returns: pd.DataFrame) -> Peer:
             solver_params={"scip_params": {"limits/gap": GAP, "limits/time": time_limit}},
             scale_objective=1e3,
             save_problem=True,
-        ).fit(returns)
+        )
+        with catch_warnings(action="ignore"):
+            model.fit(returns)
         objective = scip.evaluate(world, limits, risk_aversion, periods, previous, model.weights_[None])
-        return Answer(objective, model.problem_.solver_stats.solve_time, model.problem_.status == "optimal")
+        return Answer(objective, model.problem_.solver_stats.solve_time, proven=False)
 
     return solve
 
 
-PEERS: dict[str, Peer] = {"CPLEX": cplex_model.solve, "SCIP": with_scip}
+CPLEX = [partial(cplex_model.solve, lean=lean) for lean in (False, True)]
+SCIP = [with_scip]
 
 
-def compare(workload: Workload, result: jp.Result, peer: Peer, sample: int | None, time_limit: float) -> Comparison:
+def fastest(workload: Workload, result: jp.Result, settings: Sequence[Peer]) -> Peer:
+    """The peer's setting that does best on a pilot sample of the sweep."""
+    if len(settings) == 1:
+        return settings[0]
+    sample = max(len(result.periods) // 50, 25)
+    return min(settings, key=lambda peer: compare(workload, result, peer, sample, PILOT_TIME_LIMIT).seconds)
+
+
+def compare(
+    workload: Workload, result: jp.Result, peer: Peer, sample: int | None, time_limit: float
+) -> Comparison:
     """Each forward problem starts from jaxport's previous weights, so that both solve the very same one."""
     problem = build_problem(workload.market, workload.mandate)
     grid = build_grid(problem, **workload.axes)
@@ -93,9 +112,15 @@ def compare(workload: Workload, result: jp.Result, peer: Peer, sample: int | Non
         world, theta = problem.world(grid.models[cells.world[cell]]), float(cells.risk_aversion[cell])
         previous = plans[cell, span.start]
         theirs = peer(world, limits, int(cells.cardinality[cell]), theta, span, previous, time_limit)
-        ours = scip.evaluate(world, limits, theta, span, previous, plans[cell, span.start + 1 : span.stop + 1])
-        # Each side may stop a gap short of the optimum. A peer that was cut off can only disagree by being better.
+        ours = scip.evaluate(
+            world, limits, theta, span, previous, plans[cell, span.start + 1 : span.stop + 1]
+        )
+        # Each side may stop a gap short of the optimum. A peer with no proof can only disagree by being better.
         allowed = 2 * GAP * max(abs(ours), scip.gap_floor(world, theta, span))
-        disagreed += theirs.objective > ours + allowed or (theirs.proven and theirs.objective < ours - allowed)
-        seconds, cut_off = seconds + theirs.seconds, cut_off + (not theirs.proven)
-    return Comparison(len(everything), len(chosen), seconds * len(everything) / len(chosen), cut_off, disagreed)
+        disagreed += theirs.objective > ours + allowed or (
+            theirs.proven and theirs.objective < ours - allowed
+        )
+        seconds, cut_off = seconds + theirs.seconds, cut_off + (theirs.seconds >= time_limit)
+    return Comparison(
+        len(everything), len(chosen), seconds * len(everything) / len(chosen), cut_off, disagreed
+    )

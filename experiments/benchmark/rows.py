@@ -5,7 +5,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
@@ -21,8 +21,8 @@ from experiments.isolation import peak_gigabytes
 from experiments.workloads import Workload
 
 REPEATS = 3
-PEER_TIME_LIMIT = 60
-HORIZON_TIME_LIMIT = 60
+PEER_TIME_LIMIT = 20
+HORIZON_TIME_LIMIT = 40
 
 
 class Row(NamedTuple):
@@ -59,9 +59,12 @@ def proven(result: jp.Result) -> str:
     return f"{(cells['status'] == 'optimal').sum()} of {len(cells)} cells proven"
 
 
-def against(work: str, workload: Workload, name: str, sample: int | None = None, peer: peers.Peer | None = None) -> Row:
+def against(
+    work: str, workload: Workload, name: str, settings: Sequence[peers.Peer], sample: int | None = None
+) -> Row:
     ours = timed(workload)
-    theirs = peers.compare(workload, ours.result, peer or peers.PEERS[name], sample, PEER_TIME_LIMIT)
+    peer = peers.fastest(workload, ours.result, settings)
+    theirs = peers.compare(workload, ours.result, peer, sample, PEER_TIME_LIMIT)
     notes = [proven(ours.result), f"{ours.gigabytes:.2f} GB"]
     if theirs.timed < theirs.problems:
         notes.append(f"{name} timed on {theirs.timed} of {theirs.problems} problems")
@@ -69,7 +72,9 @@ def against(work: str, workload: Workload, name: str, sample: int | None = None,
         notes.append(f"{theirs.cut_off} cut off at {PEER_TIME_LIMIT} s")
     if theirs.disagreed:
         notes.append(f"{theirs.disagreed} DISAGREE")
-    return Row(work, ours.seconds, ours.compiling, name, theirs.seconds, "; ".join(notes), not theirs.disagreed)
+    return Row(
+        work, ours.seconds, ours.compiling, name, theirs.seconds, "; ".join(notes), not theirs.disagreed
+    )
 
 
 def alone(work: str, workload: Workload) -> Row:
@@ -79,17 +84,24 @@ def alone(work: str, workload: Workload) -> Row:
 
 
 def paper(data: Path | None) -> list[Row]:
-    return [against("The paper's mandate, 15,150 problems", workloads.paper(), "CPLEX")]
+    return [against("The paper's mandate, 15,150 problems", workloads.paper(), "CPLEX", peers.CPLEX)]
 
 
 def orlib(data: Path) -> list[Row]:
-    rows = [against(f"port{number}", workloads.orlib(data, f"port{number}"), "CPLEX") for number in range(1, 6)]
+    rows = [
+        against(f"port{number}", workloads.orlib(data, f"port{number}"), "CPLEX", peers.CPLEX)
+        for number in range(1, 6)
+    ]
     sums = pd.DataFrame(rows).sum(numeric_only=True)
     return [*rows, Row("port1-5 in total", sums["seconds"], sums["compiling"], "CPLEX", sums["peer_seconds"])]
 
 
 def sp476(data: Path) -> list[Row]:
-    return [against("sp476, 200 problems", workloads.weekly(data, "sp476", thetas=10), "SCIP", sample=20)]
+    return [
+        against(
+            "sp476, 200 problems", workloads.weekly(data, "sp476", thetas=10), "SCIP", peers.SCIP, sample=20
+        )
+    ]
 
 
 def nasdaq2196(data: Path) -> list[Row]:
@@ -103,7 +115,7 @@ def factors(data: Path | None) -> list[Row]:
 def horizon(data: Path | None) -> list[Row]:
     market = paper_study.market(paper_study.quarterly_returns(data / "shanghai", None)) if data else None
     work = f"Horizon, 330 cells, {'Shanghai' if data else 'example'} stocks"
-    return [against(work, workloads.paper(thetas=11, market=market, policy="horizon"), "CPLEX")]
+    return [against(work, workloads.paper(thetas=11, market=market, policy="horizon"), "CPLEX", peers.CPLEX)]
 
 
 def long_horizon(data: Path) -> list[Row]:
@@ -128,12 +140,14 @@ def skfolio(data: Path | None) -> list[Row]:
         {"cardinality": range(3, 10), "risk_aversion": np.arange(1, 100) / 100},
     )
     work = "20 stocks, fully invested, 693 problems"
-    return [against(work, workload, "skfolio", sample=40, peer=peers.with_skfolio(returns))]
+    return [against(work, workload, "skfolio", [peers.with_skfolio(returns)], sample=40)]
 
 
 def whole_process(data: Path | None) -> list[Row]:
     def run(*arguments: object) -> str:
-        return subprocess.run([sys.executable, "-m", *map(str, arguments)], check=True, capture_output=True).stdout.decode()
+        return subprocess.run(
+            [sys.executable, "-m", *map(str, arguments)], check=True, capture_output=True
+        ).stdout.decode()
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -144,13 +158,26 @@ def whole_process(data: Path | None) -> list[Row]:
             clock(lambda out=folder / f"run{number}": run("jaxport", "sweep", config, "--out", out))[0]  # type: ignore[misc]
             for number in range(1 + REPEATS)
         )
-        theirs = [clock(lambda: run("experiments.benchmark.cplex_model", folder / "prices.csv")) for _ in range(REPEATS)]
+        theirs = [
+            clock(lambda: run("experiments.benchmark.cplex_model", folder / "prices.csv"))
+            for _ in range(REPEATS)
+        ]
         ours = pd.read_csv(folder / "run1/cells.csv")["objective"]
     # The two chains start each period from their own weights, so they agree less closely than single problems.
     agree = np.allclose(ours, np.array(theirs[0][1].split(), float), rtol=1e-4, atol=1e-7)
     seconds, peer_seconds = median(later), median(seconds for seconds, _ in theirs)
     notes = "" if agree else "DISAGREE"
-    return [Row("330 cells as a whole process", seconds, first - seconds, "CPLEX script", peer_seconds, notes, agree)]
+    return [
+        Row(
+            "330 cells as a whole process",
+            seconds,
+            first - seconds,
+            "CPLEX script",
+            peer_seconds,
+            notes,
+            agree,
+        )
+    ]
 
 
 def growth(data: Path | None) -> list[Row]:

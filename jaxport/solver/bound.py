@@ -43,7 +43,11 @@ def priced_reward(reward: Array, trade_price: Array) -> Array:
     """The reward once trades between periods are charged at `trade_price`, which separates the periods."""
     if len(trade_price) == 0:
         return reward
-    return reward - jnp.pad(trade_price, ((1, 0), (0, 0), (0, 0))) + jnp.pad(trade_price, ((0, 1), (0, 0), (0, 0)))
+    return (
+        reward
+        - jnp.pad(trade_price, ((1, 0), (0, 0), (0, 0)))
+        + jnp.pad(trade_price, ((0, 1), (0, 0), (0, 0)))
+    )
 
 
 def borrowing_charge(geometry: Geometry, terms: Terms, invested: Array) -> Array:
@@ -70,13 +74,17 @@ def dual_bound(
 
     free = state == FREE
     room = terms.cardinality - total((state == IN).astype(value.dtype))
-    holding_price = _best_holding_price(jnp.where(free, -value, -jnp.inf), room, jnp.maximum(holding_price, 0))
+    holding_price = _best_holding_price(
+        jnp.where(free, -value, -jnp.inf), room, jnp.maximum(holding_price, 0)
+    )
     regret = value + holding_price
     assets = total(jnp.where(free, jnp.minimum(regret, 0), jnp.where(state == IN, regret, 0)))
 
     # The budget's conjugate is piecewise linear, so its maximum is at a limit or at full investment.
     corners = (geometry.least, median(geometry.least, 1.0, geometry.most), geometry.most)
-    low, kink, high = (budget_price * corner - borrowing_charge(geometry, terms, corner) for corner in corners)
+    low, kink, high = (
+        budget_price * corner - borrowing_charge(geometry, terms, corner) for corner in corners
+    )
     budget = jnp.maximum(jnp.maximum(low, kink), high)
 
     charges = holding_price * terms.cardinality + terms.risk_weight * total(exposure**2)
@@ -92,7 +100,9 @@ def _best_holding_price(gain: Array, room: Array, price: Array) -> Array:
         rising = above > room
         # Negating the gains turns the search for the next one above into that for the next one below.
         sign = jnp.where(rising, -1.0, 1.0)
-        nearest = sign * jnp.where(sign * gain < sign * price, sign * gain, -jnp.inf).max(axis=1, keepdims=True)
+        nearest = sign * jnp.where(sign * gain < sign * price, sign * gain, -jnp.inf).max(
+            axis=1, keepdims=True
+        )
         falling = total((gain >= price).astype(gain.dtype)) <= room
         return jnp.where(rising | falling, jnp.maximum(nearest, 0), price)
 

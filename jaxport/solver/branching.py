@@ -10,8 +10,11 @@ from jaxport.solver.workset import WorkingSet
 # In a node's first rounds, holdings this near 0 or 1 are the iteration's noise.
 FRACTIONAL = 1e-3
 NOISY_ROUNDS = 3
+# Below this, a smaller holding no longer makes an asset a better one to branch on.
+SMALL_HOLDING = 0.3
 # With this few assets undecided, solving every support is cheaper than bounding them.
 ALWAYS_ENUMERATED = 1
+# Nodes with more are enumerated, up to this many, for as long as the batch's supports stay this few.
 MOST_ENUMERATED = 6
 SPARE_SUPPORTS = 200
 
@@ -38,16 +41,20 @@ def propagate(working: WorkingSet, rows: np.ndarray, state: np.ndarray) -> tuple
         state = state - ((state == FREE) & crowded)
     feasible = (room >= 0) & (budget_left >= 0)
     if geometry.least.any():
-        addable = np.minimum(np.einsum("ptw,tw->pt", state == FREE, geometry.upper), room * geometry.upper.max(axis=1))
+        addable = np.minimum(
+            np.einsum("ptw,tw->pt", state == FREE, geometry.upper), room * geometry.upper.max(axis=1)
+        )
         feasible &= np.einsum("ptw,tw->pt", held, geometry.upper) + addable >= geometry.least.T - BUDGET_SLACK
     return state, feasible.all(axis=1)
 
 
 def scores(working: WorkingSet, nodes: Nodes, relaxed: Relaxed) -> np.ndarray:
     """How much each asset is worth branching on (count, T * w). Above zero only for fractional holdings."""
-    noise = np.where(nodes.age <= NOISY_ROUNDS, FRACTIONAL, 0).astype(relaxed.holding.dtype)[:, None, None]
-    fractional = (relaxed.holding > noise) & (relaxed.holding < 1 - noise)
-    worth = relaxed.weights**2 * working.geometry.metric.astype(relaxed.weights.dtype)
+    holding = relaxed.holding
+    noise = np.where(nodes.age <= NOISY_ROUNDS, FRACTIONAL, 0).astype(holding.dtype)[:, None, None]
+    fractional = (holding > noise) & (holding < 1 - noise)
+    # The risk that either child must move: the position itself, or the rest of a whole one.
+    worth = relaxed.weights**2 * working.relative_variance * (1 - holding) / (holding + SMALL_HOLDING)
     return (fractional * worth).reshape(len(worth), -1)
 
 
@@ -57,12 +64,16 @@ def children(parents: Nodes, choice: np.ndarray, regret: np.ndarray, latest_boun
     nodes = take(parents, np.tile(np.arange(count), 2))
     nodes.state.reshape(2 * count, -1)[np.arange(2 * count), np.tile(choice, 2)] = np.repeat([OUT, IN], count)
     raised = np.concatenate([latest_bound + np.maximum(-regret, 0), latest_bound + np.maximum(regret, 0)])
-    return nodes._replace(bound=np.fmax(nodes.bound, raised), age=np.zeros_like(nodes.age), depth=nodes.depth + 1)
+    return nodes._replace(
+        bound=np.fmax(nodes.bound, raised), age=np.zeros_like(nodes.age), depth=nodes.depth + 1
+    )
 
 
 def has_few_supports(state: np.ndarray) -> np.ndarray:
     """Which nodes to enumerate. In a short batch a round costs more than its supports, so more qualify."""
-    free = np.where(suits_support_solver(state), np.count_nonzero(state == FREE, axis=(1, 2)), MOST_ENUMERATED + 1)
+    free = np.where(
+        suits_support_solver(state), np.count_nonzero(state == FREE, axis=(1, 2)), MOST_ENUMERATED + 1
+    )
     nodes = np.bincount(free, minlength=MOST_ENUMERATED + 1)[: MOST_ENUMERATED + 1]
     affordable = (nodes << np.arange(len(nodes))).cumsum() <= SPARE_SUPPORTS
     return free <= max(affordable.sum() - 1, ALWAYS_ENUMERATED)

@@ -24,6 +24,7 @@ from platformdirs import user_cache_path
 # Measured to halve both the run time and the compile time of these kernels. Minima and maxima then
 # need not pass a NaN on, so the kernels never rely on that.
 CPU_OPTIONS = {
+    "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -35,7 +36,9 @@ MOST_STORED = 400
 _loaded: dict[tuple, jax.stages.Compiled] = {}
 
 
-def compiled(kernel: Callable[..., Any], device: jax.Device, arguments: tuple, tile: int) -> jax.stages.Compiled:
+def compiled(
+    kernel: Callable[..., Any], device: jax.Device, arguments: tuple, tile: int
+) -> jax.stages.Compiled:
     """`kernel(*arguments, tile=tile)`, compiled for these shapes."""
     shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in jax.tree.leaves(arguments))
     key = (kernel, device, tile, shapes)
@@ -59,14 +62,16 @@ def private_folder() -> Path | None:
         found = folder.stat()
     except OSError:
         return None
-    shared = os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+    shared = os.name == "posix" and (
+        found.st_uid != os.getuid() or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    )
     return None if shared else folder
 
 
 @cache
 def _build(device: jax.Device) -> tuple:
     """All that an executable depends on but its shapes. A home folder may serve machines that differ."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")) if path.stem in ("relaxation","bound","supports","device","compilation","nodes"))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     processor = platform.machine() + platform.processor()
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
@@ -75,7 +80,7 @@ def _build(device: jax.Device) -> tuple:
         hashlib.sha256(sources).hexdigest(),
         [version(package) for package in ("jax", "jaxlib", "optax")],
         (device.id, device.device_kind, device.client.platform_version, processor),
-        os.environ.get("XLA_FLAGS"), os.environ.get("KV"),
+        os.environ.get("XLA_FLAGS"),
     )
 
 
@@ -84,7 +89,7 @@ def _compile(kernel: Callable[..., Any], device: jax.Device, arguments: tuple) -
     if device.platform == "cpu":
         # Another build of XLA may not know an option, and the options change only the speed.
         with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(CPU_OPTIONS | eval(os.environ.get("KV", "{}")))
+            return lowered.compile(CPU_OPTIONS)
     return lowered.compile()
 
 

@@ -1,6 +1,5 @@
 """The device that the kernels run on, and how batches of any length reach it in one compiled shape."""
 
-import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,8 +15,8 @@ from jaxport.errors import InputError
 from jaxport.solver.compilation import compiled
 
 # A CPU tile is small enough for an iteration's arrays to stay in cache, and a call loops over a few.
-CPU_TILE_ENTRIES = int(os.environ.get("TE", 4096))
-CPU_TILES_PER_CALL = int(os.environ.get("TC", 6))
+CPU_TILE_ENTRIES = 4096
+CPU_TILES_PER_CALL = 6
 VECTOR_LANES = 16
 # A GPU call is one tile. An entry takes about 250 bytes there, so this fills a quarter of the memory.
 GPU_BYTES_PER_ENTRY = 1024
@@ -140,7 +139,9 @@ def over_tiles(solve_tile: Callable[[Any], Any], lanes: Any, count: jax.Array, t
             solve_tile(cut(index)),
         )
 
-    one_tile = jax.tree.map(lambda column: jax.ShapeDtypeStruct((tile, *column.shape[1:]), column.dtype), lanes)
+    one_tile = jax.tree.map(
+        lambda column: jax.ShapeDtypeStruct((tile, *column.shape[1:]), column.dtype), lanes
+    )
     shapes = jax.eval_shape(solve_tile, one_tile)
     empty = jax.tree.map(lambda part: jnp.zeros((capacity, *part.shape[1:]), part.dtype), shapes)
     return lax.fori_loop(0, (count + tile - 1) // tile, step, empty)

@@ -4,12 +4,12 @@ import numpy as np
 
 from jaxport.solver.nodes import Relaxed
 
-USAGE_POWER = 0.3
-STIFFEST = 50
-VARIANCE_RANGE = 30
-VARIANCE_POWER = 0.7
+# Stiffness rises gently as an asset is held less often, up to this many times that of the most held.
+USAGE_POWER, STIFFEST = 0.3, 50
+# It follows variance only in part, since variance says nothing where a problem is nearly linear.
+VARIANCE_POWER, VARIANCE_RANGE = 0.7, 30
+# Assets that matter little at the root take over deep in the tree, so importance is evened out.
 SHORTFALL_POWER = 0.5
-# Assets that matter little at the root take over deep in the tree, so each keeps some importance.
 EVEN_SHARE = 0.2
 
 

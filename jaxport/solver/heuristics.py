@@ -23,7 +23,9 @@ class Heuristics:
         self._problem_codes = self._random.integers(1 << 62, size=len(incumbents.loss))
         self._tried = np.zeros(REMEMBERED_SUPPORTS, dtype=int)
 
-    def explore(self, working: WorkingSet, nodes: Nodes, relaxed: Relaxed, integral: np.ndarray) -> list[Nodes]:
+    def explore(
+        self, working: WorkingSet, nodes: Nodes, relaxed: Relaxed, integral: np.ndarray
+    ) -> list[Nodes]:
         """Round relaxations to plans. May raise the bounds of `nodes`, and gives further nodes worth solving."""
         incumbents = self.incumbents
         wanted = integral | (nodes.depth == 0) | np.isinf(incumbents.loss[nodes.problem])
@@ -40,7 +42,9 @@ class Heuristics:
         rows, weights = nodes.problem[at], relaxed.weights[at]
         if rounding.suits_support_solver(held).all():
             found = self.solve(working, rows, held, weights, nodes.multipliers.budget_price[at])
-            unproven = integral[at] & (nodes.age[at] >= CERTIFIED_AGE) & (nodes.bound[at] < incumbents.cutoff[rows])
+            unproven = (
+                integral[at] & (nodes.age[at] >= CERTIFIED_AGE) & (nodes.bound[at] < incumbents.cutoff[rows])
+            )
             if unproven.any():
                 self._certify(working, nodes, at[unproven], take(found, unproven))
             return []
@@ -78,11 +82,17 @@ class Heuristics:
         on_path = working.columns(paths) > 0
         # A path may leave the node whose bound it keeps. No proof rests on that: the tree covers every plan without it.
         strayed = nodes._replace(state=np.where(on_path, IN, OUT))
-        return [nodes._replace(state=np.where(held, IN, OUT)), take(strayed, self._untried(working, rows, on_path))]
+        return [
+            nodes._replace(state=np.where(held, IN, OUT)),
+            take(strayed, self._untried(working, rows, on_path)),
+        ]
 
     def _untried(self, working: WorkingSet, rows: np.ndarray, held: np.ndarray) -> np.ndarray:
         """Which supports are new to their problem. From now on they are not."""
-        codes = held.reshape(len(rows), -1) @ working.columns(self._asset_codes).ravel() + self._problem_codes[rows]
+        codes = (
+            held.reshape(len(rows), -1) @ working.columns(self._asset_codes).ravel()
+            + self._problem_codes[rows]
+        )
         slots = codes % REMEMBERED_SUPPORTS
         new = np.zeros(len(rows), dtype=bool)
         new[np.unique(codes, return_index=True)[1]] = True

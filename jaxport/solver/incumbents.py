@@ -14,7 +14,9 @@ class Outcome(NamedTuple):
     bound: np.ndarray  # infinite where there is proven to be none
     nodes: np.ndarray
     source: np.ndarray  # the problem whose plan this is a copy of, or itself
-    prices: np.ndarray  # (P, T, 2) of the budget and of holding at the root, for the next period to start from
+    prices: (
+        np.ndarray
+    )  # (P, T, 2) of the budget and of holding at the root, for the next period to start from
     timed_out: bool
 
 

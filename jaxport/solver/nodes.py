@@ -84,7 +84,9 @@ Record = TypeVar("Record", bound=tuple)
 def take(record: Record, rows: np.ndarray) -> Record:
     """These rows of every array in a record."""
     rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-    return type(record)(*(take(part, rows) if isinstance(part, tuple) else part.take(rows, axis=0) for part in record))
+    return type(record)(
+        *(take(part, rows) if isinstance(part, tuple) else part.take(rows, axis=0) for part in record)
+    )
 
 
 def put(record: Record, rows: np.ndarray, values: Record) -> None:

@@ -14,7 +14,9 @@ def best_paths(problems: Problems, rows: np.ndarray, plans: Sequence[np.ndarray]
     """
     count, periods, size = plans[0].shape
     every = np.arange(count)
-    used = np.flatnonzero(np.any([plan.any(axis=(0, 1)) for plan in plans], axis=0) | problems.previous[rows].any(axis=0))
+    used = np.flatnonzero(
+        np.any([plan.any(axis=(0, 1)) for plan in plans], axis=0) | problems.previous[rows].any(axis=0)
+    )
     before, best = problems.previous[rows][:, None, used], np.zeros((count, 1))
     stages = []
     for period in range(periods):
@@ -22,7 +24,9 @@ def best_paths(problems: Problems, rows: np.ndarray, plans: Sequence[np.ndarray]
         candidates = np.concatenate([plan[:, near] for plan in plans], axis=1)
         variance = problems.risks[period].variance(candidates.reshape(-1, size)).reshape(count, -1)
         borrowed = np.maximum(candidates.sum(axis=2) - 1, 0)
-        own = problems.risk_weight[rows, None] * variance - np.einsum("pcn,pn->pc", candidates, problems.reward[rows, period])
+        own = problems.risk_weight[rows, None] * variance - np.einsum(
+            "pcn,pn->pc", candidates, problems.reward[rows, period]
+        )
         own += problems.return_weight[rows, None] * problems.spread[period] * borrowed
         own[~problems.admits(rows, candidates, slice(period, period + 1))] = np.inf
         candidates = candidates[:, :, used]

@@ -112,7 +112,9 @@ class Shard:
                 assert self.realised is not None
                 weights = realise(weights, previous, self.realised[period], self.limits, period)[1]
             solved = np.isfinite(found.loss)
-            rows, family, previous, prices = (part[solved] for part in (rows, found.source, weights, found.prices))
+            rows, family, previous, prices = (
+                part[solved] for part in (rows, found.source, weights, found.prices)
+            )
 
     def look_ahead(self, rows: np.ndarray, focus: Focus) -> None:
         """Search all periods at once, from the forward plan, so that the answer is never worse."""

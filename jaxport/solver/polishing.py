@@ -33,4 +33,8 @@ def polish(problems: Problems, found: Outcome, start: np.ndarray, device: Device
     loss = problems.loss(rows, plans)
     better = loss < found.loss[rows]
     found.plan[rows[better]], found.loss[rows[better]] = plans[better], loss[better]
-    return found._replace(plan=found.plan[found.source], loss=found.loss[found.source], bound=np.minimum(found.bound, found.loss[found.source]))
+    return found._replace(
+        plan=found.plan[found.source],
+        loss=found.loss[found.source],
+        bound=np.minimum(found.bound, found.loss[found.source]),
+    )

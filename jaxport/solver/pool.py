@@ -13,7 +13,9 @@ MOST_NODES = 1 << 17
 class Pool:
     def __init__(self, nodes: Nodes, problems: int) -> None:
         """An empty pool with room for these nodes, for a root of each problem, and for a search."""
-        node_bytes = sum(part.itemsize * np.prod(part.shape[1:], dtype=int) for part in jax.tree.leaves(nodes))
+        node_bytes = sum(
+            part.itemsize * np.prod(part.shape[1:], dtype=int) for part in jax.tree.leaves(nodes)
+        )
         self.capacity = max(min(POOL_BYTES // node_bytes, MOST_NODES), len(nodes.problem)) + problems
         # Pages that are never written cost no memory, so an easy search stays small.
         self.stored = jax.tree.map(lambda part: np.empty((self.capacity, *part.shape[1:]), part.dtype), nodes)
@@ -34,7 +36,9 @@ class Pool:
     def push(self, nodes: Nodes) -> None:
         count = len(nodes.problem)
         untouched = len(self.slots) + len(self._spare)
-        slots = np.concatenate([self._spare[:count], np.arange(untouched, untouched + count - len(self._spare))])
+        slots = np.concatenate(
+            [self._spare[:count], np.arange(untouched, untouched + count - len(self._spare))]
+        )
         self._spare = self._spare[count:]
         put(self.stored, slots, nodes)
         self.slots = np.concatenate([self.slots, slots])

@@ -68,7 +68,9 @@ class Problems:
         traded = 2 * (self.most.sum() + self.previous.sum(axis=1))
         charges = self.cost.max() * traded + self.spread @ self.most
         forgone = np.abs(self.reward).max(axis=2) @ self.most
-        return self.constant + 2 * (self.risk_weight * variance + self.return_weight * charges + forgone + self.floor)
+        return self.constant + 2 * (
+            self.risk_weight * variance + self.return_weight * charges + forgone + self.floor
+        )
 
     def gap(self, rows: np.ndarray, loss: np.ndarray, bound: np.ndarray) -> np.ndarray:
         return np.maximum(loss - bound, 0) / np.maximum(np.abs(loss), self.floor[rows])
@@ -89,7 +91,9 @@ def most_holdings(limits: Limits, periods: slice) -> np.ndarray:
     return (smallest_totals <= 1 - limits.min_cash[periods, None] + BUDGET_SLACK).sum(axis=1)
 
 
-def pose(worlds: Sequence[World], limits: Limits, cells: Cells, periods: slice, previous: np.ndarray) -> Problems:
+def pose(
+    worlds: Sequence[World], limits: Limits, cells: Cells, periods: slice, previous: np.ndarray
+) -> Problems:
     """The problems of these cells over these periods. Their worlds must share those periods' risks."""
     used, world = np.unique(cells.world, return_inverse=True)
     risks = worlds[used[0]].risks[periods]
@@ -116,5 +120,7 @@ def pose(worlds: Sequence[World], limits: Limits, cells: Cells, periods: slice, 
         risk_weight=risk_weight,
         constant=-return_weight * lending.sum(),
         offset=return_weight * (previous @ limits.transaction_cost[periods][0] - lending.sum()),
-        floor=np.maximum(GAP_FLOOR_SHARE * (return_weight * typical_mean + risk_weight * typical_variance), TINY),
+        floor=np.maximum(
+            GAP_FLOOR_SHARE * (return_weight * typical_mean + risk_weight * typical_variance), TINY
+        ),
     )

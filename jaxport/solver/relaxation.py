@@ -45,7 +45,9 @@ class Iterate(NamedTuple):
 class Splitting:
     """The two half-steps for one tile of nodes, with all that does not change between iterations."""
 
-    def __init__(self, geometry: Geometry, factors: Factors, terms: Terms, state: Array, stiffness: Array) -> None:
+    def __init__(
+        self, geometry: Geometry, factors: Factors, terms: Terms, state: Array, stiffness: Array
+    ) -> None:
         self.geometry, self.factors, self.terms, self.stiffness = geometry, factors, terms, stiffness
         self.free, self.out = state == FREE, state == OUT
         self.cost = opening_cost(geometry, terms)
@@ -58,7 +60,9 @@ class Splitting:
         self.budget_direction = self._less_modes(self.step, self.damping)
         self.budget_stiffness = 1 / jnp.maximum(total(self.budget_direction), TINY)
         position = median(geometry.lower, 1 / jnp.maximum(terms.cardinality, 1), geometry.upper)
-        self.least_sensitivity = 0.5 / (stiffness * jnp.maximum(position.max(axis=1, keepdims=True), 1e-6) ** 2)
+        self.least_sensitivity = 0.5 / (
+            stiffness * jnp.maximum(position.max(axis=1, keepdims=True), 1e-6) ** 2
+        )
 
     def _less_modes(self, point: Array, shares: Array) -> Array:
         return point - self.factors.from_modes @ (shares * (self.factors.to_modes @ point))
@@ -80,7 +84,9 @@ class Splitting:
         geometry = self.geometry
         unpriced = self._less_modes(point, self.damping)
         invested = total(unpriced)
-        price = median(0.0, (invested - 1) * self.budget_stiffness, self.terms.return_weight * geometry.spread)
+        price = median(
+            0.0, (invested - 1) * self.budget_stiffness, self.terms.return_weight * geometry.spread
+        )
         price = median(
             (invested - geometry.most) * self.budget_stiffness,
             price,
@@ -115,11 +121,15 @@ class Splitting:
         # One Newton step towards holding as many assets as allowed. The price never falls by over half.
         weights, holding = answer(prices)
         sliding = (end > shortest) & (end < geometry.upper)
-        sensitivity = self.step * per_end**2 + jnp.where(sliding, holding * (0.5 / jnp.maximum(price, TINY)), 0)
+        sensitivity = self.step * per_end**2 + jnp.where(
+            sliding, holding * (0.5 / jnp.maximum(price, TINY)), 0
+        )
         sensitivity *= jnp.where(holding < 1, 1, HELD_SENSITIVITY)
         sensitivity = total(jnp.where(self.free & (holding > 0), sensitivity, 0)) + self.least_sensitivity
         prices = prices._replace(
-            holding_price=jnp.maximum(price + (total(holding) - self.terms.cardinality) / sensitivity, price / 2),
+            holding_price=jnp.maximum(
+                price + (total(holding) - self.terms.cardinality) / sensitivity, price / 2
+            ),
             trade_price=self._next_trade_price(prices.trade_price, weights),
         )
         return *answer(prices), prices
@@ -140,7 +150,9 @@ class Splitting:
             for other in (iterate.multipliers.tangent, next_weights)
         )
         settled = 100 * jnp.finfo(movement.dtype).eps ** 2
-        return self.stiffness * median(0.4, jnp.sqrt(jnp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5)
+        return self.stiffness * median(
+            0.4, jnp.sqrt(jnp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5
+        )
 
 
 def _estimate(
@@ -152,7 +164,9 @@ def _estimate(
     own += opening_cost(geometry, terms) * holding * trade(position, terms.previous)
     own += prices.budget_price * (weights - prices.tangent) + prices.holding_price * holding
     shared = terms.risk_weight * total(geometry.spectrum * (factors.to_modes @ weights) ** 2)
-    shared += borrowing_charge(geometry, terms, total(prices.tangent)) - prices.holding_price * terms.cardinality
+    shared += (
+        borrowing_charge(geometry, terms, total(prices.tangent)) - prices.holding_price * terms.cardinality
+    )
     trades = terms.return_weight * geometry.cost[1:] * jnp.abs(weights[1:] - weights[:-1])
     return (total(own) + shared).sum(axis=(0, 1)) + trades.sum(axis=(0, 1))
 
@@ -190,7 +204,9 @@ def relax(
         iterate = lax.fori_loop(0, iterations, lambda _, iterate: splitting.advance(iterate), start)
         weights, holding, _ = splitting.own_step(iterate)
         multipliers = jax.tree.map(
-            lambda found, exact: jnp.where(iterations > 0, found, exact), cast(iterate.multipliers, float), given
+            lambda found, exact: jnp.where(iterations > 0, found, exact),
+            cast(iterate.multipliers, float),
+            given,
         )
         relaxed = Relaxed(
             multipliers,

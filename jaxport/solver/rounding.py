@@ -7,7 +7,7 @@ import numpy as np
 from jaxport.solver.nodes import IN, OUT, Relaxed
 from jaxport.solver.supports import Support, solve_supports
 from jaxport.solver.tolerances import BUDGET_KEPT, BUDGET_SLACK, TINY
-from jaxport.solver.workset import WorkingSet, STATS
+from jaxport.solver.workset import WorkingSet
 
 # Elimination is cubic in the support's size. Wider supports take their weights from the relaxation.
 SUPPORT_WIDTHS = (8, 10, 16, 24, 32, 64, 128)
@@ -20,7 +20,9 @@ class Portfolios(NamedTuple):
     budget_price: np.ndarray  # (count, T, 1)
 
 
-def nearest_supports(working: WorkingSet, rows: np.ndarray, state: np.ndarray, relaxed: Relaxed) -> np.ndarray:
+def nearest_supports(
+    working: WorkingSet, rows: np.ndarray, state: np.ndarray, relaxed: Relaxed
+) -> np.ndarray:
     """The assets that each relaxation holds most, as many as it holds in all and the budget allows."""
     geometry = working.geometry
     scale = np.abs(relaxed.regret).max(axis=2, keepdims=True) + TINY
@@ -96,7 +98,6 @@ def solve(
     weights[lane, 0, column] = solved.weights[used]
     invested = solved.weights.sum(axis=1)
     feasible = np.abs(np.clip(invested, geometry.least[0], geometry.most[0]) - invested) <= BUDGET_KEPT
-    STATS["supports"] += count; STATS["unconv"] += (~solved.converged).sum(); STATS["scalls"] += 1
     offset = working.problems.offset[rows]
     loss = np.where(feasible & np.isfinite(solved.loss), solved.loss + offset, np.inf)
     bound = np.where(np.isfinite(solved.bound), solved.bound + offset, -np.inf)

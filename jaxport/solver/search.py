@@ -14,7 +14,7 @@ from jaxport.solver.nodes import FREE, Nodes, Relaxed, put, take
 from jaxport.solver.pool import Pool
 from jaxport.solver.problems import Problems
 from jaxport.solver.siblings import Siblings
-from jaxport.solver.workset import STATS, NARROWEST, WorkingSet, narrower_width
+from jaxport.solver.workset import NARROWEST, WorkingSet, narrower_width
 
 # Iterations in a round. A child starts from its parent's multipliers, so it needs fewer than a root.
 ROOT_ITERATIONS = 16
@@ -38,9 +38,19 @@ TUNED_POOL = 200
 
 class Search:
     def __init__(
-        self, problems: Problems, settings: SolverSettings, device: Device, focus: Focus, is_late: Callable[[], bool]
+        self,
+        problems: Problems,
+        settings: SolverSettings,
+        device: Device,
+        focus: Focus,
+        is_late: Callable[[], bool],
     ) -> None:
-        self.problems, self.node_limit, self.focus, self.is_late = problems, settings.node_limit, focus, is_late
+        self.problems, self.node_limit, self.focus, self.is_late = (
+            problems,
+            settings.node_limit,
+            focus,
+            is_late,
+        )
         self.precision = np.float32 if settings.precision == "mixed" else np.float64
         self.incumbents = Incumbents(problems, settings.gap)
         self.heuristics = Heuristics(self.incumbents, self.precision)
@@ -70,7 +80,6 @@ class Search:
                 self._push(self.working.roots(released, start, prices))
             self._review(may_narrow=not len(siblings.waiting))
         self.focus.ignore_variances = False
-        STATS["rounds"] += self.rounds
         return Outcome(
             incumbents.plan,
             incumbents.loss,
@@ -210,7 +219,6 @@ class Search:
         width = min(narrower_width(len(kept)), working.width)
         if len(pool) and len(kept) and (due or width < working.width):
             self.last_review, self.next_review = self.rounds, REVIEW_SPACING * self.rounds + 1
-            STATS["rebuild"] += 1
             self.working = WorkingSet(self.problems, working.device, working.assets[kept], self.focus, width)
             self.focus.fade()
             nodes = self.working.adopt(pool.pop(np.ones(len(pool), dtype=bool)), kept)

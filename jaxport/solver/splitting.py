@@ -65,7 +65,9 @@ def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.nda
             step = np.linalg.solve(barrier * inverse**2 + np.diag(importance / shares**2), gradient)
             # Each share moves alone towards zero, so that one which is on its way there holds up no other.
             length = 1.0
-            while not _definite(correlation - np.diag(shares + np.maximum(1.2 * length * step, -0.9 * shares))):
+            while not _definite(
+                correlation - np.diag(shares + np.maximum(1.2 * length * step, -0.9 * shares))
+            ):
                 length /= 2
             shares = shares + np.maximum(length * step, -0.75 * shares)
             if gradient @ step < 0.1 * barrier * len(shares):

@@ -65,7 +65,9 @@ def _project(support: Support, point: Array, step: Array) -> Array:
         return box(box(kink[:, None], buying[:, None] - shift, selling[:, None] - shift), lower, upper)
 
     rates = jnp.stack([jnp.zeros_like(step), step * support.spread])
-    shifts = jnp.concatenate([rates, buying - support.upper, buying - kink, selling - kink, selling - support.lower])
+    shifts = jnp.concatenate(
+        [rates, buying - support.upper, buying - kink, selling - kink, selling - support.lower]
+    )
     totals = weights_at(shifts).sum(axis=0)
     target = box(box(1.0, totals[1], totals[0]), support.least, support.most)
     bracket = jnp.stack(
@@ -131,7 +133,9 @@ def _face_step(support: Support, weights: Array, scale: Array) -> Array:
         return jnp.where(change != 0, (jnp.where(change > 0, high, low) - value) / change, 1)
 
     length = jnp.minimum(reach(weights, direction, floor, ceiling).min(axis=0), 1)
-    length = jnp.where(pinned, length, jnp.minimum(length, reach(invested, direction.sum(axis=0), least, most)))
+    length = jnp.where(
+        pinned, length, jnp.minimum(length, reach(invested, direction.sum(axis=0), least, most))
+    )
     return _settle(support, weights + length * direction)
 
 
@@ -140,7 +144,10 @@ def _price_range(support: Support, weights: Array, gradient: Array) -> tuple[Arr
     rising = gradient + jnp.where(weights >= support.previous, support.cost, -support.cost)
     falling = gradient + jnp.where(weights > support.previous, support.cost, -support.cost)
     invested = weights.sum(axis=0)
-    saved, spent = (invested > 1 + BUDGET_SLACK) * support.spread, (invested >= 1 - BUDGET_SLACK) * support.spread
+    saved, spent = (
+        (invested > 1 + BUDGET_SLACK) * support.spread,
+        (invested >= 1 - BUDGET_SLACK) * support.spread,
+    )
     low = jnp.where(weights < support.upper, -rising, -jnp.inf).max(axis=0)
     high = jnp.where(weights > support.lower, -falling, jnp.inf).min(axis=0)
     return (
@@ -204,7 +211,9 @@ def _solve_packet(support: Support, most_steps: Array) -> Solved:
 def solve_supports(most_steps: Array, supports: Support, count: Array, *, tile: int) -> Solved:
     def solve_tile(supports: Support) -> Solved:
         packet = min(PACKET, tile)
-        packets = jax.tree.map(lambda part: jnp.moveaxis(part.reshape(-1, packet, *part.shape[1:]), 1, -1), supports)
+        packets = jax.tree.map(
+            lambda part: jnp.moveaxis(part.reshape(-1, packet, *part.shape[1:]), 1, -1), supports
+        )
         solved = jax.vmap(_solve_packet, in_axes=(0, None))(packets, most_steps)
         return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 1).reshape(tile, *part.shape[1:-1]), solved)
 

@@ -1,6 +1,5 @@
 """The assets still in play, with their factorised covariances on the device."""
 
-
 import jax
 import numpy as np
 
@@ -14,14 +13,14 @@ from jaxport.solver.splitting import split
 
 # Up to this width a factor covariance is formed, since its block allows a larger diagonal.
 DENSE_WIDTH = 128
-RISK_STIFFNESS = 0.45
-REWARD_STIFFNESS = 0.7
-STIFFNESS_RANGE = 1e3
+# Working sets shrink to these widths and then to powers of two, since each width is a compilation.
 NARROWEST = 32
-LADDER = (32, 64, 128)
+LADDER = (NARROWEST, 64, DENSE_WIDTH)
+# The first stiffness as shares of a typical curvature and slope, and how far a node may adapt it.
+RISK_STIFFNESS, REWARD_STIFFNESS = 0.45, 0.7
+STIFFNESS_RANGE = 1e3
+# Longer rounds spread the host's overhead; shorter ones prune with fresher plans.
 CALLS_PER_ROUND = 4
-import collections
-STATS = collections.Counter()
 
 
 def padded_width(size: int) -> int:
@@ -31,7 +30,6 @@ def padded_width(size: int) -> int:
 
 
 def narrower_width(size: int) -> int:
-    """Working sets shrink along a short ladder, since each rung is a compilation."""
     return next((width for width in LADDER if size <= width), 1 << (size - 1).bit_length())
 
 
@@ -44,13 +42,18 @@ def _restrict(risk: Risk, assets: np.ndarray, width: int) -> Risk:
 class WorkingSet:
     """Every asset outside `assets` is out of every open node. Columns past them are padding."""
 
-    def __init__(self, problems: Problems, device: Device, assets: np.ndarray, focus: Focus, width: int | None = None) -> None:
+    def __init__(
+        self, problems: Problems, device: Device, assets: np.ndarray, focus: Focus, width: int | None = None
+    ) -> None:
         width = width or padded_width(len(assets))
         self.problems, self.device, self.assets, self.width = problems, device, assets, width
         restricted = {risk: _restrict(risk, assets, width) for risk in set(problems.risks)}
         self.risks = [restricted[risk] for risk in problems.risks]
         importance = focus.importance(assets) if width <= DENSE_WIDTH else None
-        by_risk = {risk: split(part, focus.metric(assets, part.diagonal()), importance) for risk, part in restricted.items()}
+        by_risk = {
+            risk: split(part, focus.metric(assets, part.diagonal()), importance)
+            for risk, part in restricted.items()
+        }
         splits = [by_risk[risk] for risk in problems.risks]
         dense = any(isinstance(risk, DenseRisk) for risk in self.risks)
         rank = width if dense else padded_width(max(len(part.spectrum) for part in splits))
@@ -73,6 +76,8 @@ class WorkingSet:
             metric=stacked([part.metric for part in splits], width, fill=1e6),
             spectrum=stacked([part.spectrum for part in splits], rank),
         )
+        variances = stacked([risk.diagonal() for risk in self.risks], width)
+        self.relative_variance = np.maximum(variances / (variances.max() or 1), 1e-6).astype(np.float32)
         self.root = stacked([part.root for part in splits], width, rank)
         self._basis = stacked([part.basis for part in splits], width, rank)
         self.terms = Terms(
@@ -105,7 +110,10 @@ class WorkingSet:
             age=np.zeros(count, np.int32),
             depth=np.zeros(count, np.int32),
             multipliers=Multipliers(
-                self.columns(start[rows]), prices[rows, :, :1], prices[rows, :, 1:], np.zeros((count, periods - 1, self.width))
+                self.columns(start[rows]),
+                prices[rows, :, :1],
+                prices[rows, :, 1:],
+                np.zeros((count, periods - 1, self.width)),
             ),
             stiffness=self.stiffness[rows],
         )
@@ -133,7 +141,9 @@ class WorkingSet:
         reward = self.terms.reward[:, :, : len(self.assets)]
         steepness = reward.std(axis=2).mean(axis=1) + problems.return_weight * problems.cost.mean()
         position = problems.upper.sum() / max(np.count_nonzero(problems.upper), 1) or 1
-        stiffness = RISK_STIFFNESS * 2 * problems.risk_weight * variance + REWARD_STIFFNESS * steepness / position
+        stiffness = (
+            RISK_STIFFNESS * 2 * problems.risk_weight * variance + REWARD_STIFFNESS * steepness / position
+        )
         return np.maximum(np.maximum(stiffness, problems.floor), 1e-15)[:, None, None]
 
     def relax(self, nodes: Nodes, iterations: int, precision: type) -> Relaxed:
@@ -152,12 +162,13 @@ class WorkingSet:
         lanes = (take(self.terms, nodes.problem), nodes.state, nodes.multipliers, stiffness)
         shared = (*self._on_device[precision], np.int32(iterations))
         relaxed = self.device.map(relax, shared, lanes, self.geometry.upper.size)
-        STATS["relaxed" if iterations else "certified"] += len(first); STATS["kelts"] += len(first)*iterations*self.geometry.upper.size//1000; STATS["old"] += len(first)*(precision is np.float64)
         offset = self.problems.offset[nodes.problem]
         # A NaN or an overflow proves nothing, about the node or about any asset.
         sound = np.isfinite(relaxed.bound)
         relaxed.regret[~sound] = 0
-        return relaxed._replace(bound=np.where(sound, relaxed.bound + offset, -np.inf), estimate=relaxed.estimate + offset)
+        return relaxed._replace(
+            bound=np.where(sound, relaxed.bound + offset, -np.inf), estimate=relaxed.estimate + offset
+        )
 
     def blocks(self, period: int, columns: np.ndarray) -> np.ndarray:
         """The covariance of each row of `columns`."""
