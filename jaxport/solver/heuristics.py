@@ -6,12 +6,14 @@ from jaxport.solver import rounding
 from jaxport.solver.incumbents import Incumbents
 from jaxport.solver.nodes import IN, OUT, Nodes, Relaxed, put, take
 from jaxport.solver.paths import best_paths
+from jaxport.solver.swaps import neighbours
 from jaxport.solver.workset import WorkingSet
 
 # Solving a support costs about as much as bounding a node, and deep in a tree it seldom finds a better plan.
 ROUNDED_SHARE = 0.1
 # Most nodes that are nearly proven close by themselves in their second round, with no call of their own.
 CERTIFIED_AGE = 2
+MOST_SWAPS = 30
 REMEMBERED_SUPPORTS = 1 << 16
 
 
@@ -22,6 +24,7 @@ class Heuristics:
         self._asset_codes = self._random.integers(1 << 62, size=incumbents.problems.upper.shape)
         self._problem_codes = self._random.integers(1 << 62, size=len(incumbents.loss))
         self._tried = np.zeros(REMEMBERED_SUPPORTS, dtype=int)
+        self._loss_when_swapped = np.full(len(incumbents.loss), np.inf)
 
     def explore(
         self, working: WorkingSet, nodes: Nodes, relaxed: Relaxed, integral: np.ndarray
@@ -61,6 +64,22 @@ class Heuristics:
         best = self.incumbents.improvements(rows, found.loss)
         self.incumbents.accept(rows[best], working.spread_out(found.weights[best]), found.loss[best])
         return found
+
+    def descend(self, working: WorkingSet, wanted: np.ndarray) -> None:
+        """Swap assets in the one-period plans that a mask chooses, for as long as that improves them."""
+        incumbents = self.incumbents
+        for _ in range(MOST_SWAPS):
+            rows = np.flatnonzero(wanted & (incumbents.loss < self._loss_when_swapped))
+            self._loss_when_swapped[rows] = incumbents.loss[rows]
+            rows = rows[rounding.suits_support_solver(incumbents.plan[rows], spare=1)]
+            if not len(rows):
+                return
+            weights = working.columns(incumbents.plan[rows])
+            held, origin = neighbours(working, rows, weights[:, 0])
+            usable = rounding.fits_budget(working, held)
+            if usable.any():
+                held, origin = held[usable], origin[usable]
+                self.solve(working, rows[origin], held, weights[origin], np.zeros(len(origin)))
 
     def _certify(self, working: WorkingSet, nodes: Nodes, at: np.ndarray, found: rounding.Portfolios) -> None:
         """Where a relaxation is settling on a support, the bound at that support's optimum is where it will end."""

@@ -40,8 +40,8 @@ def nearest_supports(
     return held & (state != OUT)
 
 
-def suits_support_solver(held: np.ndarray) -> np.ndarray:
-    return (held.shape[1] == 1) & (np.count_nonzero(held, axis=(1, 2)) <= SUPPORT_WIDTHS[-1])
+def suits_support_solver(held: np.ndarray, spare: int = 0) -> np.ndarray:
+    return (held.shape[1] == 1) & (np.count_nonzero(held, axis=(1, 2)) + spare <= SUPPORT_WIDTHS[-1])
 
 
 def fits_budget(working: WorkingSet, held: np.ndarray) -> np.ndarray:

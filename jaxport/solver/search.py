@@ -19,15 +19,17 @@ from jaxport.solver.workset import NARROWEST, WorkingSet, narrower_width
 # Iterations in a round. A child starts from its parent's multipliers, so it needs fewer than a root.
 ROOT_ITERATIONS = 16
 ITERATIONS = 10
-# A node is branched once its relaxation is known to within this share of what would prune it,
+# A node is branched once its relaxation is known to within this many times the rise that would prune it,
 CONVERGED = 2
 # or after this many rounds. A root has longer, since its bound fixes assets for the whole tree.
 PATIENCE = 3
-ROOT_PATIENCE = 6
+ROOT_PATIENCE = 8
+ROOT_ACCURACY = 1e-4
 # A node this old is nearly linear or nearly tied. It gets long rounds in float64, and in the end stays in the gap.
 OLD_AGE = 8
 OLD_ITERATIONS = 60
 STALLED_AGE = 60
+SWAPPING_NODES = 30
 # Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
 FIRST_PLAN_NODES = 50_000
 # The working set is tuned again each time the rounds have multiplied by this.
@@ -154,6 +156,9 @@ class Search:
         incumbents.set_aside(rows[~alive], nodes.bound[~alive])
         if alive.any():
             self._divide(take(nodes, alive), take(relaxed, alive), scores[alive])
+        # Swaps are for trees that prove to be large, and for those that a limit has cut short.
+        struggling = (self.nodes >= SWAPPING_NODES) | self._stopped()
+        self.heuristics.descend(self.working, struggling & (np.bincount(rows[alive], minlength=len(self.nodes)) > 0))
         for dive in dives:
             if len(dive.problem) < self.pool.room - self.pool.capacity // 4:
                 self._push(dive)
@@ -171,13 +176,17 @@ class Search:
         if enumerated.any():
             self._enumerate(take(nodes, enumerated), relaxed.weights[enumerated])
         scores *= (state == FREE).reshape(scores.shape)
-        converged = np.abs(relaxed.estimate - relaxed.bound) < CONVERGED * slack
+        uncertainty = np.abs(relaxed.estimate - relaxed.bound)
+        converged = uncertainty < CONVERGED * slack
         overdue = nodes.age >= np.where(nodes.depth == 0, ROOT_PATIENCE, PATIENCE)
         # A wide root first goes round again, in a working set that is tuned to it.
         untuned = (nodes.depth == 0) & (nodes.age == 1) & (self.working.width > NARROWEST)
         ripe = ~enumerated & scores.any(axis=1) & (converged | overdue) & ~untuned
+        # A node that may not branch is finished, unless it is a root whose bound is still rising.
+        stopped = self._stopped()[rows]
+        ripe &= ~(stopped & (nodes.depth == 0) & (uncertainty > ROOT_ACCURACY * np.abs(relaxed.estimate)))
         waiting = ~enumerated & ~ripe & (nodes.age < STALLED_AGE)
-        ripe &= ~self._stopped()[rows]
+        ripe &= ~stopped
         ripe &= 2 * ripe.cumsum() <= self.pool.room - np.count_nonzero(waiting)
         abandoned = ~(enumerated | ripe | waiting)
         incumbents.set_aside(rows[abandoned], nodes.bound[abandoned])
