@@ -16,18 +16,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxport as jp
+from experiments.workloads import PAPER_MANDATE
 from jaxport.run.export import defuse
 
 QUARTERS, PERIODS, LAST_DAY = 32, 5, "2015-03-31"
 MODELS = ["optimistic", "nominal", "pessimistic"]
-MANDATE = jp.Mandate(
-    min_position=0.05,
-    max_position=0.2,
-    transaction_cost=0.003,
-    lending_rate=0.009,
-    borrowing_rate=0.017,
-    min_cash=-0.5,
-)
 # The paper's half-widths by Shanghai code. Any stock not listed gets their median, as seven of its own do.
 MEAN_ERRORS = {
     **dict.fromkeys(["600060", "600000", "600009", "600019", "600029", "600104", "600315", "600570"], 0.01),
@@ -62,7 +55,7 @@ def market(returns: pd.DataFrame) -> jp.Market:
 def solve(returns: pd.DataFrame) -> jp.Result:
     return jp.sweep(
         market(returns),
-        MANDATE,
+        PAPER_MANDATE,
         cardinality=range(10),
         risk_aversion=np.arange(11) / 10,
         model=MODELS,

@@ -13,6 +13,7 @@ from jaxport.data.moments import read_orlib
 
 MODELS = ["nominal", "optimistic", "pessimistic"]
 PAPER_LIMITS: dict[str, Any] = {"min_position": 0.05, "max_position": 0.2, "min_cash": -0.5}
+PAPER_MANDATE = jp.Mandate(**PAPER_LIMITS, transaction_cost=0.003, lending_rate=0.009, borrowing_rate=0.017)
 FACTOR_MANDATE = jp.Mandate(min_position=0.005, max_position=0.2, transaction_cost=0.001, lending_rate=0.002)
 WEEKLY_PRICES = {"sp476": "sp476/price476_time.txt", "nasdaq2196": "nasdaq2196/price_time.txt"}
 
@@ -40,14 +41,13 @@ def paper(
         market = jp.walk_forward(
             example_returns(), periods=periods, window=32, covariance="sample", mean_error=0.015
         )
-    mandate = jp.Mandate(**PAPER_LIMITS, transaction_cost=0.003, lending_rate=0.009, borrowing_rate=0.017)
     axes = {
         "cardinality": range(10),
         "risk_aversion": np.linspace(0, 1, thetas),
         "model": MODELS,
         "policy": policy,
     }
-    return Workload(market, mandate, axes)
+    return Workload(market, PAPER_MANDATE, axes)
 
 
 def orlib(data: Path, name: str) -> Workload:

@@ -1,4 +1,4 @@
-"""The model written out for CPLEX. Run as a script, it is the plain CPLEX program for the example's 330 cells.
+"""The model written out for CPLEX. As a script, it is the plain CPLEX program for the example's 330 cells.
 
 Indicators are big-M rows, which CPLEX solves sooner here than semi-continuous variables or perspective cones.
 """
@@ -118,9 +118,16 @@ def plain_sweep(prices_file: str) -> None:
     windows = [returns[end - 32 : end] for end in range(len(returns) - 5, len(returns))]
     mean = np.array([window.mean(axis=0) for window in windows])
     risks = tuple(DenseRisk(np.cov(window.T)) for window in windows)
-    by_asset = [np.full(mean.shape, value) for value in (0.05, 0.2, 0.003)]
-    by_period = [np.full(5, value) for value in (0.009, 0.017, -0.5, 1.0)]
-    limits = Limits(*by_asset, *by_period, np.zeros(mean.shape[1]))  # type: ignore[call-arg, arg-type]
+    limits = Limits(
+        min_position=np.full(mean.shape, 0.05),
+        max_position=np.full(mean.shape, 0.2),
+        transaction_cost=np.full(mean.shape, 0.003),
+        lending_rate=np.full(5, 0.009),
+        borrowing_rate=np.full(5, 0.017),
+        min_cash=np.full(5, -0.5),
+        max_cash=np.ones(5),
+        initial_weights=np.zeros(mean.shape[1]),
+    )
     for error in (0, 0.015, -0.015):
         world = World(mean + error, risks)
         for risk_aversion in np.arange(11) / 10:

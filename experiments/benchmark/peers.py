@@ -115,7 +115,7 @@ def compare(
         ours = scip.evaluate(
             world, limits, theta, span, previous, plans[cell, span.start + 1 : span.stop + 1]
         )
-        # Each side may stop a gap short of the optimum. A peer with no proof can only disagree by being better.
+        # Each side may stop a gap short of the optimum. A peer with no proof disagrees only if better.
         allowed = 2 * GAP * max(abs(ours), scip.gap_floor(world, theta, span))
         disagreed += theirs.objective > ours + allowed or (
             theirs.proven and theirs.objective < ours - allowed

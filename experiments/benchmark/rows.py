@@ -7,6 +7,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -126,8 +127,9 @@ def long_horizon(data: Path) -> list[Row]:
     cells = ours.result.cells
     gain = (cells["objective"] - forward["objective"]) / forward["objective"].abs()
     notes = (
-        f"{proven(ours.result)} in a limit of {HORIZON_TIME_LIMIT} s; gain over forward {gain.mean():.2%} on average "
-        f"and {gain.max():.2%} at most; gap {cells['gap'].mean():.2%} on average and {cells['gap'].max():.2%} at most"
+        f"{proven(ours.result)} in a limit of {HORIZON_TIME_LIMIT} s; "
+        f"gain over forward {gain.mean():.2%} on average and {gain.max():.2%} at most; "
+        f"gap {cells['gap'].mean():.2%} on average and {cells['gap'].max():.2%} at most"
     )
     return [Row("Horizon, sp476, 12 periods, 40 cells", ours.seconds, notes=notes, sound=gain.min() >= -1e-9)]
 
@@ -155,7 +157,7 @@ def whole_process(data: Path | None) -> list[Row]:
         config = folder / "config.toml"
         config.write_text(config.read_text().replace("verify = 3", "verify = 0"))
         first, *later = (
-            clock(lambda out=folder / f"run{number}": run("jaxport", "sweep", config, "--out", out))[0]  # type: ignore[misc]
+            clock(partial(run, "jaxport", "sweep", config, "--out", folder / f"run{number}"))[0]
             for number in range(1 + REPEATS)
         )
         theirs = [
@@ -163,7 +165,7 @@ def whole_process(data: Path | None) -> list[Row]:
             for _ in range(REPEATS)
         ]
         ours = pd.read_csv(folder / "run1/cells.csv")["objective"]
-    # The two chains start each period from their own weights, so they agree less closely than single problems.
+    # Each chain starts a period from its own weights, so they agree less closely than single problems.
     agree = np.allclose(ours, np.array(theirs[0][1].split(), float), rtol=1e-4, atol=1e-7)
     seconds, peer_seconds = median(later), median(seconds for seconds, _ in theirs)
     notes = "" if agree else "DISAGREE"
@@ -196,6 +198,7 @@ def growth(data: Path | None) -> list[Row]:
         ("5 periods, then ten times as many", workloads.paper(), workloads.paper(periods=50)),
     ):
         (seconds, memory), (more_seconds, more_memory) = measure(small), measure(large)
-        notes = f"{more_seconds / seconds:.1f} times the time; working memory {memory:.0f} MB, then {more_memory:.0f} MB"
+        notes = f"{more_seconds / seconds:.1f} times the time; "
+        notes += f"working memory {memory:.0f} MB, then {more_memory:.0f} MB"
         rows.append(Row(work, more_seconds, notes=notes))
     return rows

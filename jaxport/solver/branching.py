@@ -31,7 +31,7 @@ def fix(state: np.ndarray, regret: np.ndarray, slack: np.ndarray) -> tuple[np.nd
 
 
 def propagate(working: WorkingSet, rows: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rule out free assets that there is no room for. Gives the new states and which nodes may be feasible."""
+    """Rule out free assets that there is no room for. Gives the states, and which nodes may be feasible."""
     geometry = working.geometry
     held = (state == IN).astype(float)
     room = working.problems.cardinality[rows] - np.einsum("ptw->pt", held)

@@ -23,7 +23,7 @@ from platformdirs import user_cache_path
 
 # Measured to halve both the run time and the compile time of these kernels. Minima and maxima then
 # need not pass a NaN on, so the kernels never rely on that.
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
@@ -99,8 +99,9 @@ def _load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             path.touch()
+            code, inputs, outputs = pickle.loads(stored[32:])
             return serialize_executable.deserialize_and_load(
-                *pickle.loads(stored[32:]), backend=device.client, execution_devices=[device]
+                code, inputs, outputs, backend=device.client, execution_devices=[device]
             )
     return None
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -83,7 +84,7 @@ class Device:
         return Tiling(tile, tile * tiles)
 
     def map(self, kernel: Callable[..., Any], shared: tuple, lanes: Any, entries_per_lane: int) -> Any:
-        """Apply `kernel(*shared, lanes, count, tile=...)` to a record of host arrays with one row per lane."""
+        """Apply `kernel(*shared, lanes, count, tile=...)` to a record of host arrays, one row per lane."""
         while True:
             tiling = self.tiling(entries_per_lane)
             try:
@@ -94,12 +95,11 @@ class Device:
                 self.halvings += 1
 
     def _map_in_calls(self, kernel: Callable[..., Any], shared: tuple, lanes: Any, tiling: Tiling) -> Any:
-        columns, record = jax.tree.flatten(lanes)
-        total = len(columns[0])
+        total = len(jax.tree.leaves(lanes)[0])
         executable, parts = None, []
         for start in range(0, total, tiling.capacity):
             count = min(tiling.capacity, total - start)
-            filled = record.unflatten([_pad(column[start : start + count], tiling) for column in columns])
+            filled = jax.tree.map(partial(_call_rows, start=start, count=count, tiling=tiling), lanes)
             arguments = (*shared, filled, np.int32(count))
             if executable is None:
                 began = time.monotonic()
@@ -107,12 +107,12 @@ class Device:
                 self.compile_seconds += time.monotonic() - began
             answers, answer_record = jax.tree.flatten(executable(*arguments))
             parts.append([np.asarray(answer)[:count] for answer in answers])
-        return answer_record.unflatten([np.concatenate(column) for column in zip(*parts, strict=True)])
+        return jax.tree.unflatten(answer_record, map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _pad(column: np.ndarray, tiling: Tiling) -> np.ndarray:
-    """Fill the last tile with copies of a real lane. Tiles beyond it are never read."""
-    count = len(column)
+def _call_rows(column: np.ndarray, start: int, count: int, tiling: Tiling) -> np.ndarray:
+    """One call's rows. Copies of a real lane fill the last tile, and tiles beyond it are never read."""
+    column = column[start : start + count]
     if count == tiling.capacity:
         return column
     padded = np.empty((tiling.capacity, *column.shape[1:]), column.dtype)

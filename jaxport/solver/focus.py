@@ -31,7 +31,7 @@ class Focus:
         self.shortfall *= 0.1
 
     def metric(self, assets: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """Each asset's relative stiffness. Those that stay at zero converge soonest if stiff, the rest if soft."""
+        """Relative stiffness. Assets that stay at zero converge soonest if stiff, and the rest if soft."""
         usage = self.usage[assets]
         if usage.any():
             metric = 1 / ((usage / usage.max()) ** USAGE_POWER + 1 / STIFFEST)
@@ -43,7 +43,7 @@ class Focus:
         return metric * np.clip(relative, 1 / VARIANCE_RANGE, VARIANCE_RANGE) ** VARIANCE_POWER
 
     def importance(self, assets: np.ndarray) -> np.ndarray | None:
-        """How much each asset's diagonal is worth. None until there is something to go on, unless they are few."""
+        """What each asset's diagonal is worth. For many assets, None until there is something to go on."""
         shortfall = self.shortfall[assets] ** SHORTFALL_POWER
         if not shortfall.any():
             return np.ones(len(assets)) if len(assets) <= 32 else None

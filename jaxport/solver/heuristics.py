@@ -13,6 +13,7 @@ from jaxport.solver.workset import WorkingSet
 ROUNDED_SHARE = 0.1
 # Most nodes that are nearly proven close by themselves in their second round, with no call of their own.
 CERTIFIED_AGE = 2
+# Each pass of swaps is a device call, so one round makes no more than this many.
 MOST_SWAPS = 30
 REMEMBERED_SUPPORTS = 1 << 16
 
@@ -29,7 +30,7 @@ class Heuristics:
     def explore(
         self, working: WorkingSet, nodes: Nodes, relaxed: Relaxed, integral: np.ndarray
     ) -> list[Nodes]:
-        """Round relaxations to plans. May raise the bounds of `nodes`, and gives further nodes worth solving."""
+        """Round relaxations to plans. May raise the bounds of `nodes`. Gives further nodes to solve."""
         incumbents = self.incumbents
         wanted = integral | (nodes.depth == 0) | np.isinf(incumbents.loss[nodes.problem])
         wanted |= self._random.random(len(wanted)) < ROUNDED_SHARE
@@ -82,7 +83,7 @@ class Heuristics:
                 self.solve(working, rows[origin], held, weights[origin], np.zeros(len(origin)))
 
     def _certify(self, working: WorkingSet, nodes: Nodes, at: np.ndarray, found: rounding.Portfolios) -> None:
-        """Where a relaxation is settling on a support, the bound at that support's optimum is where it will end."""
+        """A relaxation that is settling on a support will end at the bound of that support's optimum."""
         settling = take(nodes, at)
         exact = settling.multipliers._replace(tangent=found.weights, budget_price=found.budget_price)
         bound = working.relax(settling._replace(multipliers=exact), 0, self.precision).bound
@@ -99,7 +100,7 @@ class Heuristics:
         paths = best_paths(self.incumbents.problems, rows, [plans, self.incumbents.plan[rows]])
         self.incumbents.offer(rows, paths)
         on_path = working.columns(paths) > 0
-        # A path may leave the node whose bound it keeps. No proof rests on that: the tree covers every plan without it.
+        # A path may leave the node whose bound it keeps. No proof rests on it: the tree covers all plans.
         strayed = nodes._replace(state=np.where(on_path, IN, OUT))
         return [
             nodes._replace(state=np.where(held, IN, OUT)),

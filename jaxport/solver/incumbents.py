@@ -14,9 +14,7 @@ class Outcome(NamedTuple):
     bound: np.ndarray  # infinite where there is proven to be none
     nodes: np.ndarray
     source: np.ndarray  # the problem whose plan this is a copy of, or itself
-    prices: (
-        np.ndarray
-    )  # (P, T, 2) of the budget and of holding at the root, for the next period to start from
+    prices: np.ndarray  # (P, T, 2) of the budget and of holding at the root; the next period starts there
     timed_out: bool
 
 
@@ -52,11 +50,11 @@ class Incumbents:
         np.minimum.at(self._set_aside, rows, bound)
 
     def proven(self, rows: np.ndarray) -> np.ndarray:
-        """For problems with no open node, whether the answer is proven, be it a plan or that there is none."""
+        """For problems with no open node, whether the plan, or the lack of one, is proven."""
         return self._set_aside[rows] >= self.cutoff[rows]
 
     def share(self, leaders: np.ndarray, followers: np.ndarray) -> np.ndarray:
-        """Give followers the bound of a looser problem, and its plan unless theirs is better. Says which took it."""
+        """Give followers a looser problem's bound, and its plan unless theirs is better. Says who took it."""
         self._set_aside[followers] = np.minimum(self._set_aside[leaders], self.loss[leaders])
         taken = self.loss[leaders] <= self.loss[followers]
         for values in (self.plan, self.loss, self.cutoff):

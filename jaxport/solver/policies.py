@@ -80,7 +80,7 @@ class Shard:
         self.work_left = self.periods * (len(self.cells) + (self.periods > 1) * self.cells.horizon.sum())
 
     def _search(self, problems: Problems, focus: Focus) -> Search:
-        """A search that may branch for its share of the time left. Compiling comes out of everyone's share."""
+        """A search that may branch for its share of the time left. All shares pay for compiling."""
         work = len(problems) * len(problems.risks)
         share, self.work_left = work / max(self.work_left, work), self.work_left - work
         began, compiling = time.monotonic(), self.device.compile_seconds
@@ -146,8 +146,8 @@ class Shard:
         empty = ~solved & np.isposinf(found.bound)
         plans.status[rows[empty]] = Status.INFEASIBLE
         plans.message[rows[empty]] = (
-            f"In {where}, no choice of positions within their limits leaves cash between min_cash and max_cash. "
-            "Widen the position or cash limits."
+            f"In {where}, no choice of positions within their limits leaves cash between min_cash and "
+            "max_cash. Widen the position or cash limits."
         )
         plans.status[rows[~solved & ~empty]] = Status.FAILED
         plans.message[rows[~solved & ~empty]] = (

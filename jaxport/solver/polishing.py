@@ -1,4 +1,4 @@
-"""Finish whole-horizon plans. A plan within the gap may still have weights a little off, and trades of dust."""
+"""Finish whole-horizon plans. One within the gap may still have weights a little off, and trades of dust."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ ITERATIONS = 300
 
 
 def polish(problems: Problems, found: Outcome, start: np.ndarray, device: Device, focus: Focus) -> Outcome:
-    """Optimise the weights again on each plan's own supports. Plans that are still `start` are exact already."""
+    """Optimise the weights again on each plan's own supports. Those still at `start` are exact."""
     rows = np.flatnonzero((found.plan != start).any(axis=(1, 2)) & (found.source == np.arange(len(start))))
     assets = np.flatnonzero(found.plan[rows].any(axis=(0, 1)))
     if not len(assets):

@@ -95,7 +95,7 @@ class Splitting:
         return unpriced - price * self.budget_direction, price
 
     def own_step(self, iterate: Iterate) -> tuple[Array, Array, Multipliers]:
-        """The proximal point of each asset's convex envelope, how far it is held, and the prices that gave it.
+        """The proximal point of each asset's convex envelope, how far it is held, and the prices behind it.
 
         The envelope is a ramp from nothing to the position `end`, and the asset's true loss beyond.
         Prices move first and the weights answer them: in the other order the iteration can cycle.

@@ -1,4 +1,4 @@
-"""Branch and bound over many problems at once. Each round bounds one batch of nodes from any of their trees."""
+"""Branch and bound over many problems at once. Each round bounds a batch of nodes from any of their trees."""
 
 from collections.abc import Callable
 
@@ -24,11 +24,13 @@ CONVERGED = 2
 # or after this many rounds. A root has longer, since its bound fixes assets for the whole tree.
 PATIENCE = 3
 ROOT_PATIENCE = 8
+# A root that may not branch iterates until its bound is this near its relaxation's optimum, relatively.
 ROOT_ACCURACY = 1e-4
-# A node this old is nearly linear or nearly tied. It gets long rounds in float64, and in the end stays in the gap.
+# A node this old is nearly linear or nearly tied. It gets long float64 rounds, and at last stays in the gap.
 OLD_AGE = 8
 OLD_ITERATIONS = 60
 STALLED_AGE = 60
+# A tree this large is worth a local search for a better plan.
 SWAPPING_NODES = 30
 # Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
 FIRST_PLAN_NODES = 50_000
@@ -47,12 +49,8 @@ class Search:
         focus: Focus,
         is_late: Callable[[], bool],
     ) -> None:
-        self.problems, self.node_limit, self.focus, self.is_late = (
-            problems,
-            settings.node_limit,
-            focus,
-            is_late,
-        )
+        self.problems, self.focus, self.is_late = problems, focus, is_late
+        self.node_limit = settings.node_limit
         self.precision = np.float32 if settings.precision == "mixed" else np.float64
         self.incumbents = Incumbents(problems, settings.gap)
         self.heuristics = Heuristics(self.incumbents, self.precision)
@@ -107,7 +105,7 @@ class Search:
             self.pool.drop(finished)
 
     def _next_batch(self) -> Nodes:
-        """Problems that have had the least effort go first, and within each, the nodes with the lowest bounds."""
+        """The problems with the least effort so far go first, and within each, the lowest bounds."""
         pool, incumbents = self.pool, self.incumbents
         size = self.working.batch_size()
         chosen = np.ones(len(pool), dtype=bool)
@@ -151,20 +149,22 @@ class Search:
             self.prices[rows[roots], :, column] = price[roots, :, 0]
 
         scores = branching.scores(self.working, nodes, relaxed)
-        dives = self.heuristics.explore(self.working, nodes, relaxed, integral=~scores.any(axis=1))
+        dives = self.heuristics.explore(self.working, nodes, relaxed, integral=scores.max(axis=1) == 0)
         alive = nodes.bound < incumbents.cutoff[rows]
         incumbents.set_aside(rows[~alive], nodes.bound[~alive])
         if alive.any():
             self._divide(take(nodes, alive), take(relaxed, alive), scores[alive])
         # Swaps are for trees that prove to be large, and for those that a limit has cut short.
         struggling = (self.nodes >= SWAPPING_NODES) | self._stopped()
-        self.heuristics.descend(self.working, struggling & (np.bincount(rows[alive], minlength=len(self.nodes)) > 0))
+        self.heuristics.descend(
+            self.working, struggling & (np.bincount(rows[alive], minlength=len(self.nodes)) > 0)
+        )
         for dive in dives:
             if len(dive.problem) < self.pool.room - self.pool.capacity // 4:
                 self._push(dive)
 
     def _divide(self, nodes: Nodes, relaxed: Relaxed, scores: np.ndarray) -> None:
-        """Fix what the bound allows. Then enumerate each node, branch it, iterate on, or leave it in the gap."""
+        """Fix what the bound allows. Then enumerate each node, branch it, iterate on, or set it aside."""
         rows, incumbents = nodes.problem, self.incumbents
         slack = incumbents.cutoff[rows] - relaxed.bound
         state, rise = branching.fix(nodes.state, relaxed.regret, slack)

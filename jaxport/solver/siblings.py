@@ -1,4 +1,4 @@
-"""Problems that differ only in their cardinality. An optimum that holds few assets settles the smaller limits too."""
+"""Problems that differ only in cardinality. An optimum that holds few assets settles smaller limits too."""
 
 import numpy as np
 

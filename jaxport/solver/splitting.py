@@ -1,4 +1,4 @@
-"""Split a covariance into a semidefinite part and a diagonal. The larger the diagonal, the tighter the bound."""
+"""Split a covariance into a semidefinite part and a diagonal. A larger diagonal gives a tighter bound."""
 
 from typing import NamedTuple
 
@@ -14,13 +14,13 @@ NEWTON_STEPS = 8
 
 
 class Split(NamedTuple):
-    """The covariance is `root @ root.T + diag(diagonal)`, with `root = sqrt(metric) * basis * sqrt(spectrum)`."""
+    """The covariance is `root @ root.T + diag(diagonal)`."""
 
     diagonal: np.ndarray  # (n,)
     metric: np.ndarray  # (n,) the assets' relative stiffness in the iteration
     basis: np.ndarray  # (n, f) orthonormal columns, or zero ones
     spectrum: np.ndarray  # (f,)
-    root: np.ndarray  # (n, f)
+    root: np.ndarray  # (n, f) sqrt(metric) * basis * sqrt(spectrum)
 
 
 def split(risk: Risk, metric: np.ndarray, importance: np.ndarray | None) -> Split:

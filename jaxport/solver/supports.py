@@ -48,7 +48,6 @@ class Solved(NamedTuple):
     loss: Array
     bound: Array  # valid whether or not the iteration has converged
     budget_price: Array
-    converged: Array
 
 
 def _project(support: Support, point: Array, step: Array) -> Array:
@@ -205,7 +204,7 @@ def _solve_packet(support: Support, most_steps: Array) -> Solved:
         Descent(0, start, _gradient(support, start), support.price_hint, jnp.zeros_like(used[0])),
     )
     loss, bound = _loss_and_bound(support, descent.weights, descent.gradient, descent.price)
-    return Solved(descent.weights, loss, bound, descent.price, descent.converged)
+    return Solved(descent.weights, loss, bound, descent.price)
 
 
 def solve_supports(most_steps: Array, supports: Support, count: Array, *, tile: int) -> Solved:

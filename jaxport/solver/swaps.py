@@ -8,13 +8,14 @@ ENTRANTS = 48  # assets that are considered for each portfolio
 SWAPS = 7  # that are tried, beside one addition
 
 
-def neighbours(
-working: WorkingSet, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Promising supports near these one-period portfolios (count, w), and the portfolio that each came from."""
+def neighbours(working: WorkingSet, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Promising supports near these one-period portfolios (count, w), and the one that each came from."""
     geometry, terms, root = working.geometry, working.terms, working.root[0]
     real = len(working.assets)
     risk_weight, previous = terms.risk_weight[rows, 0], terms.previous[rows, 0]
-    gradient = 2 * risk_weight * (weights @ root @ root.T + weights * geometry.diagonal) - terms.reward[rows, 0]
+    gradient = (
+        2 * risk_weight * (weights @ root @ root.T + weights * geometry.diagonal) - terms.reward[rows, 0]
+    )
     cost = terms.return_weight[rows, 0] * geometry.cost
     held = weights > 0
     size = max(held.sum(axis=1).max(), 1)
