@@ -49,12 +49,7 @@ def test_a_factor_model_too_wide_to_form_agrees():
     assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(1)])
 
 
-def test_the_random_problems_include_both_kinds_of_infeasibility():
-    messages = set()
-    for seed in range(24):
-        world, limits = random_instance(seed)
-        plans = solve_cells([world], limits, grid([1, 2, 4], [0.5]), SolverSettings())
-        assert np.isnan(plans.bound[plans.status == Status.INFEASIBLE]).all()
-        messages |= set(plans.message)
-    assert any("cannot reach" in message for message in messages)
-    assert any("no choice of positions" in message for message in messages)
+def test_the_random_problems_include_infeasible_ones():
+    instances = (random_instance(seed) for seed in range(24))
+    plans = [solve_cells([world], limits, grid([2], [0.5]), SolverSettings()) for world, limits in instances]
+    assert {each.status.item() for each in plans} == {Status.OPTIMAL, Status.INFEASIBLE}

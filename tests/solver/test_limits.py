@@ -1,0 +1,77 @@
+"""A search that is cut short still gives a portfolio and a true gap."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from jaxport.model.records import SolverSettings, Status
+from jaxport.run.scip import evaluate
+from jaxport.solver import pool
+from jaxport.solver.policies import solve_cells
+from tests.solver.instances import assert_keeps_limits, grid, hard_instance
+
+
+def objectives(world, limits, cells, plans):
+    span = range(len(limits.min_cash))
+    pairs = zip(cells.risk_aversion, plans.weights, strict=True)
+    return np.array(
+        [evaluate(world, limits, theta, span, limits.initial_weights, plan) for theta, plan in pairs]
+    )
+
+
+@pytest.mark.parametrize("limit", [{"node_limit": 1}, {"node_limit": 20}, {"time_limit": 0}])
+def test_every_cell_has_a_good_portfolio_and_a_true_bound(limit):
+    world, limits = hard_instance(assets=32)
+    cells = grid([4, 6], [0.97, 1])
+    exact, stopped = (solve_cells([world], limits, cells, SolverSettings(**each)) for each in ({}, limit))
+    best, found = (objectives(world, limits, cells, plans) for plans in (exact, stopped))
+    assert (exact.status == Status.OPTIMAL).all()
+    assert (stopped.status == Status.LIMIT).all()
+    assert all(next(iter(limit)) in message for message in stopped.message)
+    assert (stopped.bound >= best).all()
+    assert np.mean((best - found) / np.abs(best)) < 0.1  # a local search may miss badly on any one cell
+    np.testing.assert_allclose(stopped.gap, (stopped.bound - found) / np.abs(found), rtol=1e-9)
+    for plan, size in zip(stopped.weights, cells.cardinality, strict=True):
+        assert_keeps_limits(plan, limits, size)
+
+
+def test_a_horizon_search_cut_short_is_no_worse_than_forward():
+    world, limits = hard_instance(assets=20, periods=3)
+
+    def solve(horizon, **settings):
+        cells = grid([3, 4], [0.5, 0.9], horizon)
+        plans = solve_cells([world], limits, cells, SolverSettings(**settings))
+        return plans, objectives(world, limits, cells, plans)
+
+    stopped, found = solve(True, node_limit=1)
+    assert (stopped.status == Status.LIMIT).any()
+    assert (found >= solve(False, node_limit=1)[1]).all()
+    assert (stopped.bound >= solve(True, node_limit=2000)[1] - 1e-12).all()
+
+
+def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
+    world, limits = hard_instance(assets=32)
+    cells, sizes, push = grid([6], [1]), [], pool.Pool.push
+    monkeypatch.setattr(pool.Pool, "push", lambda self, nodes: (push(self, nodes), sizes.append(len(self))))
+    best = objectives(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()))
+    assert max(sizes) > 9
+    sizes.clear()
+    monkeypatch.setattr(pool, "MOST_NODES", 8)
+    cramped = solve_cells([world], limits, cells, SolverSettings())
+    assert max(sizes) <= 9
+    assert cramped.status == Status.LIMIT
+    assert cramped.bound >= best
+
+
+def test_a_factor_covariance_is_never_formed(monkeypatch):
+    monkeypatch.setattr(pool, "POOL_BYTES", 1 << 20)  # its unused pages would be counted
+    world, limits = hard_instance(assets=4000, factors=3)
+    cells = grid([5], [0.3])
+    solve_cells([world], limits, cells, SolverSettings())
+    tracemalloc.start()
+    plans = solve_cells([world], limits, cells, SolverSettings())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert plans.status == Status.OPTIMAL
+    assert peak < 4000**2 * 4
