@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 from jaxport.model.records import SolverSettings, Status
