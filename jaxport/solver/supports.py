@@ -50,6 +50,11 @@ class Solved(NamedTuple):
     budget_price: Array
 
 
+def _sum_over_assets(term: Callable[[Array], Array], assets: Array, start: Array) -> Array:
+    """Add up `term` one asset at a time. As a reduction, XLA would fuse it into a scalar loop."""
+    return lax.scan(lambda total, asset: (total + term(asset), None), start, assets, unroll=16)[0]
+
+
 def _project(support: Support, point: Array, step: Array) -> Array:
     """The exact proximal point of the costs and limits.
 
@@ -59,15 +64,17 @@ def _project(support: Support, point: Array, step: Array) -> Array:
     buying, selling = point - step * support.cost, point + step * support.cost
     kink = box(support.previous, support.lower, support.upper)
 
-    def weights_at(shift: Array) -> Array:
-        lower, upper = support.lower[:, None], support.upper[:, None]
-        return box(box(kink[:, None], buying[:, None] - shift, selling[:, None] - shift), lower, upper)
+    assets = (kink, buying, selling, support.lower, support.upper)
+
+    def weight_at(asset: Array, shift: Array) -> Array:
+        kink, buying, selling, lower, upper = asset
+        return box(box(kink, buying - shift, selling - shift), lower, upper)
 
     rates = jnp.stack([jnp.zeros_like(step), step * support.spread])
     shifts = jnp.concatenate(
         [rates, buying - support.upper, buying - kink, selling - kink, selling - support.lower]
     )
-    totals = weights_at(shifts).sum(axis=0)
+    totals = _sum_over_assets(lambda asset: weight_at(asset, shifts), assets, jnp.zeros_like(shifts))
     target = box(box(1.0, totals[1], totals[0]), support.least, support.most)
     bracket = jnp.stack(
         [
@@ -75,7 +82,7 @@ def _project(support: Support, point: Array, step: Array) -> Array:
             jnp.where(totals >= target, shifts, shifts.min(axis=0)).max(axis=0),
         ]
     )
-    ends = weights_at(bracket)
+    ends = jax.vmap(weight_at, in_axes=(0, None))(assets, bracket)
     below, above = ends.sum(axis=0)
     share = box((target - below) / jnp.maximum(above - below, TINY), 0.0, 1.0)
     return _settle(support, ends[:, 0] + share * (ends[:, 1] - ends[:, 0]))
@@ -92,16 +99,23 @@ def _eliminate(system: Array) -> Array:
     """Gauss-Jordan elimination of a definite matrix with its right-hand sides appended."""
     size = len(system)
 
-    def pivot(index: Array, system: Array) -> Array:
+    # The pivot's row and column are carried, so that the update needs no copy of the system.
+    def with_pivot(system: Array, index: Array) -> tuple[Array, Array, Array]:
         column = lax.dynamic_slice_in_dim(system, index, 1, axis=1)
-        row = lax.dynamic_slice_in_dim(system, index, 1) / lax.dynamic_slice_in_dim(column, index, 1)
-        return jnp.where(jnp.arange(size)[:, None, None] == index, row, system - column * row)
+        reciprocal = 1 / lax.dynamic_slice_in_dim(column, index, 1)
+        others = jnp.where(jnp.arange(size)[:, None, None] == index, 0, column)
+        return system, others, lax.dynamic_slice_in_dim(system, index, 1) * reciprocal
 
-    return lax.fori_loop(0, size, pivot, system)[:, size:]
+    def pivot(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        system, column, row = carried
+        return with_pivot(system - column * row, index + 1)
+
+    system = lax.fori_loop(0, size, pivot, with_pivot(system, 0))[0]
+    return system[:, size:] / jnp.diagonal(system).T[:, None]
 
 
 def _gradient(support: Support, weights: Array) -> Array:
-    return (support.hessian * weights[:, None]).sum(axis=0) - support.reward
+    return _sum_over_assets(lambda asset: asset[0] * asset[1], (support.hessian, weights), -support.reward)
 
 
 def _face_step(support: Support, weights: Array, scale: Array) -> Array:
