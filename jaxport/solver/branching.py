@@ -17,6 +17,8 @@ ALWAYS_ENUMERATED = 1
 # Nodes with more are enumerated, up to this many, for as long as the batch's supports stay this few.
 MOST_ENUMERATED = 6
 SPARE_SUPPORTS = 200
+# A wider support than this counts as several, by the cube of its size.
+NARROW_SUPPORT = 12
 
 
 def fix(state: np.ndarray, regret: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,8 +76,10 @@ def has_few_supports(state: np.ndarray) -> np.ndarray:
     free = np.where(
         suits_support_solver(state), np.count_nonzero(state == FREE, axis=(1, 2)), MOST_ENUMERATED + 1
     )
-    nodes = np.bincount(free, minlength=MOST_ENUMERATED + 1)[: MOST_ENUMERATED + 1]
-    affordable = (nodes << np.arange(len(nodes))).cumsum() <= SPARE_SUPPORTS
+    size = np.count_nonzero(state, axis=(1, 2))
+    cost = np.maximum(size / NARROW_SUPPORT, 1) ** 3
+    nodes = np.bincount(free, cost, minlength=MOST_ENUMERATED + 1)[: MOST_ENUMERATED + 1]
+    affordable = (nodes * 2 ** np.arange(len(nodes))).cumsum() <= SPARE_SUPPORTS
     return free <= max(affordable.sum() - 1, ALWAYS_ENUMERATED)
 
 

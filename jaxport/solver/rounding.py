@@ -11,6 +11,8 @@ from jaxport.solver.workset import WorkingSet
 
 # Elimination is cubic in the support's size. Wider supports take their weights from the relaxation.
 SUPPORT_WIDTHS = (8, 10, 16, 24, 32, 64, 128)
+# A step may settle only one weight. Nearly every support converges long before this.
+STEPS_PER_ASSET = 10
 
 
 class Portfolios(NamedTuple):
@@ -93,7 +95,9 @@ def solve(
         start=start.take(np.arange(count)[:, None] * working.width + columns).astype(float),
         price_hint=price.reshape(count).astype(float),
     )
-    solved = working.device.map(solve_supports, (np.int32(4 * width),), supports, width * width // 2)
+    solved = working.device.map(
+        solve_supports, (np.int32(STEPS_PER_ASSET * width),), supports, width * width // 2
+    )
     weights = np.zeros(held.shape)
     weights[lane, 0, column] = solved.weights[used]
     invested = solved.weights.sum(axis=1)

@@ -22,6 +22,8 @@ from jaxport.solver.tolerances import BUDGET_SLACK, ON_LIMIT, STATIONARY, TINY
 PACKET = 64
 # Makes a singular face solvable: the step then runs along the flat direction until it meets a limit.
 RIDGE = 1e-11
+# This many steps always project, which settles most supports at once.
+BOLD_STEPS = 3
 
 
 class Support(NamedTuple):
@@ -118,8 +120,8 @@ def _gradient(support: Support, weights: Array) -> Array:
     return _sum_over_assets(lambda asset: asset[0] * asset[1], (support.hessian, weights), -support.reward)
 
 
-def _face_step(support: Support, weights: Array, scale: Array) -> Array:
-    """A Newton step in the weights that sit on no limit or kink, cut short at the first one that it meets."""
+def _face_step(support: Support, weights: Array, scale: Array) -> tuple[Array, Array]:
+    """A Newton step in the weights that sit on no limit or kink, and whether meeting one cut it short."""
     kinked = support.cost > 0
     buying = weights > support.previous
     floor = jnp.where(kinked & buying, jnp.maximum(support.lower, support.previous), support.lower)
@@ -149,7 +151,7 @@ def _face_step(support: Support, weights: Array, scale: Array) -> Array:
     length = jnp.where(
         pinned, length, jnp.minimum(length, reach(invested, direction.sum(axis=0), least, most))
     )
-    return _settle(support, weights + length * direction)
+    return _settle(support, weights + length * direction), length < 1
 
 
 def _price_range(support: Support, weights: Array, gradient: Array) -> tuple[Array, Array]:
@@ -193,29 +195,34 @@ class Descent(NamedTuple):
     weights: Array
     gradient: Array
     price: Array
+    blocked: Array
     converged: Array
 
 
 def _solve_packet(support: Support, most_steps: Array) -> Solved:
     used = support.upper > 0
     steepest = jnp.where(used, jnp.abs(support.reward) + support.cost, 0).max(axis=0) + support.spread
-    curvature = jnp.where(used, jnp.diagonal(support.hessian).T, 0).sum(axis=0)
+    curvatures = jnp.where(used, jnp.diagonal(support.hessian).T, 0)
     # Where the problem is nearly linear, a step by curvature alone would lose the weights to rounding.
-    scale = jnp.maximum(jnp.maximum(curvature, 0.01 * steepest), TINY)
+    scale = jnp.maximum(jnp.maximum(curvatures.sum(axis=0), 0.01 * steepest), TINY)
 
     def improve(descent: Descent) -> Descent:
         projected = _project(support, descent.weights - descent.gradient / scale, 1 / scale)
-        weights = _face_step(support, projected, scale)
+        # Leaving a face before its optimum can zigzag: one step frees a weight, and the next returns it.
+        stay = descent.blocked & (descent.steps >= BOLD_STEPS)
+        weights, blocked = _face_step(support, jnp.where(stay, descent.weights, projected), scale)
         gradient = _gradient(support, weights)
         low, high = _price_range(support, weights, gradient)
-        converged = low - high <= STATIONARY * (steepest + scale)
-        return Descent(descent.steps + 1, weights, gradient, box(support.price_hint, low, high), converged)
+        converged = low - high <= STATIONARY * (steepest + (curvatures * weights).sum(axis=0) + 1e-5 * scale)
+        price = box(support.price_hint, low, high)
+        return Descent(descent.steps + 1, weights, gradient, price, blocked, converged)
 
     start = box(support.start, support.lower, support.upper)
+    never = jnp.zeros_like(used[0])
     descent = lax.while_loop(
         lambda descent: (descent.steps < most_steps) & ~descent.converged.all(),
         improve,
-        Descent(0, start, _gradient(support, start), support.price_hint, jnp.zeros_like(used[0])),
+        Descent(0, start, _gradient(support, start), support.price_hint, never, never),
     )
     loss, bound = _loss_and_bound(support, descent.weights, descent.gradient, descent.price)
     return Solved(descent.weights, loss, bound, descent.price)

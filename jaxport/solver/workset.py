@@ -139,7 +139,9 @@ class WorkingSet:
         problems = self.problems
         variance = np.median([risk.diagonal() for risk in self.risks])
         reward = self.terms.reward[:, :, : len(self.assets)]
-        steepness = reward.std(axis=2).mean(axis=1) + problems.return_weight * problems.cost.mean()
+        # Equal rewards have no spread, but still set the price of the budget.
+        spread = np.maximum(reward.std(axis=2), 0.05 * np.abs(reward).mean(axis=2)).mean(axis=1)
+        steepness = spread + problems.return_weight * problems.cost.mean()
         position = problems.upper.sum() / max(np.count_nonzero(problems.upper), 1) or 1
         stiffness = (
             RISK_STIFFNESS * 2 * problems.risk_weight * variance + REWARD_STIFFNESS * steepness / position
