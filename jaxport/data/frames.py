@@ -34,8 +34,10 @@ def first_entry(table: pd.DataFrame, marked: np.ndarray) -> str:
 
 def numeric_table(table: object, kind: str) -> pd.DataFrame:
     """`table` as floats, oldest row first, with dates in local time."""
-    if isinstance(table, pd.Series) or (isinstance(table, np.ndarray) and table.ndim == 2):
-        table = pd.DataFrame(table)
+    if isinstance(table, pd.Series):
+        table = table.to_frame()
+    elif not isinstance(table, pd.DataFrame) and getattr(table, "ndim", None) == 2:
+        table = pd.DataFrame(np.asanyarray(table))
     if not isinstance(table, pd.DataFrame):
         raise InputError(
             f"The {kind} must be a DataFrame of dates by assets, not {type(table).__name__}. "
@@ -144,11 +146,13 @@ def _floats(table: pd.DataFrame, kind: str) -> np.ndarray:
 
 
 def _row_labels(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.CategoricalIndex) and not index.hasnans:
+        index = index.astype(index.categories.dtype)
     if isinstance(index, pd.PeriodIndex):
         return index.end_time.normalize()
     if isinstance(index, pd.DatetimeIndex):
         return index.tz_localize(None)
-    if index.inferred_type in ("string", "date", "datetime"):
+    if index.inferred_type in ("string", "date", "datetime", "integer"):
         texts = [str(row) for row in index]
         if all((stamp := read_stamp(text)) and stamp.form != "number" for text in texts):
             return pd.DatetimeIndex(parse_dates(pa.array(texts))[0].astype("M8[s]"), name=index.name)

@@ -1,5 +1,6 @@
 """Numbers as users give them, and their matching to assets and periods by name."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ MAX_ENTRIES = 500_000_000  # in one input: 4 GB, or a dense covariance of 22,000
 
 # Labels are compared as text, so that a config's key "3" finds asset 3 and "2015-03-31" finds that day.
 Names = tuple[str, ...]
+# Dates and periods with the year first, which sort as text.
+_DATED = re.compile(r"(19|20|21)\d\d(Q\d|[-\d][-\d:T ]+)?")
 # By the number of axes of assets that an input has.
 _FORMS = (
     "Give one number, or one by period.",
@@ -176,10 +179,14 @@ class Axes:
     assets: Names
     periods: int | None = None
     period_names: Names | None = None
+    sorted_input: str = ""  # the one that named the periods, if its dates came out of order
 
     def including(self, given: Labelled, asset_axes: int) -> "Axes":
         """These axes, with whatever `given` is the first to say about the periods."""
-        if given.values.ndim != asset_axes + 1 or self.period_names is not None:
+        if given.values.ndim != asset_axes + 1:
+            return self
+        if self.period_names is not None:
+            self._need_labels(given)
             return self
         count, names = len(given.values), given.axes[0]
         if count == 0:
@@ -188,7 +195,11 @@ class Axes:
             names = None
         if names is not None and set(names) == set(self.assets):
             raise InputError(f"{given.setting} has the assets where its periods belong. {_FORMS[asset_axes]}")
-        return Axes(self.assets, count, names) if self.periods in (None, count) else self
+        if self.periods not in (None, count):
+            return self
+        if names is not None and all(map(_DATED.fullmatch, names)) and list(names) != sorted(names):
+            return Axes(self.assets, count, tuple(sorted(names)), given.setting)
+        return Axes(self.assets, count, names)
 
     def align(self, given: Labelled, asset_axes: int, *, fill: float | None = None) -> Labelled:
         """`given` in our order, with `asset_axes` axes of assets after its period axis, if it has one.
@@ -215,7 +226,15 @@ class Axes:
     def _period_words(self) -> Names:
         return self.period_names or tuple(f"period {t + 1}" for t in range(self.periods or 1))
 
+    def _need_labels(self, given: Labelled) -> None:
+        if self.sorted_input and given.axes[0] is None:
+            raise InputError(
+                f"The dates of {self.sorted_input} are not oldest first, and {given.setting} has none, so "
+                "its order is unclear. Give both oldest first."
+            )
+
     def _order_periods(self, values: np.ndarray, given: Labelled) -> np.ndarray:
+        self._need_labels(given)
         names, wanted, count = given.axes[0], self.period_names, self.periods or 1
         if names is not None and wanted is not None:
             position = {name: t for t, name in enumerate(names)}

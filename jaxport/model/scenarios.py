@@ -1,7 +1,7 @@
 """The values of the model axis, and the admissible errors that each stands for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -104,7 +104,8 @@ def _check_inside(given: Labelled, ends: Any, key: str, axes: Axes, asset_axes: 
     slack = ON_THE_EDGE * (high - low)
     outside = (values < low - slack) | (values > high + slack)
     if outside.any():
-        axes.align(Labelled(given.setting, values, (None,) * values.ndim), asset_axes).refuse(
+        unlabelled = Labelled(given.setting, values, (None,) * values.ndim)
+        replace(axes, sorted_input="").align(unlabelled, asset_axes).refuse(
             outside,
             f"That is outside the market's interval, {low[outside][0]:.6g} to {high[outside][0]:.6g}. "
             f"Move the scenario inside it, or widen the market's {key}.",

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,3 +96,15 @@ def test_prices_that_come_less_often_than_the_rows_are_named():
     prices["weekly"] = prices["A"][::5]
     assert jp.to_returns(prices).attrs["notices"][0].endswith("helps): weekly.")
     assert not jp.to_returns(prices, "week").attrs["notices"][1:]
+
+
+@pytest.mark.parametrize("spell", [lambda dates: dates.strftime("%Y%m%d").astype(int), pd.CategoricalIndex])
+def test_dates_of_other_types_are_put_oldest_first(spell):
+    prices = rising(pd.bdate_range("2021-03-01", periods=5))
+    found = jp.to_returns(prices.set_axis(spell(prices.index))[::-1])
+    assert list(found.index) == list(prices.index[1:])
+    np.testing.assert_array_equal(found, jp.to_returns(prices))
+
+
+def test_prices_may_be_a_jax_array():
+    assert jp.to_returns(jnp.array([[1.0, 4.0], [2.0, 3.0]])).to_numpy().tolist() == [[1, -0.25]]

@@ -265,3 +265,15 @@ def test_fingerprints_name_what_differs(name, market, mandate):
     before = build_problem(jp.Market(**given), jp.Mandate()).fingerprints()
     after = build_problem(jp.Market(**given | market), jp.Mandate(**mandate)).fingerprints()
     assert [key for key in before if before[key] != after[key]] == [name]
+
+
+def test_dated_periods_run_oldest_first():
+    mean = pd.DataFrame([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]], DATES, AB)
+    market = jp.Market(mean[::-1], COVARIANCE, realised=mean.iloc[[1, 0, 2]])
+    assert market.mean.tolist() == market.realised.tolist() == mean.to_numpy().tolist()
+    rates = pd.Series([0.01, 0.02, 0.03], DATES)
+    problem = build_problem(jp.Market(MEAN, COVARIANCE), jp.Mandate(lending_rate=rates[::-1]))
+    assert problem.limits.lending_rate.tolist() == rates.tolist()
+    for unlabelled in (np.array([np.eye(2)] * 3), [jp.FactorCovariance(np.eye(2), np.eye(2), 0.1)] * 3):
+        with pytest.raises(jp.InputError, match="mean are not oldest first, and covariance has none"):
+            jp.Market(mean[::-1], unlabelled)
