@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -57,18 +58,39 @@ def listing(names: Sequence[str], most: int = 8) -> str:
 
 def read(value: Any, setting: str) -> Labelled:
     """A number, list, mapping, or NumPy, JAX or pandas array."""
+    if isinstance(value, pd.Series | pd.DataFrame) and value.index.nlevels == 2 and len(value):
+        # Periods over assets, as from pandas' rolling covariance.
+        parts = value.groupby(level=0, sort=False, dropna=False, observed=True)
+        return _by_period({period: part.droplevel(0) for period, part in parts}, setting)
+    if is_tables_by_period(value):
+        return _by_period(value, setting)
     if isinstance(value, pd.Series | pd.DataFrame):
         axes = tuple(_names(axis.tolist(), setting) for axis in value.axes)
         return Labelled(setting, _floats(value.to_numpy(), setting), axes)
     if isinstance(value, Mapping):
         # As in a DataFrame, the keys are the columns.
-        stacked = _stack(list(value.values()), setting)
+        stacked = _stack(_numbers_as_columns(list(value.values())), setting)
         values = np.moveaxis(stacked.values, 0, -1)
         return Labelled(setting, values, (*stacked.axes[1:], _names(value, setting)))
     if isinstance(value, list | tuple) and any(_has_labels(part) for part in value):
         return _stack(value, setting)
     values = _floats(value, setting)
     return Labelled(setting, values, (None,) * values.ndim)
+
+
+def is_tables_by_period(value: object) -> bool:
+    return isinstance(value, Mapping) and isinstance(next(iter(value.values()), None), pd.DataFrame)
+
+
+def _by_period(parts: Mapping[Any, Any], setting: str) -> Labelled:
+    stacked = _stack(list(parts.values()), setting)
+    return Labelled(setting, stacked.values, (_names(parts, setting), *stacked.axes[1:]))
+
+
+def _numbers_as_columns(columns: list[Any]) -> list[Any]:
+    """Beside assets that have a value for each period, one number holds for all."""
+    length = next((len(c) for c in columns if isinstance(c, list) or getattr(c, "ndim", 0) == 1), None)
+    return [[c] * length if length and isinstance(c, Real) else c for c in columns]
 
 
 def _has_labels(value: object) -> bool:

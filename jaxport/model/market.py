@@ -19,7 +19,7 @@ from jaxport.model.covariance import (
     usable,
     with_periods_of,
 )
-from jaxport.model.labels import Axes, Labelled, Names, read
+from jaxport.model.labels import Axes, Labelled, Names, is_tables_by_period, read
 from jaxport.model.risk import DenseRisk, Risk
 
 __all__ = ["FactorCovariance", "Market"]
@@ -39,7 +39,8 @@ class Market:
 
     Args:
         mean: (n,) or (T, n). Whatever has no period axis holds for every period.
-        covariance: (n, n), (T, n, n), a `FactorCovariance`, or a list of T tables or `FactorCovariance`.
+        covariance: (n, n), (T, n, n), a `FactorCovariance`, a list of T tables or `FactorCovariance`,
+            a mapping from period to table, or one table with rows indexed by period and asset.
         mean_error: a half-width, or a tuple `(low, high)` with low <= 0 <= high. Each is one number or
             shaped like `mean`, with or without the period axis.
         covariance_error: the same for the entries of the covariance, or for the specific variances of a
@@ -141,6 +142,8 @@ class Market:
 def _labels(names: Names, *inputs: Any) -> tuple[str, ...] | tuple[int, ...]:
     """Asset labels are text, unless there were none or they were given as integers."""
     for given in inputs:
+        if is_tables_by_period(given):
+            given = next(iter(given.values()))
         while isinstance(given, list | tuple | FactorCovariance):
             given = given.loadings if isinstance(given, FactorCovariance) else given[0]
             if isinstance(given, pd.DataFrame):

@@ -135,3 +135,9 @@ def test_rates_by_asset_do_not_pass_for_periods():
 def test_swapped_arguments_are_named():
     with pytest.raises(jp.InputError, match="market is a Mandate"):
         build_problem(jp.Mandate(), MARKET)
+
+
+@pytest.mark.parametrize("varying", [[0.1, 0, 0.3], pd.Series([0.1, 0, 0.3], DATES)[::-1]])
+def test_one_asset_may_vary_by_period(varying):
+    limits = limits_of(max_position={"B": 0.5, "A": varying})
+    assert limits.max_position.tolist() == [[0.1, 0.5], [0, 0.5], [0.3, 0.5]]

@@ -277,3 +277,14 @@ def test_dated_periods_run_oldest_first():
     for unlabelled in (np.array([np.eye(2)] * 3), [jp.FactorCovariance(np.eye(2), np.eye(2), 0.1)] * 3):
         with pytest.raises(jp.InputError, match="mean are not oldest first, and covariance has none"):
             jp.Market(mean[::-1], unlabelled)
+
+
+def test_covariances_labelled_by_period():
+    tables = {day: COVARIANCE * (1 + t) for t, day in enumerate(DATES)}
+    mean = pd.DataFrame([MEAN] * 2, DATES[1:])
+    for covariance in (tables, pd.concat(tables)):
+        for means in (mean, mean.stack()):
+            market = jp.Market(means, covariance)
+            assert market.assets == ("A", "B")
+            np.testing.assert_allclose(market.covariance, [np.diag([0.09, 0.01]) * k for k in (2, 3)])
+    assert jp.Market([0.1, 0.2], {1: COVARIANCE, 2: COVARIANCE}).assets == ("B", "A")
