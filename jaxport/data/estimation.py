@@ -29,6 +29,8 @@ class Method:
     covariance: str = "ledoit_wolf"
     mean_error: Any = None
     covariance_error: Any = None
+    covariance_scale: Any = None
+    repair: bool = False
     rebalance: str | None = None
     min_history: int | None = None
     halflife: float | None = None
@@ -42,6 +44,10 @@ class Method:
         for name in ("mean_error", "covariance_error"):
             if isinstance(getattr(self, name), str):
                 _check_choice(name, getattr(self, name), intervals.METHODS, "a number or ")
+        if isinstance(self.covariance_error, str) and self.covariance_scale is not None:
+            raise InputError(
+                f"covariance_error = {self.covariance_error!r} sets covariance_scale. Give only one of them."
+            )
         for name, least in (("min_history", 2), ("factors", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
@@ -75,6 +81,7 @@ def estimate(
         covariance: "ledoit_wolf", "sample", "ewma" (with `halflife`, in rows) or "factor" (with `factors`).
         mean_error, covariance_error: As for `Market`, per period. Or "standard_error" or "bootstrap",
             to take them from the data at `confidence` (0.95), resampling with `seed` (0).
+        covariance_scale, repair: As for `Market`.
         rebalance: The length of a period, such as "month", where it is longer than a row.
         min_history: The returns that an asset needs within the window before it can be held.
         periods_per_year: For rates and figures per year, where the dates do not show it.
@@ -177,7 +184,8 @@ class _Study:
 
         tradable = np.array([window.tradable for window in windows])
         self.notices += self.history.notices(windows)
-        mean_error, covariance_error, scale = method.mean_error, method.covariance_error, None
+        mean_error, covariance_error = method.mean_error, method.covariance_error
+        scale = method.covariance_scale
         if isinstance(mean_error, str):
             ends = [
                 intervals.mean_interval(w.returns, mean_error, method.confidence, method.seed)
@@ -197,6 +205,7 @@ class _Study:
             tradable=None if tradable.all() else by_period(tradable),
             periods_per_year=self.periods_per_year,
             notices=tuple(self.notices),
+            repair=method.repair,
         )
 
     def _scale_interval(self, first: Window) -> tuple[float, float]:

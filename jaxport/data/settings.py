@@ -18,9 +18,17 @@ from jaxport.model.market import Market
 
 SOURCES = ("prices", "returns", "orlib", "mean")
 DATA_KEYS = (*SOURCES, "covariance", "period", "start", "end", *READ_KEYS)
-ESTIMATE_KEYS = ("method", "periods", "window", "repair", *estimation.METHOD_KEYS)
+ESTIMATE_KEYS = ("method", "periods", "window", *estimation.METHOD_KEYS)
 METHODS = {"plan": estimation.estimate, "walk_forward": estimation.walk_forward}
-_READY_MADE_KEYS = ("method", "periods", "mean_error", "covariance_error", "periods_per_year", "repair")
+_READY_MADE_KEYS = (
+    "method",
+    "periods",
+    "mean_error",
+    "covariance_error",
+    "covariance_scale",
+    "periods_per_year",
+    "repair",
+)
 
 
 def market_from_config(data: Mapping[str, Any], estimate: Mapping[str, Any], folder: Path) -> Market:
@@ -47,8 +55,6 @@ def market_from_config(data: Mapping[str, Any], estimate: Mapping[str, Any], fol
     if source in ("orlib", "mean"):
         return _ready_made(source, data, method, keywords, folder)
 
-    if keywords.pop("repair", False):
-        raise InputError("repair applies to a covariance of your own. An estimate never needs it.")
     if method == "walk_forward" and "periods" not in keywords:
         raise InputError('method = "walk_forward" needs `periods`, the number of last periods to replay.')
     options = {key: data[key] for key in READ_KEYS if key in data}
@@ -101,8 +107,6 @@ def _ready_made(
             raise InputError(
                 f"periods = {periods}, but the file of means has {len(mean)} rows, one a period."
             )
-    if not isinstance(keywords.get("repair", False), bool):
-        raise InputError(f"repair must be true or false, not {keywords['repair']!r}.")
     return Market(mean, covariance, **keywords)
 
 

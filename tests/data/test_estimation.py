@@ -8,7 +8,9 @@ from sklearn.covariance import LedoitWolf
 from sklearn.decomposition import PCA
 
 import jaxport as jp
+from jaxport.model.problem import build_problem
 from jaxport.model.risk import FactorRisk
+from jaxport.model.scenarios import NAMED_MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is singular")
 SHAPES = [(60, 5), (12, 30)]
@@ -212,3 +214,16 @@ RETURNS = random_returns(20, 3)
 def test_refusals(returns, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.walk_forward(returns, **{"periods": 2, **options})
+
+
+def test_the_remedies_for_an_indefinite_model_can_be_followed():
+    def sweep(**options):
+        problem = build_problem(jp.estimate(random_returns(60, 5), **options), jp.Mandate())
+        return problem.world(NAMED_MODELS["optimistic"])
+
+    with pytest.raises(jp.InputError, match=r"covariance_scale.*repair"):
+        sweep(covariance_error=0.01)
+    assert sweep(covariance_scale=[0.8, 1.25]).risk_scale == 0.8
+    assert np.linalg.eigvalsh(sweep(covariance_error=0.01, repair=True).risks[0].matrix).min() > -1e-15
+    with pytest.raises(jp.InputError, match="only one"):
+        sweep(covariance_error="bootstrap", covariance_scale=[0.8, 1.25])
