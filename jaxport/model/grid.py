@@ -70,6 +70,10 @@ def build_grid(
 
     for each in models.values():
         problem.world(each)
+    if problem.admissible.is_a_point and any(each.fraction for each in models.values()):
+        problem.notify(
+            "Every model equals the nominal one, since no mean_error or covariance_error is given."
+        )
     drawn = _draws(problem, draws, seed)
     for each in drawn:
         if each.name in models:
@@ -185,10 +189,7 @@ def _scenarios(problem: Problem, scenarios: Mapping[str, Any] | None) -> dict[st
 
 def _draws(problem: Problem, count: int, seed: int) -> list[Model]:
     if count:
-        admissible = problem.admissible
-        if admissible.scale == (1, 1) and not any(
-            end.any() for end in admissible.mean + admissible.covariance
-        ):
+        if problem.admissible.is_a_point:
             raise InputError(
                 "draws are taken from the market's intervals, but it has none. Give it a mean_error, "
                 "covariance_error or covariance_scale."

@@ -19,6 +19,7 @@ from jaxport.model.scenarios import NAMED_MODELS, Admissible, Model, drawn_shift
 # The most recent worlds are kept, up to both limits. Any other is built again when asked for.
 CACHED_WORLDS = 16_384
 CACHED_BYTES = 256 * 2**20
+LARGE_MEAN = 0.5  # a median this large suggests percentages
 
 
 class _Cache:
@@ -56,13 +57,16 @@ class Problem:
 
     @property
     def notices(self) -> tuple[str, ...]:
-        """Sentences for the user. Building a grid adds those about repairs to its models."""
+        """Sentences for the user. Building a grid adds those about its models."""
         return tuple(dict.fromkeys(self._notices))
 
     @property
     def risk_axes(self) -> int:
         """How many axes of assets a covariance error has."""
         return 2 if all(isinstance(risk, DenseRisk) for risk in self.risks) else 1
+
+    def notify(self, notice: str) -> None:
+        self._notices.append(notice)
 
     def world(self, model: Model) -> World:
         """The means and semidefinite covariances under `model`, or an InputError if it has none."""
@@ -159,6 +163,10 @@ def build_problem(market: Market, mandate: Mandate) -> Problem:
         raise InputError(f"mandate is a {type(mandate).__name__}. Build it with Mandate(...).")
     limits, axes, notices = spell_out(mandate, market)
     shape = limits.max_position.shape
+    widths = np.maximum(market.mean_error.high, -market.mean_error.low)
+    for name, values in (("mean", market.mean), ("mean_error", widths)):
+        if (typical := np.median(np.abs(values))) >= LARGE_MEAN:
+            notices.append(f"A typical {name} is {typical:.0%} a period. It is a fraction: 1.5% is 0.015.")
     return Problem(
         assets=market.assets,
         axes=axes,

@@ -56,6 +56,10 @@ class Admissible:
     covariance: Interval
     scale: tuple[float, float]
 
+    @property
+    def is_a_point(self) -> bool:
+        return self.scale == (1, 1) and not any(end.any() for end in self.mean + self.covariance)
+
     def mean_part_way(self, fraction: float) -> np.ndarray:
         return abs(fraction) * (self.mean.high if fraction > 0 else self.mean.low)
 

@@ -166,3 +166,16 @@ def test_draws_do_not_pile_up_in_memory(monkeypatch):
     gc.collect()
     assert sum(risk() is not None for risk in risks) <= 11
     assert problem.world(models[-1]) is problem.world(models[-1])
+
+
+def test_notices_of_intervals_that_were_forgotten_or_are_percentages():
+    def notices(market, model):
+        problem = build_problem(market, jp.Mandate())
+        grid_of(problem, model=model)
+        return " ".join(problem.notices)
+
+    assert not notices(jp.Market(MEAN, np.eye(2)), "nominal")
+    assert not notices(jp.Market(MEAN, np.eye(2), 0.015), "pessimistic")
+    assert "equals the nominal" in notices(jp.Market(MEAN, np.eye(2)), "pessimistic")
+    assert "mean_error is 150%" in notices(jp.Market(MEAN, np.eye(2), 1.5), "pessimistic")
+    assert "mean is 1500%" in notices(jp.Market(100 * MEAN, np.eye(2)), "nominal")
