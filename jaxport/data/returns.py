@@ -80,6 +80,9 @@ def to_returns(
             f"Carried at the last price in over {PATCHY_SHARE:.0%} of rows, which understates correlations "
             f"(a longer `period` helps): {some(returns.columns[patchy])}."
         )
+    if (ended := ~listed[len(closes) - 1] & table.notna().any().to_numpy()).any():
+        lasts = [f"{name} on {label(own.last_valid_index())}" for name, own in table.loc[:, ended].items()]
+        notices.append(f"Last priced before the data ends, so later returns are missing: {some(lasts)}.")
     returns.attrs["notices"] = notices
     if idle.any():
         # One string, because pandas copies attrs deeply at every step and stores them in Parquet as JSON.

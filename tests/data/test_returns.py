@@ -108,3 +108,9 @@ def test_dates_of_other_types_are_put_oldest_first(spell):
 
 def test_prices_may_be_a_jax_array():
     assert jp.to_returns(jnp.array([[1.0, 4.0], [2.0, 3.0]])).to_numpy().tolist() == [[1, -0.25]]
+
+
+def test_a_delisting_is_dated_by_its_last_price_not_by_its_period():
+    prices = rising(pd.bdate_range("2020-01-01", "2020-12-31"))
+    prices["gone"] = prices["A"][:"2020-04-14"]
+    assert "gone on 2020-04-14" in jp.to_returns(prices, "quarter").attrs["notices"][-1]
