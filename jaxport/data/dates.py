@@ -20,31 +20,32 @@ ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH = date(1970, 1, 1).toordinal()
 _EXCEL_EPOCH = date(1899, 12, 30).toordinal()
 _MONTH_NAMES = (
-    "january januar jänner janvier enero gennaio janeiro januari",
-    "february februar février febrero febbraio fevereiro februari",
-    "march märz maerz mrz mars marzo março maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei maj",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august août agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember décembre diciembre dicembre dezembro",
+    "january januar jänner janvier enero gennaio janeiro januari styczeń stycznia ocak январь января",
+    "february februar février febrero febbraio fevereiro februari luty lutego şubat февраль февраля",
+    "march märz maerz mrz mars marzo março maart mrt marzec marca mart марта",
+    "april avril abril aprile kwiecień kwietnia nisan апрель апреля",
+    "may mai mayo maggio maio mei maja mayıs май мая",
+    "june juni juin junio giugno junho czerwiec czerwca haziran июнь июня",
+    "july juli juillet julio luglio julho lipiec lipca temmuz июль июля",
+    "august août agosto augustus augusti sierpień sierpnia ağustos августа",
+    "september septembre septiembre settembre setembro wrzesień września eylül сентябрь сентября",
+    "october oktober octobre octubre ottobre outubro października ekim октябрь октября",
+    "november novembre noviembre novembro listopada kasım ноябрь ноября",
+    "december dezember décembre diciembre dicembre dezembro desember grudzień grudnia aralık декабрь декабря",
 )
 _MONTHS = {
     key(name)[:length]: number
     for number, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
-    for length in range(3, 11)
+    for length in range(3, 13)
 }
 _FILLER = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|mo|di|mi|do|fr|sa|so|\w+tag|mittwoch"
     r"|st|nd|rd|th|er|of|de|m|г|[年月日火水木金土년월일]|日?(星期|周)\w"
 )
+_COMPACT_TIME = re.compile(r"^(\d{8})[T ](\d\d)(\d\d)(\d\d)")
 _TIME = re.compile(
-    r"(?:T|[\s,]+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m\b)?"
+    r"(?:T|[\s,]+|(?<=\d{4}):)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m\b)?"
     r"\s*(Z|UTC|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?\s*(?:[\[(][^\d]*[\])]|[a-z/_]*)(?: (\d{4}))?$",
     re.IGNORECASE,
 )
@@ -67,6 +68,7 @@ def read_stamp(cell: str) -> Stamp | None:
         return None
     if re.fullmatch(r"\d+(\.\d+)?", text):
         return _from_number(text)
+    text = _COMPACT_TIME.sub(r"\1T\2:\3:\4", text)
     if not (time := _TIME.search(text)):
         return _from_words(text)
     hour, minute, second, half, utc, sign, hours, minutes, year = time.groups()

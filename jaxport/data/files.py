@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from itertools import zip_longest
 from pathlib import Path
 from typing import IO, Any
@@ -30,6 +31,7 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSED = ((b"\x1f\x8b", "gzip"), (b"BZh[1-9]1AY", "bz2"), (b"\xfd7zXZ", "lzma"))
 _CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "cp950", "cp1251", "cp1250", "cp1254")
 
 
@@ -91,10 +93,9 @@ def load_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
 def _sheets(data: bytes, options: ReadOptions) -> list[Sheet]:
     if data.startswith(b"PAR1"):
         return [_parquet(data)]
-    if data.startswith(b"\x1f\x8b"):
-        import gzip
-
-        return _sheets(_read_within_limit(gzip.open(io.BytesIO(data))), options)
+    for mark, module in _COMPRESSED:
+        if re.match(mark, data):
+            return _sheets(_read_within_limit(import_module(module).open(io.BytesIO(data))), options)
     if data.startswith(b"PK\x03\x04"):
         import zipfile
 

@@ -99,7 +99,7 @@ def select_assets(table: pd.DataFrame, tickers: Sequence[str] | None) -> pd.Data
         return table
     if absent := [ticker for ticker in tickers if ticker not in table.columns]:
         hint = suggestion(absent[0], table.columns) or f" There are: {some(table.columns)}."
-        raise InputError(f"tickers names {some(absent)}, which the data does not have.{hint}")
+        raise InputError(f"tickers names {some(map(repr, absent))}, which the data does not have.{hint}")
     return table[list(dict.fromkeys(tickers))]
 
 

@@ -23,6 +23,7 @@ DATE = _keys("""
     jahr mois
 """)
 DATE_PARTS = (_keys("year jahr année año 年"), _keys("month monat mois mes 月"), _keys("day tag jour día 日"))
+CALENDAR = frozenset(sum(DATE_PARTS, DATE) + _keys("weekday dayofweek weeknumber qtr quartal woche"))
 # From most to least sure to identify an asset.
 TICKER = _keys("""
     permno ticker tickers symbol symbols tickersymbol stocksymbol tscode code stockcode seccode stkcd
@@ -47,7 +48,7 @@ ADJUSTED = _keys("""
 """)
 CLOSE = _keys("""
     close closelast closeprice closingprice closing priceclose pxlast officialclose prccd prc dlyprc clsprc
-    schlusskurs schluss schlusspreis clôture clot coursdeclôture cierre preciodecierre chiusura
+    clspric schlusskurs schluss schlusspreis clôture clot coursdeclôture cierre preciodecierre chiusura
     prezzodichiusura fechamento preçodefechamento slotkoers slot zamknięcie kurszamknięcia stängningskurs
     slutkurs sluttkurs lukkekurs päätöskurssi kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 收市
     收市價 終値 종가
@@ -111,6 +112,15 @@ def word(header: str) -> str:
     ):
         return ADJUSTED[0]
     return bare if bare in KNOWN else whole
+
+
+def value_word(header: str) -> str:
+    """As `word`, for a column known to be one asset's: any other name for an adjusted close counts too."""
+    known = word(header)
+    is_close = re.search("clos|schluss|cierre|收盘", known) and not re.search(
+        "pre|unadj|nonadj|不复权", known
+    )
+    return ADJUSTED[-1] if known not in KNOWN and is_close and re.search("adj|复权", known) else known
 
 
 def is_blank(header: str) -> bool:

@@ -11,7 +11,7 @@ from jaxport.data.files import text_rows
 from jaxport.data.frames import some
 from jaxport.data.numbers import looks_like_unit, looks_missing, looks_numeric
 from jaxport.data.options import ReadOptions
-from jaxport.data.tables import Table
+from jaxport.data.tables import Table, distinct_texts
 from jaxport.errors import InputError, suggestion
 
 SAMPLE_CELLS = 20_000
@@ -52,6 +52,12 @@ class Columns:
         cells = self.body.column(i).drop_null().unique().to_pylist()
         return all(looks_missing(str(cell).strip()) for cell in cells)
 
+    def is_date_part(self, i: int, header: str) -> bool:
+        """A helper column beside the dates, such as the year. DAY and MES are also tickers."""
+        sample = [cell.removesuffix(".0") for cell in self.samples[i]]
+        is_whole = bool(sample) and all(map(str.isdecimal, sample)) and header not in ("DAY", "MES", "TAG")
+        return is_whole and self.table.date_column is not None and headers.key(header) in headers.CALENDAR
+
     def is_row_number(self, i: int, header: str) -> bool:
         sample, dates = [cell.removesuffix(".0") for cell in self.samples[i]], self.table.date_column
         if not sample or not all(map(str.isdecimal, sample)):
@@ -61,6 +67,28 @@ class Columns:
         names = ("", "index", "id", "no", "nr", "n", "row", "obs", "t", "序号", *headers.DATE)
         is_named = headers.is_blank(header) or headers.key(header) in names
         return is_named and abs(int(sample[-1]) - int(sample[0])) == self.body.num_rows - 1
+
+
+def rows_of_one_field(columns: Columns, kind: str, wanted: str | None) -> tuple[int, str, np.ndarray] | None:
+    """Where a column says which field each row holds: that column, the best field, and a mask of its rows."""
+    table = columns.table
+    if len(table.rows) < 2 * len(table.date_texts) or table.date_column is None:
+        return None
+    for i in columns.others:
+        if not any(headers.word(cell) in headers.FIELDS for cell in columns.samples[i]):
+            continue
+        texts, codes = distinct_texts(columns.body.column(i))
+        fields = [headers.clean_text(text) for text in texts.to_pylist()]
+        words = [headers.value_word(name) for name in fields]
+        if sum(word in headers.FIELDS for word in words) <= max(1, len(words) / 2):
+            continue
+        choices = [
+            at for at, name in enumerate(fields) if wanted and headers.key(name) == headers.key(wanted)
+        ]
+        choices += [words.index(w) for w in headers.VALUES[kind] if w in words and w in headers.SURE_VALUES]
+        if choices:
+            return i, fields[choices[0]], codes == choices[0]
+    return None
 
 
 def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOptions) -> Layout:
@@ -182,10 +210,11 @@ def _value_column(
     if options.column is not None:
         return _named(header, data, options.column, "column")
     words = headers.VALUES[kind]
-    known = [i for i in data if headers.word(header[i]) in words]
+    meaning = {i: headers.value_word(header[i]) for i in data}
+    known = [i for i in data if meaning[i] in words]
     if known:
-        best = min(known, key=lambda i: (columns.is_empty(i), words.index(headers.word(header[i]))))
-        twins = [i for i in known if headers.word(header[i]) == headers.word(header[best])]
+        best = min(known, key=lambda i: (columns.is_empty(i), words.index(meaning[i])))
+        twins = [i for i in known if meaning[i] == meaning[best]]
         if not all(columns.body.column(i).equals(columns.body.column(best)) for i in twins):
             raise InputError(
                 f"Several columns could hold the {kind}: {some(header[i] for i in twins)}. "
@@ -285,6 +314,7 @@ def _wide_layout(columns: Columns, header: list[str], data: list[int]) -> Layout
         return Layout(data, [str(number) for number in range(len(data))])
     data = [i for i in data if header[i]]
     unused = [i for i in data if columns.is_text(i) or headers.word(header[i]) in headers.VOLUME]
+    unused += [i for i in data if columns.is_date_part(i, header[i])]
     data = [i for i in data if i not in unused]
     names = [header[i] for i in data]
     if columns.table.date_column is None and (dates := [n for n in names if headers.word(n) in headers.DATE]):

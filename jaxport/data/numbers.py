@@ -16,8 +16,10 @@ _MISSING = (
 )
 _MISSING_CELL = re.compile(_MISSING, re.IGNORECASE)
 SENTINELS = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
+_CURRENCY_WORDS = r"kr\.?|Rs\.?|Fr\.|Rp\.?|zł|Kč|Ft|TL|руб\.?"
 _CURRENCY = (
-    rf"(?:US|HK|NT|NZ|AU|CA|CN|JP|[ACRS])?\p{{Sc}}|\b(?:{CURRENCIES})|kr\.?|Rs\.?|Fr\.|zł|Kč|[元円원]|p$"
+    rf"(?:US|HK|NT|NZ|AU|CA|CN|JP|[ACRS])?\p{{Sc}}|\b(?:{CURRENCIES}|ILS|THB|IDR|MYR|VND)|{_CURRENCY_WORDS}"
+    "|[元円원]|p$"
 )
 # Whole numbers with groups of three (or two, in India), then an optional fraction and exponent.
 _NUMBER = (
@@ -25,7 +27,8 @@ _NUMBER = (
 )
 _VALID = {".": _NUMBER.format(",", "."), ",": _NUMBER.format(".", ",")}
 _NUMBER_LIKE = re.compile(
-    r"[^\w]*(?:[A-Z]{1,3}[\s$]+)?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?(?:\s?[A-Z]{3}|\W*\w?\W*)"
+    rf"[^\w]*(?:[A-Z]{{1,3}}[\s$]+|(?:{_CURRENCY_WORDS})\s?)?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?"
+    rf"(?:\s?[A-Z]{{3}}|{_CURRENCY_WORDS}|\W*\w?\W*)"
 )
 
 

@@ -61,7 +61,9 @@ def read_options(given: Mapping[str, Any]) -> ReadOptions:
     values = {key: value for key, value in given.items() if value is not None}
     for key, value in values.items():
         if key not in READ_KEYS:
-            raise InputError(f"Unknown setting {key!r}.{suggestion(key, READ_KEYS)}")
+            raise InputError(
+                f"Unknown setting {key!r}.{suggestion(key, READ_KEYS)} There are: {', '.join(READ_KEYS)}."
+            )
         if key in LISTS:
             several = hasattr(value, "__iter__") and not isinstance(value, str)
             values[key] = tuple(str(item).strip() for item in (value if several else [value]))

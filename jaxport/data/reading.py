@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from io import IOBase
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,9 @@ from jaxport.data.values import Block, check_count, read_block
 from jaxport.errors import InputError
 
 Source = str | PathLike[str] | Iterable[str | PathLike[str]]
-_SUFFIX = re.compile(r"(\.(csv|tsv|tab|txt|dat|xlsx|xlsm|xlsb|xls|ods|parquet|pq|zip|gz))+$", re.IGNORECASE)
+_SUFFIX = re.compile(
+    r"(\.(csv|tsv|tab|txt|dat|xlsx|xlsm|xlsb|xls|ods|parquet|pq|zip|gz|bz2|xz))+$", re.IGNORECASE
+)
 # Half of all returns beyond this would be extraordinary for fractions, and is usual for percentages.
 LARGE_RETURN = {"day": 0.1, "week": 0.15, "quarter": 0.5, "year": 1.0}
 
@@ -66,7 +69,7 @@ def _read(source: Source, kind: str, options: ReadOptions) -> pd.DataFrame:
             if not tables:
                 raise InputError(
                     f"No rows of dates and {kind} were found. If it has them, write the dates as 2020-01-31, "
-                    "or set `delimiter`." + " If not, leave the file out." * (len(paths) > 1)
+                    "or set `date_column` or `delimiter`." + " If not, leave the file out." * (len(paths) > 1)
                 )
             for table in choose_tables(tables, options.table):
                 blocks.append(read_block(table, kind, _stem(path), options))
@@ -102,7 +105,7 @@ def _paths(source: Source, options: ReadOptions) -> list[Path]:
     )
     if (
         not sources
-        or isinstance(source, pd.DataFrame)
+        or isinstance(source, pd.DataFrame | IOBase)
         or not all(isinstance(s, str | PathLike) for s in sources)
     ):
         raise InputError("Give the path of a file or folder, or a list of such paths.")
@@ -175,7 +178,9 @@ def _field_notices(blocks: list[Block], kind: str) -> list[str]:
     if not counts:
         return []
     used = some(f"{field!r}" + (f" ({count})" if len(counts) > 1 else "") for field, count in counts.items())
-    unadjusted = kind == "prices" and any(headers.word(field) not in headers.ADJUSTED for field in counts)
+    unadjusted = kind == "prices" and any(
+        headers.value_word(field) not in headers.ADJUSTED for field in counts
+    )
     caution = " It is not marked as adjusted for splits and dividends." if unadjusted else ""
     return [f"The {kind} are from the column {used}.{caution}"]
 

@@ -1,6 +1,7 @@
 """From one table of cells to numbers by date and asset."""
 
 import re
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jaxport.data import headers
 from jaxport.data.dates import DAY, parse_dates
 from jaxport.data.files import MAX_VALUES
 from jaxport.data.frames import some
-from jaxport.data.layouts import Columns, Layout, find_layout
+from jaxport.data.layouts import Columns, Layout, find_layout, rows_of_one_field
 from jaxport.data.numbers import decimal_mark, parse_numbers
 from jaxport.data.options import ReadOptions
 from jaxport.data.tables import Table, distinct_texts
@@ -29,7 +30,17 @@ class Block(NamedTuple):
 
 def read_block(table: Table, kind: str, file_name: str, options: ReadOptions) -> Block:
     columns = Columns(table, table.body())
+    field = ""
+    if chosen := rows_of_one_field(columns, kind, options.column):
+        position, field, kept = chosen
+        table = replace(table, rows=table.rows[kept], date_codes=_fill_down(table.date_codes)[kept])
+        columns = Columns(table, table.body())
+        columns.others.remove(position)
+        if headers.key(options.column or "") == headers.key(field):
+            options = replace(options, column=None)
     layout = find_layout(columns, kind, file_name, options)
+    if field:
+        layout.fields = [field] * len(layout.columns)
     if not layout.columns:
         raise InputError(f"No column holds {kind}. If the columns were not told apart, set `delimiter`.")
     notices = table.sheet.notices + table.notices + layout.notices + _short_rows(table)

@@ -89,12 +89,18 @@ TWO_ASSETS = {
     "joined the other way": "Date,Adj Close_AA,Adj Close_BB,Low_AA,Low_BB\n" + rows("{d},{a},{b},1,2"),
     "tickers in brackets": "Date,Close (AA),Close (BB)\n" + rows("{d},{a},{b}"),
     "side by side": "AA,,,BB,\nDate,PX_LAST,,Date,PX_LAST\n" + rows("{d},{a},,{d},{b}"),
+    "year and month beside the date": "Date,Year,Month,AA,BB\n" + rows("{d},{d.year},{d.month},{a},{b}"),
+    "a row for each field": "date,symbol,field,value\n"
+    + rows("{d},AA,open,1\n{d},AA,close,{a}\n{d},BB,open,2\n{d},BB,close,{b}"),
+    "fields down, tickers across": "Date,Price,AA,BB\n" + rows("{d},Close,1,2\n{d},Adj Close,{a},{b}"),
+    "currencies in words": ("date;AA;BB\n" + rows("{d};{a} zł;kr {b}")).replace(".", ","),
     "a date for each": "Date,AA,Date,BB\n" + rows("{d},{a},{d},{b}"),
 }
 ONE_ASSET = {
     "numbered fields": "timestamp,1. open,4. close,5. adjusted close\n" + rows("{d},1,2,{a}"),
     "stars": "Date,Open,Close*,Adj Close**\n" + rows("{d},1,2,{a}"),
     "adjusted in brackets": "Date,Close,Close (adjusted)\n" + rows("{d},1,{a}"),
+    "adjusted in other words": "date,close,split_adjusted_close,adj_prev_close\n" + rows("{d},1,{a},2"),
     "previous close": "Date ,series ,PREV. CLOSE ,ltp ,close \n" + rows("{d:%d-%b-%Y},EQ,1,2,{a}"),
     "currency in the header": "Datum;Eröffnung;Schlusskurs in EUR\n" + rows("{d:%d.%m.%y};1;{a}"),
     "Spanish": "Fecha,Último,Apertura,Máximo,% var.\n" + rows("{d},{a},1,2,1%"),
@@ -139,6 +145,7 @@ def test_one_asset_is_named_after_its_file(write, name):
         ],
         *["%d-%b-%y", "%b %d, %Y", "%A, %B %dth %Y", "%d. März %Y", "%d de marzo de %Y", "%Y년 %m월 %d일"],
         *["%Y-%m-%dT00:00:00.000Z", "%Y-%m-%d 00:00:00+09:00", "%Y-%m-%d 23:00:00-05:00", "%m/%d/%Y 4:00 PM"],
+        *["%d марта %Y г.", "%d marca %Y", "%d Mart %Y", "%d%b%Y:00:00:00", "%Y%m%dT160000Z"],
         *["%a %b %d 16:00:00 EST %Y", "%Y%m%d.0", "%a %b %d %Y 00:00:00 GMT+0100 (Central European Time)"],
     ],
 )
@@ -451,3 +458,15 @@ def test_more_rows_and_columns_than_are_sampled(tmp_path, suffix, dates_last):
     path = tmp_path / f"prices.{suffix}"
     getattr(frame, "to_" + suffix.replace("xlsx", "excel"))(path)
     assert_same(jp.read_prices(path), expected)
+
+
+def test_column_chooses_among_fields_in_rows(write):
+    prices = jp.read_prices(write(TWO_ASSETS["a row for each field"]), column="Open")
+    assert prices.to_numpy().tolist() == [[1, 2]] * 3
+    assert "'open'" in prices.attrs["notices"][0]
+
+
+@pytest.mark.parametrize("suffix", ["bz2", "xz"])
+def test_other_compressions(tmp_path, suffix):
+    BOTH.to_csv(tmp_path / f"prices.csv.{suffix}")
+    assert_same(jp.read_prices(tmp_path), BOTH)
