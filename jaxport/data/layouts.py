@@ -108,6 +108,11 @@ def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOption
         is_fields = is_lone or _are_fields([header[i] for i in data], options.column)
         # "Close (AAPL)" and "Close (KO)" are not one field with two units.
         values = [headers.word(cell) for cell in set(header) if headers.word(cell) in headers.SURE_VALUES]
+        # Nor is Close_NOK beside Close_KO a close in kroner.
+        splits = [
+            headers.split_header(c) for c in set(header) if values and headers.word(c) not in headers.KNOWN
+        ]
+        values += [headers.key(s[1]) for s in splits if s and s[0].isupper() and headers.key(s[1]) in values]
         may_be_joined = not is_fields or (len(set(values)) < len(values) and options.column is None)
         if (
             options.layout is None
@@ -173,7 +178,8 @@ def _ticker_column(columns: Columns, header: list[str], options: ReadOptions) ->
     named = [i for i in columns.others if headers.word(header[i]) in words and not columns.is_empty(i)]
     for i in sorted(named, key=lambda i: words.index(headers.word(header[i]))):
         is_amounts = any(
-            looks_numeric(cell) and not cell.isalnum() and cell[-1].isdigit() for cell in columns.samples[i]
+            looks_numeric(cell) and not cell.removesuffix(".0").isalnum() and cell[-1].isdigit()
+            for cell in columns.samples[i]
         )
         is_digits = all(map(looks_numeric, columns.samples[i]))
         is_code = headers.word(header[i]) in headers.TICKER
@@ -269,11 +275,17 @@ def _joined(
     splits = [headers.split_header(cell) or ("", "") for cell in header]
     names, fields = [name for name, _ in splits], [field for _, field in splits]
     joined = [i for i in data if fields[i]]
-    wanted = {headers.key(options.column)} if options.column else headers.SURE_VALUES
+    wanted = (
+        {headers.key(options.column)} if options.column else headers.SURE_VALUES & {*headers.VALUES[kind]}
+    )
     if len(joined) <= len(data) / 2 or not any(headers.key(fields[i]) in wanted for i in joined):
         return None
     if all(looks_like_unit(names[i]) and names[i] != "NA" for i in joined):
         return None
+    rest = [i for i in data if header[i] and not fields[i] and headers.word(header[i]) not in headers.KNOWN]
+    is_one_each = len({names[i] for i in joined}) == len(joined)
+    if is_one_each and options.column is None and not all(map(columns.is_text, rest)):
+        return None  # "Gold Price" and "Oil Price" beside "Bitcoin" are just names
     layout = _by_asset(columns, names, fields, joined, kind, options)
     layout.notices += _skipped([header[i] for i in data if not fields[i]])
     return layout

@@ -26,6 +26,7 @@ _NUMBER = (
     r"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{0}]\d{{2,3}})*[{0}]\d{{3}})(?:[{1}]\d*)?|[{1}]\d+)(?:[eE][+-]?\d+)?%?"
 )
 _VALID = {".": _NUMBER.format(",", "."), ",": _NUMBER.format(".", ",")}
+_SURE_POINT = re.compile(r"\.(?!\d{3}\b)|\b(?:0|\d{4,})\.")  # that cannot be dividing thousands
 _NUMBER_LIKE = re.compile(
     rf"[^\w]*(?:[A-Z]{{1,3}}[\s$]+|(?:{_CURRENCY_WORDS})\s?)?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?"
     rf"(?:\s?[A-Z]{{3}}|{_CURRENCY_WORDS}|\W*\w?\W*)"
@@ -47,12 +48,13 @@ def looks_like_unit(cell: str) -> bool:
 
 def decimal_mark(samples: Iterable[Sequence[str]], delimiter: str | None) -> str | None:
     """The mark shown by the first sample that shows one. 1.234 and 1,234 show nothing."""
-    undecided = ""
+    undecided, has_points = "", False
     for sample in samples:
-        joined = "".join(sample)
+        joined = " ".join(sample)
         if "," not in joined and delimiter != ";":
-            if "." in joined:
+            if _SURE_POINT.search(joined):
                 return "."
+            has_points |= "." in joined
             continue
         texts = _bare(pa.array(sample, pa.string()))
         point, comma = (_matches(texts, _VALID[mark]) for mark in ".,")
@@ -60,7 +62,7 @@ def decimal_mark(samples: Iterable[Sequence[str]], delimiter: str | None) -> str
             return "." if (point & ~comma).sum() >= (comma & ~point).sum() else ","
         undecided += "".join(texts.filter(point).to_pylist())
     # Where commas divide the columns, they are not also the decimal mark unless some number shows it.
-    return "." if delimiter == "," or not re.search("[.,]", undecided) else None
+    return "." if has_points or delimiter == "," or not re.search("[.,]", undecided) else None
 
 
 def parse_numbers(

@@ -166,7 +166,8 @@ def _join(blocks: list[Block], keep: str | None) -> pd.DataFrame:
                 row = clash.argmax()
                 raise InputError(
                     f"{name} comes more than once, with two values for {own.astype('M8[D]')[row]}: "
-                    f'{old[row]:.10g} and {new[row]:.10g}. Set duplicates to "first" or "last".'
+                    f'{old[row]:.10g} and {new[row]:.10g}. Set duplicates to "first" or "last"; or if each '
+                    'file holds a different asset, set layout to "single".'
                 )
             best, other = (new, old) if keep == "last" else (old, new)
             values[rows, assets[name]] = np.where(np.isnan(best), other, best)

@@ -15,11 +15,12 @@ from jaxport.data.calendar import (
     last_period_is_over,
     period_ends,
 )
-from jaxport.data.frames import check_prices, notices_of, numeric_table, rows_between, some
+from jaxport.data.frames import check_prices, first_entry, notices_of, numeric_table, rows_between, some
 from jaxport.errors import InputError
 
 # Longer than any market's holidays. Where rows have no dates, each counts as a day.
 LONG_GAP_DAYS = 20
+LEAP = 8  # a price that is multiplied or divided by more than this in one period is doubtful
 PATCHY_SHARE = 0.25  # as when weekly and daily files are joined, or weekday and weekend markets
 
 
@@ -80,6 +81,10 @@ def to_returns(
             f"Carried at the last price in over {PATCHY_SHARE:.0%} of rows, which understates correlations "
             f"(a longer `period` helps): {some(returns.columns[patchy])}."
         )
+    growth = 1 + returns.to_numpy()
+    if (leaps := (growth > LEAP) | (growth < 1 / LEAP)).any():
+        names = [first_entry(returns.iloc[:, [i]], leaps[:, [i]]) for i in np.flatnonzero(leaps.any(axis=0))]
+        notices.append(f"Check these returns for a split or a change of units in the prices: {some(names)}.")
     if (ended := ~listed[len(closes) - 1] & table.notna().any().to_numpy()).any():
         lasts = [f"{name} on {label(own.last_valid_index())}" for name, own in table.loc[:, ended].items()]
         notices.append(f"Last priced before the data ends, so later returns are missing: {some(lasts)}.")

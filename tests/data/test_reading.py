@@ -470,3 +470,28 @@ def test_column_chooses_among_fields_in_rows(write):
 def test_other_compressions(tmp_path, suffix):
     BOTH.to_csv(tmp_path / f"prices.csv.{suffix}")
     assert_same(jp.read_prices(tmp_path), BOTH)
+
+
+def test_other_columns_show_that_points_divide_thousands(write):
+    text = 'Datum,Zuletzt,+/- %\n2021-03-12,"990","0,5%"\n2021-03-15,"1.042","5,3%"\n'
+    assert jp.read_prices(write(text))["AA"].tolist() == [990, 1042]
+    assert jp.read_prices(write("Date,Close\n2021-03-12,1.042\n"))["AA"].tolist() == [1.042]
+
+
+@pytest.mark.parametrize(
+    ("header", "assets"),
+    [
+        ("Close_NOK,Close_KO,Close_PG", ["NOK", "KO", "PG"]),
+        ("Gold Price,Oil Price,Bitcoin", None),
+        ("US Total Return,EU Total Return,JP Total Return", None),
+    ],
+)
+def test_no_asset_is_lost_to_a_word_in_its_name(write, header, assets):
+    assert list(jp.read_prices(write(f"date,{header}\n" + rows("{d},{a},{b},3.5")))) == (
+        assets or header.split(",")
+    )
+
+
+def test_codes_written_as_floats(write):
+    text = "date,permno,prc\n" + rows("{d},10001.0,{a}\n{d},10002.0,{b}")
+    np.testing.assert_array_equal(jp.read_prices(write(text)), BOTH)

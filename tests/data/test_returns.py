@@ -114,3 +114,10 @@ def test_a_delisting_is_dated_by_its_last_price_not_by_its_period():
     prices = rising(pd.bdate_range("2020-01-01", "2020-12-31"))
     prices["gone"] = prices["A"][:"2020-04-14"]
     assert "gone on 2020-04-14" in jp.to_returns(prices, "quarter").attrs["notices"][-1]
+
+
+def test_a_change_of_units_is_named():
+    prices = rising(pd.bdate_range("2021-03-01", periods=5))
+    assert not jp.to_returns(prices).attrs["notices"]
+    prices.iloc[3:] /= 100
+    assert "for A at 2021-03-04" in jp.to_returns(prices).attrs["notices"][0]
