@@ -1,9 +1,11 @@
 """Numbers as users give them, and their matching to assets and periods by name."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ MAX_ENTRIES = 500_000_000  # in one input: 4 GB, or a dense covariance of 22,000
 
 # Labels are compared as text, so that a config's key "3" finds asset 3 and "2015-03-31" finds that day.
 Names = tuple[str, ...]
+# Dates and periods with the year first, which sort as text.
+_DATED = re.compile(r"(19|20|21)\d\d(Q\d|[-\d][-\d:T ]+)?")
 # By the number of axes of assets that an input has.
 _FORMS = (
     "Give one number, or one by period.",
@@ -54,18 +58,39 @@ def listing(names: Sequence[str], most: int = 8) -> str:
 
 def read(value: Any, setting: str) -> Labelled:
     """A number, list, mapping, or NumPy, JAX or pandas array."""
+    if isinstance(value, pd.Series | pd.DataFrame) and value.index.nlevels == 2 and len(value):
+        # Periods over assets, as from pandas' rolling covariance.
+        parts = value.groupby(level=0, sort=False, dropna=False, observed=True)
+        return _by_period({period: part.droplevel(0) for period, part in parts}, setting)
+    if is_tables_by_period(value):
+        return _by_period(value, setting)
     if isinstance(value, pd.Series | pd.DataFrame):
         axes = tuple(_names(axis.tolist(), setting) for axis in value.axes)
         return Labelled(setting, _floats(value.to_numpy(), setting), axes)
     if isinstance(value, Mapping):
         # As in a DataFrame, the keys are the columns.
-        stacked = _stack(list(value.values()), setting)
+        stacked = _stack(_numbers_as_columns(list(value.values())), setting)
         values = np.moveaxis(stacked.values, 0, -1)
         return Labelled(setting, values, (*stacked.axes[1:], _names(value, setting)))
     if isinstance(value, list | tuple) and any(_has_labels(part) for part in value):
         return _stack(value, setting)
     values = _floats(value, setting)
     return Labelled(setting, values, (None,) * values.ndim)
+
+
+def is_tables_by_period(value: object) -> bool:
+    return isinstance(value, Mapping) and isinstance(next(iter(value.values()), None), pd.DataFrame)
+
+
+def _by_period(parts: Mapping[Any, Any], setting: str) -> Labelled:
+    stacked = _stack(list(parts.values()), setting)
+    return Labelled(setting, stacked.values, (_names(parts, setting), *stacked.axes[1:]))
+
+
+def _numbers_as_columns(columns: list[Any]) -> list[Any]:
+    """Beside assets that have a value for each period, one number holds for all."""
+    length = next((len(c) for c in columns if isinstance(c, list) or getattr(c, "ndim", 0) == 1), None)
+    return [[c] * length if length and isinstance(c, Real) else c for c in columns]
 
 
 def _has_labels(value: object) -> bool:
@@ -176,10 +201,14 @@ class Axes:
     assets: Names
     periods: int | None = None
     period_names: Names | None = None
+    sorted_input: str = ""  # the one that named the periods, if its dates came out of order
 
     def including(self, given: Labelled, asset_axes: int) -> "Axes":
         """These axes, with whatever `given` is the first to say about the periods."""
-        if given.values.ndim != asset_axes + 1 or self.period_names is not None:
+        if given.values.ndim != asset_axes + 1:
+            return self
+        if self.period_names is not None:
+            self._need_labels(given)
             return self
         count, names = len(given.values), given.axes[0]
         if count == 0:
@@ -188,7 +217,11 @@ class Axes:
             names = None
         if names is not None and set(names) == set(self.assets):
             raise InputError(f"{given.setting} has the assets where its periods belong. {_FORMS[asset_axes]}")
-        return Axes(self.assets, count, names) if self.periods in (None, count) else self
+        if self.periods not in (None, count):
+            return self
+        if names is not None and all(map(_DATED.fullmatch, names)) and list(names) != sorted(names):
+            return Axes(self.assets, count, tuple(sorted(names)), given.setting)
+        return Axes(self.assets, count, names)
 
     def align(self, given: Labelled, asset_axes: int, *, fill: float | None = None) -> Labelled:
         """`given` in our order, with `asset_axes` axes of assets after its period axis, if it has one.
@@ -215,7 +248,15 @@ class Axes:
     def _period_words(self) -> Names:
         return self.period_names or tuple(f"period {t + 1}" for t in range(self.periods or 1))
 
+    def _need_labels(self, given: Labelled) -> None:
+        if self.sorted_input and given.axes[0] is None:
+            raise InputError(
+                f"The dates of {self.sorted_input} are not oldest first, and {given.setting} has none, so "
+                "its order is unclear. Give both oldest first."
+            )
+
     def _order_periods(self, values: np.ndarray, given: Labelled) -> np.ndarray:
+        self._need_labels(given)
         names, wanted, count = given.axes[0], self.period_names, self.periods or 1
         if names is not None and wanted is not None:
             position = {name: t for t, name in enumerate(names)}

@@ -1,7 +1,7 @@
 """The values of the model axis, and the admissible errors that each stands for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -56,6 +56,10 @@ class Admissible:
     covariance: Interval
     scale: tuple[float, float]
 
+    @property
+    def is_a_point(self) -> bool:
+        return self.scale == (1, 1) and not any(end.any() for end in self.mean + self.covariance)
+
     def mean_part_way(self, fraction: float) -> np.ndarray:
         return abs(fraction) * (self.mean.high if fraction > 0 else self.mean.low)
 
@@ -104,7 +108,8 @@ def _check_inside(given: Labelled, ends: Any, key: str, axes: Axes, asset_axes: 
     slack = ON_THE_EDGE * (high - low)
     outside = (values < low - slack) | (values > high + slack)
     if outside.any():
-        axes.align(Labelled(given.setting, values, (None,) * values.ndim), asset_axes).refuse(
+        unlabelled = Labelled(given.setting, values, (None,) * values.ndim)
+        replace(axes, sorted_input="").align(unlabelled, asset_axes).refuse(
             outside,
             f"That is outside the market's interval, {low[outside][0]:.6g} to {high[outside][0]:.6g}. "
             f"Move the scenario inside it, or widen the market's {key}.",

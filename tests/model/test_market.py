@@ -265,3 +265,26 @@ def test_fingerprints_name_what_differs(name, market, mandate):
     before = build_problem(jp.Market(**given), jp.Mandate()).fingerprints()
     after = build_problem(jp.Market(**given | market), jp.Mandate(**mandate)).fingerprints()
     assert [key for key in before if before[key] != after[key]] == [name]
+
+
+def test_dated_periods_run_oldest_first():
+    mean = pd.DataFrame([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]], DATES, AB)
+    market = jp.Market(mean[::-1], COVARIANCE, realised=mean.iloc[[1, 0, 2]])
+    assert market.mean.tolist() == market.realised.tolist() == mean.to_numpy().tolist()
+    rates = pd.Series([0.01, 0.02, 0.03], DATES)
+    problem = build_problem(jp.Market(MEAN, COVARIANCE), jp.Mandate(lending_rate=rates[::-1]))
+    assert problem.limits.lending_rate.tolist() == rates.tolist()
+    for unlabelled in (np.array([np.eye(2)] * 3), [jp.FactorCovariance(np.eye(2), np.eye(2), 0.1)] * 3):
+        with pytest.raises(jp.InputError, match="mean are not oldest first, and covariance has none"):
+            jp.Market(mean[::-1], unlabelled)
+
+
+def test_covariances_labelled_by_period():
+    tables = {day: COVARIANCE * (1 + t) for t, day in enumerate(DATES)}
+    mean = pd.DataFrame([MEAN] * 2, DATES[1:])
+    for covariance in (tables, pd.concat(tables)):
+        for means in (mean, mean.stack()):
+            market = jp.Market(means, covariance)
+            assert market.assets == ("A", "B")
+            np.testing.assert_allclose(market.covariance, [np.diag([0.09, 0.01]) * k for k in (2, 3)])
+    assert jp.Market([0.1, 0.2], {1: COVARIANCE, 2: COVARIANCE}).assets == ("B", "A")
