@@ -120,14 +120,31 @@ class Shard:
         """Search all periods at once, from the forward plan, so that the answer is never worse."""
         if not len(rows) or self.periods == 1:
             return
-        plans, span = self.plans, slice(0, self.periods)
-        previous = np.tile(self.limits.initial_weights, (len(rows), 1))
-        problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
+        rows = rows[~self._settle_uncoupled(rows)]
+        if not len(rows):
+            return
+        plans, span, problems = self.plans, slice(0, self.periods), self._whole_problems(rows)
         search = self._search(problems, focus)
         found = search.run(self._families(rows), plans.weights[rows], np.zeros((len(rows), self.periods, 2)))
         found = polish(problems, found, plans.weights[rows], self.device, focus)
         plans.status[rows], plans.message[rows], plans.bound[rows], plans.gap[rows] = Status.OPTIMAL, "", 0, 0
         self._record(rows, span, problems, found)
+
+    def _whole_problems(self, rows: np.ndarray) -> Problems:
+        previous = np.tile(self.limits.initial_weights, (len(rows), 1))
+        return pose(self.worlds, self.limits, self.cells.take(rows), slice(0, self.periods), previous)
+
+    def _settle_uncoupled(self, rows: np.ndarray) -> np.ndarray:
+        """Where later trades cost nothing, the forward bound holds for the whole plan. Says which cells end."""
+        plans, problems, each = self.plans, self._whole_problems(rows), np.arange(len(rows))
+        gap = problems.gap(each, problems.loss(each, plans.weights[rows]), -plans.bound[rows])
+        proven = gap <= self.settings.gap
+        uncoupled = problems.return_weight * problems.cost[1:].max() == 0
+        settled = uncoupled & (proven | (plans.status[rows] == Status.LIMIT))
+        plans.gap[rows[settled]] = gap[settled]
+        plans.status[rows[settled & proven]], plans.message[rows[settled & proven]] = Status.OPTIMAL, ""
+        self.work_left -= self.periods * np.count_nonzero(settled)
+        return settled
 
     def _record(self, rows: np.ndarray, span: slice, problems: Problems, found: Outcome) -> None:
         plans, solved = self.plans, np.isfinite(found.loss)

@@ -103,7 +103,12 @@ def pose(
     return_weight = 1 - cells.risk_aversion
     risk_weight = cells.risk_aversion * risk_scale[world]
     typical_mean = np.median(np.abs(mean), axis=(1, 2))[world]
-    typical_variance = np.median([risk.diagonal() for risk in risks])
+    variances = [risk.diagonal() for risk in risks]
+    typical = return_weight * typical_mean + risk_weight * np.median(variances)
+    largest_rate = max(np.abs(lending).max(), limits.transaction_cost[periods].max())
+    largest = return_weight * np.maximum(np.abs(mean).max(axis=(1, 2))[world], largest_rate)
+    # With medians of zero, an optimum of zero could never be told from its own rounding.
+    typical = np.where(typical > 0, typical, GAP_FLOOR_SHARE * (largest + risk_weight * np.max(variances)))
     lower, upper = position_limits(limits, periods)
     return Problems(
         risks=risks,
@@ -120,7 +125,5 @@ def pose(
         risk_weight=risk_weight,
         constant=-return_weight * lending.sum(),
         offset=return_weight * (previous @ limits.transaction_cost[periods][0] - lending.sum()),
-        floor=np.maximum(
-            GAP_FLOOR_SHARE * (return_weight * typical_mean + risk_weight * typical_variance), TINY
-        ),
+        floor=np.maximum(GAP_FLOOR_SHARE * typical, TINY),
     )

@@ -213,6 +213,7 @@ def _solve_packet(support: Support, most_steps: Array) -> Solved:
         weights, blocked = _face_step(support, jnp.where(stay, descent.weights, projected), scale)
         gradient = _gradient(support, weights)
         low, high = _price_range(support, weights, gradient)
+        # The last term is for an optimum at which the gradient vanishes.
         converged = low - high <= STATIONARY * (steepest + (curvatures * weights).sum(axis=0) + 1e-5 * scale)
         price = box(support.price_hint, low, high)
         return Descent(descent.steps + 1, weights, gradient, price, blocked, converged)

@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from jaxport.model.records import SolverSettings, Status
@@ -40,6 +43,16 @@ def test_horizon_agrees_on_random_problems(seed):
     cells = grid([1, 3, 9], [0, 0.4, 1], horizon=True)
     plans = solve_cells([world], limits, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
     assert_agrees(world, limits, cells, plans, [range(3)])
+
+
+@pytest.mark.parametrize("seed", [3052, 3244, 3280, 3346])
+def test_singular_supports_with_room_to_borrow_agree(seed):
+    """Projected-gradient and Newton steps can undo each other here."""
+    world, limits = random_instance(seed, assets=7)
+    limits = replace(limits, min_cash=np.full(2, -4.0), max_position=5 * limits.max_position)
+    cells = grid([4, 7], [0.99, 1])
+    plans = solve_cells([world], limits, cells, SolverSettings())
+    assert_agrees(world, limits, cells, plans, [range(1), range(1, 2)])
 
 
 def test_a_factor_model_too_wide_to_form_agrees():

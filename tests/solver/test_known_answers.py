@@ -92,6 +92,16 @@ def test_forced_trades_pay_their_cost(settings, expected, traded):
     assert result.periods["cost"].item() == pytest.approx(0.01 * traded)
 
 
+@pytest.mark.parametrize("policy", ["forward", "horizon"])
+def test_an_optimum_of_zero_is_proven_when_every_mean_is_zero(policy):
+    market = jp.Market(np.zeros((2, 3)), D)
+    mandate = jp.Mandate(min_position=0.1, max_position=0.7, lending_rate=0.013, max_cash=0)
+    result = jp.sweep(market, mandate, cardinality=[2, 3], risk_aversion=0, policy=policy, verify=2)
+    assert result.cells["status"].tolist() == ["optimal"] * 2
+    assert result.checks["outcome"].tolist() == ["agreed"] * 2
+    np.testing.assert_allclose(result.cells["objective"], 0, atol=1e-15)
+
+
 def test_an_infeasible_cell_says_why_and_the_others_still_run():
     cells = solve(D, cardinality=[2, 3], max_position=0.4).cells
     assert cells["status"].tolist() == ["infeasible", "optimal"]
