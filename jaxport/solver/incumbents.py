@@ -26,6 +26,8 @@ class Incumbents:
         self.ceiling = problems.ceiling()
         # A node whose bound reaches the cutoff holds nothing better by more than the gap.
         self.cutoff = self.ceiling.copy()
+        # If given, plans up to this much worse than the best are still of interest.
+        self.margin: np.ndarray | None = None
         self._set_aside = np.full(len(problems), np.inf)
 
     def improvements(self, rows: np.ndarray, loss: np.ndarray) -> np.ndarray:
@@ -37,7 +39,8 @@ class Incumbents:
     def accept(self, rows: np.ndarray, plans: np.ndarray, loss: np.ndarray) -> None:
         self.plan[rows], self.loss[rows] = plans, loss
         allowed = GAP_USED * self.gap * np.maximum(np.abs(loss), self.problems.floor[rows])
-        self.cutoff[rows] = np.minimum(self.cutoff[rows], loss - allowed)
+        cutoff = loss - allowed if self.margin is None else loss + self.margin[rows] + allowed
+        self.cutoff[rows] = np.minimum(self.cutoff[rows], cutoff)
 
     def offer(self, rows: np.ndarray, plans: np.ndarray) -> None:
         """Accept the best of these feasible plans over all assets."""

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxport.model.drift import realise
 from jaxport.model.records import Cells, Limits, Plans, SolverSettings, Status, World
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.focus import Focus
+from jaxport.solver.horizon import Horizon
 from jaxport.solver.incumbents import Outcome
 from jaxport.solver.polishing import polish
 from jaxport.solver.problems import Problems, pose
@@ -79,17 +80,17 @@ class Shard:
         # Counted in periods of cells. Each search gets its share of the time that is left.
         self.work_left = self.periods * (len(self.cells) + (self.periods > 1) * self.cells.horizon.sum())
 
-    def _search(self, problems: Problems, focus: Focus) -> Search:
-        """A search that may branch for its share of the time left. All shares pay for compiling."""
+    def _clock(self, problems: Problems) -> Callable[..., bool]:
+        """Says whether these problems have had a part of their share of the time. All pay for compiling."""
         work = len(problems) * len(problems.risks)
         share, self.work_left = work / max(self.work_left, work), self.work_left - work
         began, compiling = time.monotonic(), self.device.compile_seconds
 
-        def is_late() -> bool:
+        def is_late(part: float = 1) -> bool:
             start = began + self.device.compile_seconds - compiling
-            return time.monotonic() >= min(start + share * (self.end - start), self.end)
+            return time.monotonic() >= min(start + part * share * (self.end - start), self.end)
 
-        return Search(problems, self.settings, self.device, focus, is_late)
+        return is_late
 
     def _families(self, rows: np.ndarray) -> np.ndarray:
         """A number for each pair of a world and a risk aversion."""
@@ -105,7 +106,8 @@ class Shard:
                 return
             span = slice(period, period + 1)
             problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
-            found = self._search(problems, focus).run(family, previous[:, None], prices)
+            search = Search(problems, self.settings, self.device, focus, self._clock(problems))
+            found = search.run(family, previous[:, None], prices)
             self._record(rows, span, problems, found)
             weights = found.plan[:, 0]
             if self.settings.drift:
@@ -124,8 +126,8 @@ class Shard:
         if not len(rows):
             return
         plans, span, problems = self.plans, slice(0, self.periods), self._whole_problems(rows)
-        search = self._search(problems, focus)
-        found = search.run(self._families(rows), plans.weights[rows], np.zeros((len(rows), self.periods, 2)))
+        horizon = Horizon(self.settings, self.device, focus, self._clock(problems))
+        found = horizon.solve(problems, self._families(rows), plans.weights[rows])
         found = polish(problems, found, plans.weights[rows], self.device, focus)
         plans.status[rows], plans.message[rows], plans.bound[rows], plans.gap[rows] = Status.OPTIMAL, "", 0, 0
         self._record(rows, span, problems, found)
@@ -135,7 +137,7 @@ class Shard:
         return pose(self.worlds, self.limits, self.cells.take(rows), slice(0, self.periods), previous)
 
     def _settle_uncoupled(self, rows: np.ndarray) -> np.ndarray:
-        """Where later trades cost nothing, the forward bound holds for the whole plan. Says which cells end."""
+        """Where later trades are free, the forward bound holds for the whole plan. Says which cells end."""
         plans, problems, each = self.plans, self._whole_problems(rows), np.arange(len(rows))
         gap = problems.gap(each, problems.loss(each, plans.weights[rows]), -plans.bound[rows])
         proven = gap <= self.settings.gap

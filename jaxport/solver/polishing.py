@@ -9,7 +9,7 @@ from jaxport.solver.nodes import IN, OUT
 from jaxport.solver.problems import Problems
 from jaxport.solver.rounding import repair
 from jaxport.solver.tolerances import DUST_TRADE
-from jaxport.solver.workset import WorkingSet, narrower_width, padded_width
+from jaxport.solver.workset import WorkingSet
 
 ITERATIONS = 300
 
@@ -20,8 +20,7 @@ def polish(problems: Problems, found: Outcome, start: np.ndarray, device: Device
     assets = np.flatnonzero(found.plan[rows].any(axis=(0, 1)))
     if not len(assets):
         return found
-    width = min(narrower_width(len(assets)), padded_width(start.shape[2]))
-    working = WorkingSet(problems, device, assets, focus, width)
+    working = WorkingSet(problems, device, assets, focus)
     held = working.columns(found.plan[rows]) > 0
     nodes = working.roots(rows, found.plan, found.prices * [1, 0])._replace(state=np.where(held, IN, OUT))
     weights = working.relax(nodes, ITERATIONS, np.float64).weights

@@ -8,13 +8,25 @@ Shapes use P for problems, T for periods (one under the forward policy) and n fo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxport.model.records import Cells, Limits, World
 from jaxport.model.risk import Risk
 from jaxport.solver.tolerances import BUDGET_KEPT, BUDGET_SLACK, GAP_FLOOR_SHARE, TINY
+
+BY_PERIOD = ("risks", "lower", "upper", "least", "most", "spread")
+BY_PROBLEM = (
+    "reward",
+    "previous",
+    "cardinality",
+    "return_weight",
+    "risk_weight",
+    "constant",
+    "offset",
+    "floor",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +49,34 @@ class Problems:
 
     def __len__(self) -> int:
         return len(self.constant)
+
+    def take(self, rows: np.ndarray) -> "Problems":
+        return replace(self, **{name: getattr(self, name)[rows] for name in BY_PROBLEM})
+
+    def separate(self, trade_price: np.ndarray, size: np.ndarray) -> list["Problems"]:
+        """Each period alone, with later trades at any prices (P, T - 1, n) in place of their costs.
+
+        For every plan, `constant` and the periods' losses add up to no more than its loss. The periods' gaps
+        are shares of `size`.
+        """
+        limit = self.return_weight[:, None, None] * self.cost[1:]
+        price = np.pad(np.clip(np.nan_to_num(trade_price), -limit, limit), ((0, 0), (1, 1), (0, 0)))
+        reward = self.reward + np.diff(price, axis=1)
+        spans = [slice(period, period + 1) for period in range(len(self.risks))]
+        return [
+            replace(
+                self,
+                **{name: getattr(self, name)[span] for name in BY_PERIOD},
+                cost=self.cost[span] * (span.start == 0),
+                reward=reward[:, span],
+                previous=self.previous * (span.start == 0),
+                cardinality=self.cardinality[:, span],
+                constant=np.zeros(len(self)),
+                offset=(self.offset - self.constant) * (span.start == 0),
+                floor=np.maximum(size, self.floor) / len(spans),
+            )
+            for span in spans
+        ]
 
     def loss(self, rows: np.ndarray, plans: np.ndarray) -> np.ndarray:
         """The loss of `plans[i]` (T, n) in problem `rows[i]`."""

@@ -1,6 +1,7 @@
 """Branch and bound over many problems at once. Each round bounds a batch of nodes from any of their trees."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxport.solver.device import Device
 from jaxport.solver.focus import Focus
 from jaxport.solver.heuristics import Heuristics
 from jaxport.solver.incumbents import Incumbents, Outcome
-from jaxport.solver.nodes import FREE, Nodes, Relaxed, put, take
+from jaxport.solver.nodes import FREE, IN, Nodes, Relaxed, put, take
 from jaxport.solver.pool import Pool
 from jaxport.solver.problems import Problems
 from jaxport.solver.siblings import Siblings
@@ -40,6 +41,18 @@ REVIEW_SPACING = 3
 TUNED_POOL = 200
 
 
+class Region(NamedTuple):
+    """What earlier searches have shown. Every plan that is better than the starting one lies in it."""
+
+    state: np.ndarray  # (P, T, n)
+    bound: np.ndarray
+    nodes: np.ndarray  # spent so far
+
+
+def iteration_type(settings: SolverSettings) -> type:
+    return np.float32 if settings.precision == "mixed" else np.float64
+
+
 class Search:
     def __init__(
         self,
@@ -48,14 +61,17 @@ class Search:
         device: Device,
         focus: Focus,
         is_late: Callable[[], bool],
+        region: Region | None = None,
     ) -> None:
         self.problems, self.focus, self.is_late = problems, focus, is_late
-        self.node_limit = settings.node_limit
-        self.precision = np.float32 if settings.precision == "mixed" else np.float64
+        self.node_limit, self.region, self.precision = settings.node_limit, region, iteration_type(settings)
         self.incumbents = Incumbents(problems, settings.gap)
         self.heuristics = Heuristics(self.incumbents, self.precision)
-        self.working = WorkingSet(problems, device, np.arange(problems.upper.shape[1]), focus)
-        self.nodes = np.zeros(len(problems), dtype=int)
+        assets = np.arange(problems.upper.shape[1])
+        if region and region.state.any():
+            assets = np.flatnonzero(region.state.any(axis=(0, 1)))
+        self.working = WorkingSet(problems, device, assets, focus)
+        self.nodes = region.nodes.copy() if region else np.zeros(len(problems), dtype=int)
         self.rounds = self.last_review = 0
         self.next_review = 3 if focus.usage.any() else 1
         focus.fade()
@@ -69,6 +85,10 @@ class Search:
         self.prices = prices.copy()
         siblings = Siblings(family, self.problems.cardinality)
         roots = self.working.roots(siblings.leaders, start, prices)
+        if self.region:
+            assert not len(siblings.waiting)
+            state = self.working.columns(self.region.state[roots.problem])
+            roots = roots._replace(state=state, bound=self.region.bound[roots.problem])
         self.pool = Pool(roots, len(rows))
         self._push(roots)
         while len(self.pool) or len(siblings.waiting):
@@ -101,8 +121,17 @@ class Search:
         stopped = self._stopped()[rows] & ((depth > 0) | (age >= ROOT_PATIENCE))
         finished = stopped | (bound >= self.incumbents.cutoff[rows])
         if finished.any():
-            self.incumbents.set_aside(rows[finished], bound[finished])
-            self.pool.drop(finished)
+            self._leave(rows[finished], bound[finished], self.pool.stored.state[self.pool.drop(finished)])
+
+    def _leave(self, rows: np.ndarray, bound: np.ndarray, state: np.ndarray) -> None:
+        """Stop searching these nodes, whether or not their bounds have reached the cutoff."""
+        self.incumbents.set_aside(rows, bound)
+
+    def _overdue(self, nodes: Nodes) -> np.ndarray:
+        return nodes.age >= np.where(nodes.depth == 0, ROOT_PATIENCE, PATIENCE)
+
+    def _stalled(self, nodes: Nodes) -> np.ndarray:
+        return nodes.age >= STALLED_AGE
 
     def _next_batch(self) -> Nodes:
         """The problems with the least effort so far go first, and within each, the lowest bounds."""
@@ -178,18 +207,17 @@ class Search:
         scores *= (state == FREE).reshape(scores.shape)
         uncertainty = np.abs(relaxed.estimate - relaxed.bound)
         converged = uncertainty < CONVERGED * slack
-        overdue = nodes.age >= np.where(nodes.depth == 0, ROOT_PATIENCE, PATIENCE)
         # A wide root first goes round again, in a working set that is tuned to it.
         untuned = (nodes.depth == 0) & (nodes.age == 1) & (self.working.width > NARROWEST)
-        ripe = ~enumerated & scores.any(axis=1) & (converged | overdue) & ~untuned
+        ripe = ~enumerated & scores.any(axis=1) & (converged | self._overdue(nodes)) & ~untuned
         # A node that may not branch is finished, unless it is a root whose bound is still rising.
         stopped = self._stopped()[rows]
         ripe &= ~(stopped & (nodes.depth == 0) & (uncertainty > ROOT_ACCURACY * np.abs(relaxed.estimate)))
-        waiting = ~enumerated & ~ripe & (nodes.age < STALLED_AGE)
+        waiting = ~enumerated & ~ripe & ~self._stalled(nodes)
         ripe &= ~stopped
         ripe &= 2 * ripe.cumsum() <= self.pool.room - np.count_nonzero(waiting)
         abandoned = ~(enumerated | ripe | waiting)
-        incumbents.set_aside(rows[abandoned], nodes.bound[abandoned])
+        self._leave(rows[abandoned], nodes.bound[abandoned], state[abandoned])
         if ripe.any():
             choice = scores[ripe].argmax(axis=1)
             regret = relaxed.regret.reshape(scores.shape)[ripe, choice]
@@ -205,7 +233,7 @@ class Search:
             held, node = held[allowed], node[allowed]
             rows, price = nodes.problem[node], nodes.multipliers.budget_price[node]
             found = self.heuristics.solve(self.working, rows, held, start[node], price)
-            self.incumbents.set_aside(rows, np.maximum(found.bound, nodes.bound[node]))
+            self._leave(rows, np.maximum(found.bound, nodes.bound[node]), held * IN)
 
     def _push(self, nodes: Nodes) -> None:
         if len(nodes.problem):
@@ -228,7 +256,7 @@ class Search:
         width = min(narrower_width(len(kept)), working.width)
         if len(pool) and len(kept) and (due or width < working.width):
             self.last_review, self.next_review = self.rounds, REVIEW_SPACING * self.rounds + 1
-            self.working = WorkingSet(self.problems, working.device, working.assets[kept], self.focus, width)
+            self.working = WorkingSet(self.problems, working.device, working.assets[kept], self.focus)
             self.focus.fade()
             nodes = self.working.adopt(pool.pop(np.ones(len(pool), dtype=bool)), kept)
             self.pool = Pool(nodes, len(self.problems))

@@ -42,10 +42,8 @@ def _restrict(risk: Risk, assets: np.ndarray, width: int) -> Risk:
 class WorkingSet:
     """Every asset outside `assets` is out of every open node. Columns past them are padding."""
 
-    def __init__(
-        self, problems: Problems, device: Device, assets: np.ndarray, focus: Focus, width: int | None = None
-    ) -> None:
-        width = width or padded_width(len(assets))
+    def __init__(self, problems: Problems, device: Device, assets: np.ndarray, focus: Focus) -> None:
+        width = min(narrower_width(len(assets)), padded_width(problems.upper.shape[1]))
         self.problems, self.device, self.assets, self.width = problems, device, assets, width
         restricted = {risk: _restrict(risk, assets, width) for risk in set(problems.risks)}
         self.risks = [restricted[risk] for risk in problems.risks]

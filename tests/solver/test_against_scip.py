@@ -5,8 +5,27 @@ import pytest
 
 from jaxport.model.records import SolverSettings, Status
 from jaxport.run.scip import evaluate, gap_floor, solve_exactly
+from jaxport.solver import horizon
 from jaxport.solver.policies import solve_cells
+from jaxport.solver.search import Search
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance, random_instance
+
+
+@pytest.fixture
+def taken_apart(monkeypatch):
+    """Cuts the first horizon search short. Lists whether each search after a survey changed a support."""
+    changed, run = [], Search.run
+
+    def watched(self, family, start, prices):
+        found = run(self, family, start, prices)
+        if self.region:
+            changed.append(((found.plan > 0) != (start > 0)).any())
+        return found
+
+    monkeypatch.setattr(horizon, "FIRST_TRY_ENTRIES", 0)
+    monkeypatch.setattr(horizon, "FIRST_TRY_NODES", 1)
+    monkeypatch.setattr(Search, "run", watched)
+    return changed
 
 
 def assert_agrees(world, limits, cells, plans, spans):
@@ -43,6 +62,20 @@ def test_horizon_agrees_on_random_problems(seed):
     cells = grid([1, 3, 9], [0, 0.4, 1], horizon=True)
     plans = solve_cells([world], limits, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
     assert_agrees(world, limits, cells, plans, [range(3)])
+
+
+@pytest.mark.parametrize("seed", range(200, 212))
+def test_horizon_agrees_when_taken_apart_by_period(seed, taken_apart):
+    world, limits = random_instance(seed, periods=3, assets=8)
+    cells = grid([2, 3], [0.1, 0.6, 0.9], horizon=True)
+    assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(3)])
+
+
+def test_surveys_keep_a_plan_that_no_period_alone_would_choose(taken_apart):
+    world, limits = hard_instance(assets=8, periods=3, seed=4)
+    cells = grid([2, 3], [0.5, 0.7, 0.9], horizon=True)
+    assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(3)])
+    assert any(taken_apart)
 
 
 @pytest.mark.parametrize("seed", [3052, 3244, 3280, 3346])

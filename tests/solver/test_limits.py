@@ -1,6 +1,7 @@
 """A search that is cut short still gives a portfolio and a true gap."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -75,3 +76,15 @@ def test_a_factor_covariance_is_never_formed(monkeypatch):
     tracemalloc.stop()
     assert plans.status == Status.OPTIMAL
     assert peak < 4000**2 * 4
+
+
+def test_free_trades_need_no_search_of_the_whole_plan():
+    world, limits = hard_instance(assets=20, periods=3)
+    limits = replace(limits, transaction_cost=limits.transaction_cost * [[1], [0], [0]])
+    forward, whole = (
+        solve_cells([world], limits, grid([3], [0.97, 1], horizon), SolverSettings())
+        for horizon in (False, True)
+    )
+    assert (whole.status == Status.OPTIMAL).all()
+    np.testing.assert_array_equal(whole.nodes, forward.nodes)
+    np.testing.assert_array_equal(whole.bound, forward.bound)
