@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxport.model.risk import DenseRisk, Risk
+from jaxport.model.risk import DenseRisk, FactorRisk, Risk
+from jaxport.solver.tolerances import NO_RISK_LEFT
 
 # Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
 SINGULAR = 1e-7
@@ -37,6 +38,20 @@ def split(risk: Risk, metric: np.ndarray, importance: np.ndarray | None) -> Spli
     rotated = scaled @ rotation
     basis = rotated / np.sqrt(np.where(spectrum > 0, spectrum, np.inf))
     return Split(risk.specific, metric, basis, spectrum, scale * rotated)
+
+
+def low_rank(risk: DenseRisk) -> Risk:
+    """The same covariance as factors, if there are few enough to save work, as in a short sample's."""
+    # Imported here, since only wide dense covariances need it and a small sweep would wait for it.
+    from scipy.linalg.lapack import dpstrf
+
+    deviation = np.sqrt(risk.diagonal())
+    scale = np.where(deviation > 0, deviation, 1)
+    triangle, order, rank, _ = dpstrf(risk.matrix / scale / scale[:, None], lower=True, tol=NO_RISK_LEFT)
+    if not 0 < rank <= len(scale) // 2:
+        return risk
+    root = np.tril(triangle[:, :rank])[np.argsort(order)]
+    return FactorRisk(root * deviation[:, None], np.zeros(len(scale)))
 
 
 def _diagonal(matrix: np.ndarray, importance: np.ndarray | None) -> np.ndarray:

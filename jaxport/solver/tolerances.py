@@ -24,5 +24,8 @@ STATIONARY = 1e-11
 # A bound gives up this share of its largest terms, so that it holds even where huge multipliers cancel.
 BOUND_ROUNDING = 1e-14
 
+# An asset is spanned by a covariance's factors when they leave this share of its variance: rounding.
+NO_RISK_LEFT = 1e-13
+
 # A trade this small between two periods of one plan is what the iteration left, not a decision.
 DUST_TRADE = 1e-9

@@ -9,7 +9,7 @@ from jaxport.solver.focus import Focus
 from jaxport.solver.nodes import FREE, OUT, Factors, Geometry, Multipliers, Nodes, Relaxed, Terms, take
 from jaxport.solver.problems import Problems
 from jaxport.solver.relaxation import relax
-from jaxport.solver.splitting import split
+from jaxport.solver.splitting import low_rank, split
 
 # Up to this width a factor covariance is formed, since its block allows a larger diagonal.
 DENSE_WIDTH = 128
@@ -36,7 +36,8 @@ def narrower_width(size: int) -> int:
 def _restrict(risk: Risk, assets: np.ndarray, width: int) -> Risk:
     if isinstance(risk, FactorRisk) and width > max(DENSE_WIDTH, risk.root.shape[1]):
         return FactorRisk(risk.root[assets], risk.specific[assets])
-    return DenseRisk(risk.block(assets))
+    block = DenseRisk(risk.block(assets))
+    return low_rank(block) if isinstance(risk, DenseRisk) and width > DENSE_WIDTH else block
 
 
 class WorkingSet:
