@@ -19,8 +19,8 @@ INVESTED = jp.Mandate(min_position=0.005, max_cash=0)
 # The mandate, the values of theta, and whether the covariance is singular.
 REGIMES = {
     "may hold cash, theta 0.1 to 0.9": (workloads.FACTOR_MANDATE, [0.1, 0.5, 0.9], False),
-    "fully invested, theta 0.99": (INVESTED, [0.99], False),
-    "fully invested, theta 0.99, singular": (INVESTED, [0.99], True),
+    "fully invested, theta 0.99 and 1": (INVESTED, [0.99, 1], False),
+    "the same, singular": (INVESTED, [0.99, 1], True),
 }
 PANELS = {"seconds": "log", "gigabytes": "linear", "gap": "log"}
 SMALLEST_GAP = 1e-7
@@ -30,13 +30,8 @@ def measure(regime: str, assets: int, cardinality: int, time_limit: float) -> di
     mandate, thetas, singular = REGIMES[regime]
     market = workloads.factor_market(assets, singular=singular)
     workload = workloads.Workload(market, mandate, {"cardinality": cardinality, "risk_aversion": thetas})
-    # A run that compiled spent part of its time limit on that, so it is run again.
-    cache = Path(os.environ["JAXPORT_CACHE"])
-    while True:
-        kernels = set(cache.glob("*/*"))
-        result = workload.sweep(time_limit=time_limit)
-        if kernels == set(cache.glob("*/*")):
-            break
+    workload.sweep(time_limit=0)  # imports the solver
+    result = workload.sweep(time_limit=time_limit)
     return {
         "regime": regime,
         "assets": assets,
@@ -46,6 +41,16 @@ def measure(regime: str, assets: int, cardinality: int, time_limit: float) -> di
         "proven": (result.cells["status"] == "optimal").mean(),
         "gap": result.cells["gap"].max(),
     }
+
+
+def measure_compiled(*point: object) -> dict[str, object]:
+    """Compiling takes time and memory of its own, so a process that did any is run again."""
+    cache = Path(os.environ["JAXPORT_CACHE"])
+    while True:
+        kernels = set(cache.glob("*/*"))
+        row = in_new_process(measure, *point)
+        if kernels == set(cache.glob("*/*")):
+            return row
 
 
 def plot(table: pd.DataFrame) -> Figure:
@@ -77,7 +82,7 @@ def main() -> None:
     arguments = parser.parse_args()
     points = product(REGIMES, arguments.assets, arguments.cardinality)
     with one_core():
-        table = pd.DataFrame(in_new_process(measure, *point, arguments.time_limit) for point in points)
+        table = pd.DataFrame(measure_compiled(*point, arguments.time_limit) for point in points)
     arguments.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(arguments.out / "stress.csv", index=False)
     plot(table).savefig(arguments.out / "stress.png", dpi=80)

@@ -34,13 +34,16 @@ def example_returns() -> pd.DataFrame:
 
 
 def paper(
-    thetas: int = 101, periods: int = 5, market: jp.Market | None = None, policy: str = "forward"
+    thetas: int = 101,
+    periods: int = 5,
+    skipped: int = 0,
+    market: jp.Market | None = None,
+    policy: str = "forward",
 ) -> Workload:
-    """The paper's mandate and grid, by default on the example's 20 stocks."""
+    """The paper's mandate and grid, by default on the example's stocks less the `skipped` last quarters."""
     if market is None:
-        market = jp.walk_forward(
-            example_returns(), periods=periods, window=32, covariance="sample", mean_error=0.015
-        )
+        returns = example_returns().iloc[: -skipped or None]
+        market = jp.walk_forward(returns, periods=periods, window=32, covariance="sample", mean_error=0.015)
     axes = {
         "cardinality": range(10),
         "risk_aversion": np.linspace(0, 1, thetas),
@@ -64,14 +67,18 @@ def weekly(data: Path, name: str, thetas: int, periods: int = 5) -> Workload:
 
 
 def factor_market(assets: int, *, singular: bool = False, seed: int = 0) -> jp.Market:
-    """Monthly moments from 20 factors, the first of them the market. Singular means no specific risk."""
+    """Monthly moments from 20 factors, the first of them the market. Singular is a sample of 60 months."""
     random = np.random.default_rng(seed)
     loadings = random.normal(0, 1, (assets, 20))
     loadings[:, 0] = random.normal(1, 0.3, assets)
     factor_covariance = np.diag(np.array([0.04] + [0.01] * 19) ** 2)
     specific = random.uniform(0.04, 0.12, assets) ** 2
     mean = 0.005 * loadings[:, 0] + random.normal(0, 0.004, assets)
-    return jp.Market(mean, jp.FactorCovariance(loadings, factor_covariance, specific * (not singular)))
+    if singular:
+        months = loadings @ np.sqrt(factor_covariance) @ random.normal(size=(20, 60))
+        months += np.sqrt(specific)[:, None] * random.normal(size=months.shape)
+        return jp.Market(mean, jp.FactorCovariance(months, np.eye(60) / 60, np.zeros(assets)))
+    return jp.Market(mean, jp.FactorCovariance(loadings, factor_covariance, specific))
 
 
 def factor_model(assets: int) -> Workload:

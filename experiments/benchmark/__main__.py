@@ -10,7 +10,9 @@ from math import isnan
 from pathlib import Path
 
 from experiments.benchmark import rows
+from experiments.benchmark.growth import growth
 from experiments.benchmark.inner_loop import inner_loop
+from experiments.benchmark.reading import reading
 from experiments.isolation import in_new_process, one_core
 
 MEASUREMENTS: dict[str, Callable[..., list[rows.Row]]] = {
@@ -25,8 +27,9 @@ MEASUREMENTS: dict[str, Callable[..., list[rows.Row]]] = {
         rows.long_horizon,
         rows.skfolio,
         rows.whole_process,
-        rows.growth,
+        growth,
         inner_loop,
+        reading,
     )
 }
 NEED_DATA = ("orlib", "sp476", "nasdaq2196", "long_horizon")
@@ -40,7 +43,7 @@ def line(row: rows.Row) -> str:
     ratio = row.peer_seconds / row.seconds
     cells = (shown(row.seconds, "{:.2f}"), shown(row.compiling, "{:.0f}"), peer)
     return (
-        f"| {' | '.join((row.work, *cells, shown(ratio, '{:.1f}' if ratio < 10 else '{:.0f}'), row.notes))} |"
+        f"| {' | '.join((row.work, *cells, shown(ratio, '{:.2g}' if ratio < 10 else '{:.0f}'), row.notes))} |"
     )
 
 

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -180,25 +179,3 @@ def whole_process(data: Path | None) -> list[Row]:
             agree,
         )
     ]
-
-
-def growth(data: Path | None) -> list[Row]:
-    def measure(workload: Workload) -> tuple[float, float]:
-        ours = timed(workload)
-        tracemalloc.start()
-        result = workload.sweep()
-        kept, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        del result
-        return ours.seconds, (peak - kept) / 1e6
-
-    rows = []
-    for work, small, large in (
-        ("15,000 cells, then ten times as many", workloads.paper(thetas=500), workloads.paper(thetas=5000)),
-        ("5 periods, then ten times as many", workloads.paper(), workloads.paper(periods=50)),
-    ):
-        (seconds, memory), (more_seconds, more_memory) = measure(small), measure(large)
-        notes = f"{more_seconds / seconds:.1f} times the time; "
-        notes += f"working memory {memory:.0f} MB, then {more_memory:.0f} MB"
-        rows.append(Row(work, more_seconds, notes=notes))
-    return rows

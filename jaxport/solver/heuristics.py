@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxport.solver import rounding
-from jaxport.solver.incumbents import Incumbents
+from jaxport.solver.incumbents import Incumbents, best_below
 from jaxport.solver.nodes import IN, OUT, Nodes, Relaxed, put, take
 from jaxport.solver.paths import best_paths
 from jaxport.solver.swaps import neighbours
@@ -13,7 +13,7 @@ from jaxport.solver.workset import WorkingSet
 ROUNDED_SHARE = 0.1
 # Most nodes that are nearly proven close by themselves in their second round, with no call of their own.
 CERTIFIED_AGE = 2
-# Each pass of swaps is a device call, so one round makes no more than this many.
+# Each pass of swaps is a device call, so one walk makes no more than this many.
 MOST_SWAPS = 30
 REMEMBERED_SUPPORTS = 1 << 16
 
@@ -25,7 +25,7 @@ class Heuristics:
         self._asset_codes = self._random.integers(1 << 62, size=incumbents.problems.upper.shape)
         self._problem_codes = self._random.integers(1 << 62, size=len(incumbents.loss))
         self._tried = np.zeros(REMEMBERED_SUPPORTS, dtype=int)
-        self._loss_when_swapped = np.full(len(incumbents.loss), np.inf)
+        self._loss_when_walked: dict[int, np.ndarray] = {}
 
     def explore(
         self, working: WorkingSet, nodes: Nodes, relaxed: Relaxed, integral: np.ndarray
@@ -62,25 +62,45 @@ class Heuristics:
     ) -> rounding.Portfolios:
         """Solve one-period supports, and keep the improvements."""
         found = rounding.solve(working, rows, held, start, price)
-        best = self.incumbents.improvements(rows, found.loss)
+        best = best_below(rows, found.loss, self.incumbents.loss)
         self.incumbents.accept(rows[best], working.spread_out(found.weights[best]), found.loss[best])
         return found
 
-    def descend(self, working: WorkingSet, wanted: np.ndarray) -> None:
-        """Swap assets in the one-period plans that a mask chooses, for as long as that improves them."""
+    def descend(self, working: WorkingSet, wanted: np.ndarray, breadth: int) -> None:
+        """Walk from the one-period plans that a mask chooses, unless that was done already."""
         incumbents = self.incumbents
+        walked = self._loss_when_walked.setdefault(breadth, np.full(len(wanted), np.inf))
+        rows = np.flatnonzero(wanted & (incumbents.loss < walked))
+        self._walk(working, rows, working.columns(incumbents.plan[rows]), incumbents.loss[rows], breadth)
+        walked[rows] = incumbents.loss[rows]
+
+    def restart(self, working: WorkingSet, nodes: Nodes, relaxed: Relaxed, breadth: int) -> None:
+        """Walk from these nodes' roundings too, since a walk ends at the nearest local optimum."""
+        held = rounding.nearest_supports(working, nodes.problem, nodes.state, relaxed)
+        at = np.flatnonzero(rounding.suits_support_solver(held) & rounding.fits_budget(working, held))
+        if len(at):
+            found = self.solve(working, nodes.problem[at], held[at], relaxed.weights[at], np.zeros(len(at)))
+            self._walk(working, nodes.problem[at], found.weights, found.loss, breadth)
+
+    def _walk(
+        self, working: WorkingSet, rows: np.ndarray, weights: np.ndarray, loss: np.ndarray, breadth: int
+    ) -> None:
+        """Take each portfolio's best swap among `breadth` promising ones, while that improves it."""
+        going = np.flatnonzero(np.isfinite(loss))
         for _ in range(MOST_SWAPS):
-            rows = np.flatnonzero(wanted & (incumbents.loss < self._loss_when_swapped))
-            self._loss_when_swapped[rows] = incumbents.loss[rows]
-            rows = rows[rounding.suits_support_solver(incumbents.plan[rows], spare=1)]
-            if not len(rows):
+            going = going[rounding.suits_support_solver(weights[going], spare=1)]
+            if not len(going):
                 return
-            weights = working.columns(incumbents.plan[rows])
-            held, origin = neighbours(working, rows, weights[:, 0])
+            rows, weights, loss = rows[going], weights[going], loss[going]
+            held, origin = neighbours(working, rows, weights[:, 0], breadth)
             usable = rounding.fits_budget(working, held)
-            if usable.any():
-                held, origin = held[usable], origin[usable]
-                self.solve(working, rows[origin], held, weights[origin], np.zeros(len(origin)))
+            if not usable.any():
+                return
+            held, origin = held[usable], origin[usable]
+            found = self.solve(working, rows[origin], held, weights[origin], np.zeros(len(origin)))
+            best = best_below(origin, found.loss, loss)
+            going = origin[best]
+            weights[going], loss[going] = found.weights[best], found.loss[best]
 
     def _certify(self, working: WorkingSet, nodes: Nodes, at: np.ndarray, found: rounding.Portfolios) -> None:
         """A relaxation that is settling on a support will end at the bound of that support's optimum."""

@@ -18,6 +18,13 @@ class Outcome(NamedTuple):
     timed_out: bool
 
 
+def best_below(rows: np.ndarray, loss: np.ndarray, to_beat: np.ndarray) -> np.ndarray:
+    """Which candidates to accept: for each row the best, if it is below that row's entry of `to_beat`."""
+    better = np.flatnonzero(loss < to_beat[rows])
+    better = better[np.argsort(loss[better], kind="stable")]
+    return better[np.unique(rows[better], return_index=True)[1]]
+
+
 class Incumbents:
     def __init__(self, problems: Problems, gap: float) -> None:
         self.problems, self.gap = problems, gap
@@ -30,12 +37,6 @@ class Incumbents:
         self.margin: np.ndarray | None = None
         self._set_aside = np.full(len(problems), np.inf)
 
-    def improvements(self, rows: np.ndarray, loss: np.ndarray) -> np.ndarray:
-        """Which of these candidates to accept: for each problem the best, if it beats the incumbent."""
-        better = np.flatnonzero(loss < self.loss[rows])
-        better = better[np.argsort(loss[better], kind="stable")]
-        return better[np.unique(rows[better], return_index=True)[1]]
-
     def accept(self, rows: np.ndarray, plans: np.ndarray, loss: np.ndarray) -> None:
         self.plan[rows], self.loss[rows] = plans, loss
         allowed = GAP_USED * self.gap * np.maximum(np.abs(loss), self.problems.floor[rows])
@@ -45,7 +46,7 @@ class Incumbents:
     def offer(self, rows: np.ndarray, plans: np.ndarray) -> None:
         """Accept the best of these feasible plans over all assets."""
         loss = self.problems.loss(rows, plans)
-        best = self.improvements(rows, loss)
+        best = best_below(rows, loss, self.loss)
         self.accept(rows[best], plans[best], loss[best])
 
     def set_aside(self, rows: np.ndarray, bound: np.ndarray) -> None:

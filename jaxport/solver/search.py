@@ -32,7 +32,11 @@ OLD_AGE = 8
 OLD_ITERATIONS = 60
 STALLED_AGE = 60
 # A tree this large is worth a local search for a better plan.
-SWAPPING_NODES = 30
+SWAPPING_NODES, FEW_SWAPS = 30, 6
+# One that is still far from a proof may never get one, so it tries more swaps, and from fresh starts.
+RESTARTING_NODES, MANY_SWAPS = 500, 62
+WIDE_GAP = 0.1
+RESTART_ROUNDS = 16
 # Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
 FIRST_PLAN_NODES = 50_000
 # The working set is tuned again each time the rounds have multiplied by this.
@@ -183,14 +187,27 @@ class Search:
         incumbents.set_aside(rows[~alive], nodes.bound[~alive])
         if alive.any():
             self._divide(take(nodes, alive), take(relaxed, alive), scores[alive])
-        # Swaps are for trees that prove to be large, and for those that a limit has cut short.
-        struggling = (self.nodes >= SWAPPING_NODES) | self._stopped()
-        self.heuristics.descend(
-            self.working, struggling & (np.bincount(rows[alive], minlength=len(self.nodes)) > 0)
-        )
+            self._swap(nodes, relaxed, alive)
         for dive in dives:
             if len(dive.problem) < self.pool.room - self.pool.capacity // 4:
                 self._push(dive)
+
+    def _swap(self, nodes: Nodes, relaxed: Relaxed, alive: np.ndarray) -> None:
+        """Local search, for trees that prove to be large and for those that a limit has cut short."""
+        stopped, loss = self._stopped(), self.incumbents.loss
+        struggling = np.isfinite(loss) & (stopped | (self.nodes >= SWAPPING_NODES))
+        at = np.flatnonzero(alive & struggling[nodes.problem])
+        if not len(at) or len(self.problems.risks) > 1:
+            return
+        rows = nodes.problem[at]
+        self.heuristics.descend(self.working, np.bincount(rows, minlength=len(loss)) > 0, FEW_SWAPS)
+        far = self.problems.gap(rows, loss[rows], nodes.bound[at]) > WIDE_GAP
+        far &= stopped[rows] | (self.nodes[rows] >= RESTARTING_NODES)
+        if far.any():
+            self.heuristics.descend(self.working, np.bincount(rows[far], minlength=len(loss)) > 0, MANY_SWAPS)
+            if self.rounds % RESTART_ROUNDS == 0 and not self.is_late():
+                at = at[far][np.unique(rows[far], return_index=True)[1]]
+                self.heuristics.restart(self.working, take(nodes, at), take(relaxed, at), MANY_SWAPS)
 
     def _divide(self, nodes: Nodes, relaxed: Relaxed, scores: np.ndarray) -> None:
         """Fix what the bound allows. Then enumerate each node, branch it, iterate on, or set it aside."""

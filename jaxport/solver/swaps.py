@@ -4,11 +4,12 @@ import numpy as np
 
 from jaxport.solver.workset import WorkingSet
 
-ENTRANTS = 48  # assets that are considered for each portfolio
-SWAPS = 7  # that are tried, beside one addition
+ENTRANTS = 40  # assets that are considered for each portfolio, and one more for each swap to try
 
 
-def neighbours(working: WorkingSet, rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def neighbours(
+    working: WorkingSet, rows: np.ndarray, weights: np.ndarray, swaps: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Promising supports near these one-period portfolios (count, w), and the one that each came from."""
     geometry, terms, root = working.geometry, working.terms, working.root[0]
     real = len(working.assets)
@@ -25,7 +26,7 @@ def neighbours(working: WorkingSet, rows: np.ndarray, weights: np.ndarray) -> tu
     typical = weights.sum(axis=1, keepdims=True) / size
     appeal = marginal + 0.5 * risk_weight * typical * working.risks[0].diagonal()
     appeal[(held | (geometry.upper == 0))[:, :real]] = np.inf
-    entrants = np.argsort(appeal, axis=1)[:, :ENTRANTS]
+    entrants = np.argsort(appeal, axis=1)[:, : ENTRANTS + swaps]
     members = np.argsort(-weights[:, :real], axis=1)[:, :size]
 
     def of(values: np.ndarray, assets: np.ndarray) -> np.ndarray:
@@ -41,7 +42,7 @@ def neighbours(working: WorkingSet, rows: np.ndarray, weights: np.ndarray) -> tu
     change = moved * (change + 0.5 * risk_weight[:, :, None] * moved * spread)
     change[(moved == 0) | np.isinf(of(appeal, entrants))[:, None]] = np.inf
     change = change.reshape(len(rows), -1)
-    best = np.argsort(change, axis=1)[:, :SWAPS]
+    best = np.argsort(change, axis=1)[:, :swaps]
     origin, rank = np.nonzero(np.isfinite(of(change, best)))
     leaving, entering = np.divmod(best[origin, rank], entrants.shape[1])
     swapped, each = held[origin], np.arange(len(origin))
@@ -51,4 +52,10 @@ def neighbours(working: WorkingSet, rows: np.ndarray, weights: np.ndarray) -> tu
     growing = np.flatnonzero(has_room & np.isfinite(appeal.min(axis=1)))
     grown = held[growing]
     grown[np.arange(len(growing)), entrants[growing, 0]] = True
-    return np.concatenate([swapped, grown])[:, None], np.concatenate([origin, growing])
+
+    # Only a threshold keeps a member at a weight that it does not deserve.
+    propped = np.where(held & (weights <= geometry.lower), gradient, -np.inf)
+    shrinking = np.flatnonzero(np.isfinite(propped.max(axis=1)))
+    shrunk = held[shrinking]
+    shrunk[np.arange(len(shrinking)), propped[shrinking].argmax(axis=1)] = False
+    return np.concatenate([swapped, grown, shrunk])[:, None], np.concatenate([origin, growing, shrinking])

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from jaxport.model.records import SolverSettings, Status
+from jaxport.model.risk import DenseRisk
 from jaxport.run.scip import evaluate, gap_floor, solve_exactly
 from jaxport.solver import horizon
 from jaxport.solver.policies import solve_cells
 from jaxport.solver.search import Search
+from jaxport.solver.splitting import low_rank
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance, random_instance
 
 
@@ -86,6 +88,16 @@ def test_singular_supports_with_room_to_borrow_agree(seed):
     cells = grid([4, 7], [0.99, 1])
     plans = solve_cells([world], limits, cells, SolverSettings())
     assert_agrees(world, limits, cells, plans, [range(1), range(1, 2)])
+
+
+def test_a_wide_singular_matrix_agrees():
+    world, limits = hard_instance(assets=150, factors=3)
+    root = world.risks[0].root * (np.arange(150) != 7)[:, None]
+    world, cells = replace(world, risks=(DenseRisk(root @ root.T),)), grid([2, 5], [0.1, 0.6])
+    factored = low_rank(world.risks[0])
+    assert factored.root.shape == (150, 3)
+    np.testing.assert_allclose(factored.block(np.arange(150)), root @ root.T, atol=1e-15)
+    assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(1)])
 
 
 def test_a_factor_model_too_wide_to_form_agrees():
