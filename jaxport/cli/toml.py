@@ -49,7 +49,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(_explain(path, text, error)) from None
     # Another code page does no harm in a comment. In a ticker or a path it could only be guessed at.
-    if unreadable := re.search(f"[^'\"]*{UNDECODABLE}[^'\"]*", repr(tables)):
+    if unreadable := [part for part in re.split("['\"]", repr(tables)) if UNDECODABLE in part]:
         raise InputError(f"{path} is not in UTF-8, so {unreadable[0]!r} cannot be read. Save it as UTF-8.")
     return tables
 

@@ -127,3 +127,9 @@ def test_tickers_with_dots_need_no_quotes_and_paths_follow_the_config(tmp_path):
     market, mandate, _ = read_config(tmp_path / "c.toml")
     assert mandate.initial_weights == {"BRK.B": 0.5, "600036.SS": 0.25}
     assert market.mean_error.high.ravel().tolist() == [0.01, 0.02]
+
+
+def test_a_very_long_list_is_read(tmp_path):
+    values = [step / 50_000 for step in range(50_001)]
+    (tmp_path / "long.toml").write_text(f"[grid]\nrisk_aversion = {values}\n")
+    assert read_toml(tmp_path / "long.toml") == {"grid": {"risk_aversion": values}}
