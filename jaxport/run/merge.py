@@ -85,6 +85,7 @@ def assemble(parts: Sequence[tuple[Shard, np.ndarray]], risk_aversions: np.ndarr
             records = table[name].combine_chunks().flatten()
             frame.put(shift + np.arange(len(shift)), pa.Table.from_struct_array(records))
 
+    pa.default_memory_pool().release_unused()  # the memory peaks next, and Arrow has done its work
     # As this grid spells them: a stored one may differ in its last digit.
     cells.columns["risk_aversion"] = risk_aversions[ids // group % len(risk_aversions)]
     periods, weights = (frame.finish(ids, counts[name]) for name, frame in nested.items())
@@ -136,8 +137,9 @@ class _Frame:
         for name, codes in self._codes.items():
             labels = pd.Index(list(codes), dtype=str)
             if self._compact:
-                text = pd.Categorical.from_codes(columns[name], labels, validate=False)
-                columns[name] = text.reorder_categories(labels.sort_values())
+                # Recoded here, since pandas would widen every code to 64 bits on the way. -1 stays missing.
+                ranks = np.append(labels.argsort().argsort(), -1).astype(np.min_scalar_type(-len(labels) - 1))
+                columns[name] = pd.Categorical.from_codes(ranks[columns[name]], labels.sort_values())
             else:
                 columns[name] = labels.array.take(columns[name], allow_fill=True)
         cell = np.repeat(ids.astype(np.int32 if self._compact else np.int64), repeats)
