@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -28,6 +29,16 @@ def one_core() -> Iterator[None]:
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(function, *arguments).result()
+
+
+def without_compiling(action: Callable[[], Any]) -> Any:
+    """Repeat an action until it compiles nothing. Under a time limit, each run may reach further kernels."""
+    cache = Path(os.environ["JAXPORT_CACHE"])
+    while True:
+        kernels = set(cache.glob("*/*"))
+        answer = action()
+        if kernels == set(cache.glob("*/*")):
+            return answer
 
 
 def peak_gigabytes() -> float:

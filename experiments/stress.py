@@ -4,7 +4,7 @@ python -m experiments.stress [--out DIR] [--assets N ...] [--cardinality K ...] 
 """
 
 import argparse
-import os
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import jaxport as jp
 from experiments import workloads
-from experiments.isolation import in_new_process, one_core, peak_gigabytes
+from experiments.isolation import in_new_process, one_core, peak_gigabytes, without_compiling
 
 INVESTED = jp.Mandate(min_position=0.005, max_cash=0)
 # The mandate, the values of theta, and whether the covariance is singular.
@@ -41,16 +41,6 @@ def measure(regime: str, assets: int, cardinality: int, time_limit: float) -> di
         "proven": (result.cells["status"] == "optimal").mean(),
         "gap": result.cells["gap"].max(),
     }
-
-
-def measure_compiled(*point: object) -> dict[str, object]:
-    """Compiling takes time and memory of its own, so a process that did any is run again."""
-    cache = Path(os.environ["JAXPORT_CACHE"])
-    while True:
-        kernels = set(cache.glob("*/*"))
-        row = in_new_process(measure, *point)
-        if kernels == set(cache.glob("*/*")):
-            return row
 
 
 def plot(table: pd.DataFrame) -> Figure:
@@ -82,7 +72,10 @@ def main() -> None:
     arguments = parser.parse_args()
     points = product(REGIMES, arguments.assets, arguments.cardinality)
     with one_core():
-        table = pd.DataFrame(measure_compiled(*point, arguments.time_limit) for point in points)
+        table = pd.DataFrame(
+            without_compiling(partial(in_new_process, measure, *point, arguments.time_limit))
+            for point in points
+        )
     arguments.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(arguments.out / "stress.csv", index=False)
     plot(table).savefig(arguments.out / "stress.png", dpi=80)

@@ -17,7 +17,7 @@ import pandas as pd
 import jaxport as jp
 from experiments import paper_study, workloads
 from experiments.benchmark import peers
-from experiments.isolation import peak_gigabytes
+from experiments.isolation import peak_gigabytes, without_compiling
 from experiments.workloads import Workload
 
 REPEATS = 3
@@ -122,15 +122,15 @@ def long_horizon(data: Path) -> list[Row]:
     workload = workloads.weekly(data, "sp476", thetas=10, periods=12)
     forward = workload.sweep().cells
     planned = replace(workload, settings={"policy": "horizon", "time_limit": HORIZON_TIME_LIMIT})
-    ours = timed(planned, repeats=1)
-    cells = ours.result.cells
+    seconds, result = without_compiling(partial(clock, planned.sweep))
+    cells = result.cells
     gain = (cells["objective"] - forward["objective"]) / forward["objective"].abs()
     notes = (
-        f"{proven(ours.result)} in a limit of {HORIZON_TIME_LIMIT} s; "
+        f"{proven(result)} in a limit of {HORIZON_TIME_LIMIT} s; "
         f"gain over forward {gain.mean():.2%} on average and {gain.max():.2%} at most; "
-        f"gap {cells['gap'].mean():.2%} on average and {cells['gap'].max():.2%} at most"
+        f"gap {cells['gap'].max():.2%} at most"
     )
-    return [Row("Horizon, sp476, 12 periods, 40 cells", ours.seconds, notes=notes, sound=gain.min() >= -1e-9)]
+    return [Row("Horizon, sp476, 12 periods, 40 cells", seconds, notes=notes, sound=gain.min() >= -1e-9)]
 
 
 def skfolio(data: Path | None) -> list[Row]:
