@@ -98,6 +98,17 @@ class Shard:
         return self.cells.world[rows] * len(aversions) + aversion
 
     def chain_forward(self, rows: np.ndarray, focus: Focus) -> None:
+        """Cells that differ only in policy share one chain, so that even at a limit horizon is no worse."""
+        sizes, size = np.unique(self.cells.cardinality[rows], return_inverse=True)
+        keys = self._families(rows) * len(sizes) + size
+        _, first, chain = np.unique(keys, return_index=True, return_inverse=True)
+        self.work_left -= self.periods * (len(rows) - len(first))
+        self._chain(rows[np.sort(first)], focus)
+        if len(first) < len(rows):
+            for values in vars(self.plans).values():
+                values[rows] = values[rows[first[chain]]]
+
+    def _chain(self, rows: np.ndarray, focus: Focus) -> None:
         family = self._families(rows)
         previous = np.tile(self.limits.initial_weights, (len(rows), 1))
         prices = np.zeros((len(rows), 1, 2))

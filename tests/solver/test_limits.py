@@ -88,3 +88,14 @@ def test_free_trades_need_no_search_of_the_whole_plan():
     assert (whole.status == Status.OPTIMAL).all()
     np.testing.assert_array_equal(whole.nodes, forward.nodes)
     np.testing.assert_array_equal(whole.bound, forward.bound)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_both_policies_of_a_cell_cut_short_start_from_one_forward_plan(seed):
+    world, limits = hard_instance(assets=32, periods=3, seed=seed)
+    cells = grid([4, 4, 6, 6], [0.9, 0.97, 1])
+    cells = replace(cells, horizon=np.arange(len(cells)) % 2 == 1)
+    found = objectives(
+        world, limits, cells, solve_cells([world], limits, cells, SolverSettings(node_limit=12))
+    )
+    assert (found[cells.horizon] >= found[~cells.horizon]).all()
