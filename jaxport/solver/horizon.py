@@ -79,7 +79,7 @@ class Horizon:
         bound = problems.constant + sum(part.bound for part in best)
         portfolios = np.concatenate([part.plan for part in best], axis=1)
         paths = best_paths(problems, each, [found.plan, portfolios])
-        _improve(found, each, paths, problems.loss(each, paths), bound)
+        found.improve(each, paths, problems.loss(each, paths), bound)
 
         rows, states = self._unfinished(problems, found), []
         alone = [part.take(rows) for part in alone]
@@ -92,7 +92,7 @@ class Horizon:
         region = Region(np.concatenate(states, axis=1), found.bound[rows], found.nodes[rows])
         search = Search(problems.take(rows), self.settings, self.device, self.focus, self.is_late, region)
         last = search.run(np.arange(len(rows)), found.plan[rows], found.prices[rows])
-        _improve(found, rows, last.plan, last.loss, last.bound)
+        found.improve(rows, last.plan, last.loss, last.bound)
         found.nodes[rows] = last.nodes
 
     def _trade_prices(self, problems: Problems, found: Outcome) -> np.ndarray:
@@ -104,11 +104,3 @@ class Horizon:
                 relaxed = working.relax(roots, PRICING_ITERATIONS, iteration_type(self.settings))
                 roots = roots._replace(multipliers=relaxed.multipliers, stiffness=relaxed.stiffness)
         return working.spread_out(roots.multipliers.trade_price)
-
-
-def _improve(
-    found: Outcome, rows: np.ndarray, plans: np.ndarray, loss: np.ndarray, bound: np.ndarray
-) -> None:
-    better = loss < found.loss[rows]
-    found.plan[rows[better]], found.loss[rows[better]] = plans[better], loss[better]
-    found.bound[rows] = np.minimum(np.maximum(found.bound[rows], bound), found.loss[rows])

@@ -17,6 +17,14 @@ class Outcome(NamedTuple):
     prices: np.ndarray  # (P, T, 2) of the budget and of holding at the root; the next period starts there
     timed_out: bool
 
+    def improve(
+        self, rows: np.ndarray, plans: np.ndarray, loss: np.ndarray, bound: np.ndarray | float = -np.inf
+    ) -> None:
+        """Keep whichever of these plans and bounds are better, in place."""
+        better = loss < self.loss[rows]
+        self.plan[rows[better]], self.loss[rows[better]] = plans[better], loss[better]
+        self.bound[rows] = np.minimum(np.maximum(self.bound[rows], bound), self.loss[rows])
+
 
 def best_below(rows: np.ndarray, loss: np.ndarray, to_beat: np.ndarray) -> np.ndarray:
     """Which candidates to accept: for each row the best, if it is below that row's entry of `to_beat`."""

@@ -133,23 +133,22 @@ class Shard:
         """Search all periods at once, from the forward plan, so that the answer is never worse."""
         if not len(rows) or self.periods == 1:
             return
-        rows = rows[~self._settle_uncoupled(rows)]
-        if not len(rows):
+        plans, span = self.plans, slice(0, self.periods)
+        previous = np.tile(self.limits.initial_weights, (len(rows), 1))
+        problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
+        coupled = ~self._settle_uncoupled(rows, problems)
+        if not coupled.any():
             return
-        plans, span, problems = self.plans, slice(0, self.periods), self._whole_problems(rows)
+        rows, problems = rows[coupled], problems.take(coupled)
         horizon = Horizon(self.settings, self.device, focus, self._clock(problems))
         found = horizon.solve(problems, self._families(rows), plans.weights[rows])
         found = polish(problems, found, plans.weights[rows], self.device, focus)
         plans.status[rows], plans.message[rows], plans.bound[rows], plans.gap[rows] = Status.OPTIMAL, "", 0, 0
         self._record(rows, span, problems, found)
 
-    def _whole_problems(self, rows: np.ndarray) -> Problems:
-        previous = np.tile(self.limits.initial_weights, (len(rows), 1))
-        return pose(self.worlds, self.limits, self.cells.take(rows), slice(0, self.periods), previous)
-
-    def _settle_uncoupled(self, rows: np.ndarray) -> np.ndarray:
+    def _settle_uncoupled(self, rows: np.ndarray, problems: Problems) -> np.ndarray:
         """Where later trades are free, the forward bound holds for the whole plan. Says which cells end."""
-        plans, problems, each = self.plans, self._whole_problems(rows), np.arange(len(rows))
+        plans, each = self.plans, np.arange(len(rows))
         gap = problems.gap(each, problems.loss(each, plans.weights[rows]), -plans.bound[rows])
         proven = gap <= self.settings.gap
         uncoupled = problems.return_weight * problems.cost[1:].max() == 0

@@ -29,9 +29,7 @@ def polish(problems: Problems, found: Outcome, start: np.ndarray, device: Device
         np.copyto(now, before, where=np.abs(now - before) < DUST_TRADE)
         before = now
     plans = working.spread_out(repair(working, held, weights))
-    loss = problems.loss(rows, plans)
-    better = loss < found.loss[rows]
-    found.plan[rows[better]], found.loss[rows[better]] = plans[better], loss[better]
+    found.improve(rows, plans, problems.loss(rows, plans))
     return found._replace(
         plan=found.plan[found.source],
         loss=found.loss[found.source],
