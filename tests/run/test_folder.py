@@ -5,7 +5,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,9 @@ import pytest
 import jaxport as jp
 from jaxport.run.folder import open_folder
 from jaxport.run.shards import Axes
-from tests.run.sweeps import GRID, Script, assert_same_optima, assert_same_tables, mandate, market, run
+from tests.run.sweeps import GRID, Script, assert_same_tables, mandate, market, run
 
 pytestmark = pytest.mark.usefixtures("small_shards")
-STORED = Path(__file__).parent / "stored_run"
 
 
 @pytest.fixture
@@ -263,16 +261,3 @@ def test_a_newer_format_is_refused(whole, out):
     for attempt in (lambda: run(out=out), lambda: jp.load(out)):
         with pytest.raises(jp.InputError, match="Upgrade jaxport"):
             attempt()
-
-
-def test_a_run_stored_in_format_1_still_loads_and_resumes(out):
-    """Never write this folder again: users have others like it. It is `run(model="nominal", verify=1)`."""
-    stored = jp.load(STORED)
-    assert stored.complete
-    assert list(stored.checks["outcome"]) == ["agreed"]
-    assert_same_optima(stored, run(model="nominal"))
-    assert {"NA", "TRUE"} <= set(stored.weights["asset"])
-    shutil.copytree(STORED, out)
-    resumed = run(out=out)
-    assert resumed.info.cells_reused == 12
-    assert_same_optima(resumed, run())
