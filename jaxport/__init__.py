@@ -1,4 +1,4 @@
-"""Exact scenario sweeps of multi-period portfolios with a cardinality limit."""
+"""Exact sweeps of multi-period portfolios with a cardinality limit."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from jaxport.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxport.data.estimation import estimate, walk_forward
-    from jaxport.data.reading import read_prices, read_returns
-    from jaxport.data.returns import to_returns
+    from jaxport.estimation.markets import estimate, walk_forward
+    from jaxport.estimation.returns import to_returns
     from jaxport.model.mandate import Mandate
     from jaxport.model.market import FactorCovariance, Market
-    from jaxport.run.folder import load
-    from jaxport.run.result import Result
+    from jaxport.reading.prices import read_prices, read_returns
+    from jaxport.result import Result
     from jaxport.run.sweep import sweep
+    from jaxport.store.folder import load
 
 __version__ = "0.1.0"
 
@@ -37,14 +37,14 @@ _HOMES = {
     "FactorCovariance": "model.market",
     "Mandate": "model.mandate",
     "Market": "model.market",
-    "Result": "run.result",
-    "estimate": "data.estimation",
-    "load": "run.folder",
-    "read_prices": "data.reading",
-    "read_returns": "data.reading",
+    "Result": "result",
+    "estimate": "estimation.markets",
+    "load": "store.folder",
+    "read_prices": "reading.prices",
+    "read_returns": "reading.prices",
     "sweep": "run.sweep",
-    "to_returns": "data.returns",
-    "walk_forward": "data.estimation",
+    "to_returns": "estimation.returns",
+    "walk_forward": "estimation.markets",
 }
 
 

@@ -1,6 +1,10 @@
+import itertools
 from pathlib import Path
 
 import pytest
+
+from jaxport.run import schedule, sweep
+from tests.run.sweeps import Script
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +14,24 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("the folder of reference data is absent")
     return folder
+
+
+@pytest.fixture
+def scripted(monkeypatch, tmp_path):
+    """Call this to put a freshly scripted solver in the place of the real one."""
+    numbers = itertools.count()
+
+    def install(**behaviour):
+        folder = tmp_path / f"script-{next(numbers)}"
+        folder.mkdir()
+        script = Script(folder, **behaviour)
+        monkeypatch.setattr(sweep, "Job", script.job)
+        return script
+
+    return install
+
+
+@pytest.fixture
+def small_shards(monkeypatch):
+    """Four cells to a shard, however fast or slow the machine is."""
+    monkeypatch.setattr(schedule.Schedule, "_size", lambda *_: 4)

@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 import jaxport as jp
+from jaxport.checks.verify import COLUMNS as CHECK_COLUMNS
 from jaxport.cli.config import KEYS, check_keys, read_config
 from jaxport.cli.main import build_parser, main
-from jaxport.report.plan import Plan
-from jaxport.run.verify import COLUMNS as CHECK_COLUMNS
+from jaxport.result import Plan
 from tests.report.made import made, market
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -68,8 +68,8 @@ def test_config_examples_have_known_keys_and_whole_ones_load(page, example_folde
         check_keys(tables)
         if "grid" in tables and tables.get("data", {}).get("prices") == "prices.csv":
             Path("config.toml").write_text(example, "utf-8")
-            world, mandate, keywords = read_config(Path("config.toml"))
-            assert len(made(world, mandate, **{key: keywords[key] for key in tables["grid"]}).cells)
+            given, mandate, keywords = read_config(Path("config.toml"))
+            assert len(made(given, mandate, **{key: keywords[key] for key in tables["grid"]}).cells)
 
 
 def test_commands_in_examples_parse():

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import cplex
 import numpy as np
 
-from jaxport.model.records import Limits, World
+from jaxport.model.records import Moments, Rules
 from jaxport.model.risk import DenseRisk
 
 GAP = 1e-6
 
 
-class Answer(NamedTuple):
+class PeerAnswer(NamedTuple):
     objective: float
     seconds: float  # in the solver alone
     proven: bool
@@ -25,8 +25,8 @@ class Answer(NamedTuple):
 
 
 def solve(
-    world: World,
-    limits: Limits,
+    moments: Moments,
+    rules: Rules,
     cardinality: int,
     risk_aversion: float,
     periods: range,
@@ -34,11 +34,11 @@ def solve(
     time_limit: float,
     *,
     lean: bool,
-) -> Answer:
+) -> PeerAnswer:
     """`lean` turns off presolve, cuts and heuristics, which cost more than they save on easy problems."""
     size = len(previous)
-    variance = world.risk_scale * np.median([world.risks[period].diagonal() for period in periods])
-    typical = (1 - risk_aversion) * np.median(np.abs(world.mean[periods])) + risk_aversion * variance
+    variance = moments.risk_scale * np.median([moments.risks[period].diagonal() for period in periods])
+    typical = (1 - risk_aversion) * np.median(np.abs(moments.mean[periods])) + risk_aversion * variance
     # CPLEX's tolerances are absolute, so a typical term of the objective is scaled to 100.
     scale = 100 / typical
     gain = scale * (1 - risk_aversion)
@@ -52,7 +52,7 @@ def solve(
     model.parameters.mip.tolerances.absmipgap.set(GAP * 0.01 * typical * scale)
     if lean:
         model.parameters.preprocessing.presolve.set(0)
-        model.parameters.mip.limits.cutpasses.set(-1)
+        model.parameters.mip.rules.cutpasses.set(-1)
         model.parameters.mip.strategy.heuristicfreq.set(-1)
     rows: list[tuple[Sequence[int], Sequence[float], str, float]] = []
 
@@ -61,18 +61,18 @@ def solve(
 
     plan: list[list[int]] = []
     for period in periods:
-        lower, upper = limits.min_position[period], limits.max_position[period]
-        cost, lending = limits.transaction_cost[period], limits.lending_rate[period]
-        weights = variables(-gain * (world.mean[period] - lending), upper)
+        lower, upper = rules.min_position[period], rules.max_position[period]
+        cost, lending = rules.transaction_cost[period], rules.lending_rate[period]
+        weights = variables(-gain * (moments.mean[period] - lending), upper)
         held = variables(np.zeros(size), np.ones(size), "B")
         ones = [1.0] * size
         rows += [([weights[i], held[i]], [1, -upper[i]], "L", 0) for i in range(size)]
         rows += [([weights[i], held[i]], [1, -lower[i]], "G", 0) for i in range(size) if lower[i] > 0]
-        rows += [(held, ones, "L", cardinality), (weights, ones, "L", 1 - limits.min_cash[period])]
-        if limits.max_cash[period] < 1:
-            rows.append((weights, ones, "G", 1 - limits.max_cash[period]))
-        if limits.min_cash[period] < 0:
-            spread = limits.borrowing_rate[[period]] - lending
+        rows += [(held, ones, "L", cardinality), (weights, ones, "L", 1 - rules.min_cash[period])]
+        if rules.max_cash[period] < 1:
+            rows.append((weights, ones, "G", 1 - rules.max_cash[period]))
+        if rules.min_cash[period] < 0:
+            spread = rules.borrowing_rate[[period]] - lending
             rows.append((weights + variables(gain * spread, np.array([cplex.infinity])), [*ones, -1], "L", 1))
         if cost.any():
             bought, sold = (variables(gain * cost, np.full(size, cplex.infinity)) for _ in range(2))
@@ -89,12 +89,12 @@ def solve(
         senses="".join(row[2] for row in rows),
         rhs=[float(row[3]) for row in rows],
     )
-    model.objective.set_offset(-gain * float(limits.lending_rate[periods].sum()))
+    model.objective.set_offset(-gain * float(rules.lending_rate[periods].sum()))
     if risk_aversion > 0:
         quadratic: list[list[list]] = [[[], []] for _ in range(model.variables.get_num())]
         for period, weights in zip(periods, plan, strict=True):
             hessian = (
-                2 * scale * risk_aversion * world.risk_scale * world.risks[period].block(np.arange(size))
+                2 * scale * risk_aversion * moments.risk_scale * moments.risks[period].block(np.arange(size))
             )
             for column, values in zip(weights, ((hessian + hessian.T) / 2).tolist(), strict=True):
                 quadratic[column] = [weights, values]
@@ -106,7 +106,7 @@ def solve(
     solution = model.solution
     proven = solution.get_status() in (solution.status.MIP_optimal, solution.status.optimal_tolerance)
     found = np.array([solution.get_values(weights) for weights in plan])
-    return Answer(-solution.get_objective_value() / scale, seconds, proven, found)
+    return PeerAnswer(-solution.get_objective_value() / scale, seconds, proven, found)
 
 
 def plain_sweep(prices_file: str) -> None:
@@ -118,7 +118,7 @@ def plain_sweep(prices_file: str) -> None:
     windows = [returns[end - 32 : end] for end in range(len(returns) - 5, len(returns))]
     mean = np.array([window.mean(axis=0) for window in windows])
     risks = tuple(DenseRisk(np.cov(window.T)) for window in windows)
-    limits = Limits(
+    rules = Rules(
         min_position=np.full(mean.shape, 0.05),
         max_position=np.full(mean.shape, 0.2),
         transaction_cost=np.full(mean.shape, 0.003),
@@ -129,13 +129,13 @@ def plain_sweep(prices_file: str) -> None:
         initial_weights=np.zeros(mean.shape[1]),
     )
     for error in (0, 0.015, -0.015):
-        world = World(mean + error, risks)
+        moments = Moments(mean + error, risks)
         for risk_aversion in np.arange(11) / 10:
             for cardinality in range(10):
-                previous, objective = limits.initial_weights, 0.0
+                previous, objective = rules.initial_weights, 0.0
                 for period in range(5):
                     span = range(period, period + 1)
-                    answer = solve(world, limits, cardinality, risk_aversion, span, previous, 60, lean=True)
+                    answer = solve(moments, rules, cardinality, risk_aversion, span, previous, 60, lean=True)
                     assert answer.weights is not None
                     previous, objective = answer.weights[0], objective + answer.objective
                 print(objective)

@@ -8,7 +8,7 @@ import numpy as np
 from experiments import workloads
 from experiments.benchmark.rows import Row, clock
 from jaxport.model.grid import build_grid
-from jaxport.model.problem import build_problem
+from jaxport.model.study import build_study
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.focus import Focus
 from jaxport.solver.problems import pose
@@ -28,13 +28,13 @@ def inner_loop(data: Path | None) -> list[Row]:
         }
     rows = []
     for name, workload in cases.items():
-        problem = build_problem(workload.market, workload.mandate)
-        grid, size = build_grid(problem, **workload.axes), len(problem.assets)
+        study = build_study(workload.market, workload.mandate)
+        grid, size = build_grid(study, **workload.axes), len(study.assets)
         cells = grid.cells(np.arange(1024 if size < 200 else 128) % len(grid))
-        worlds, start = [problem.world(model) for model in grid.models], np.zeros((len(cells), 1, size))
+        moments, start = [study.moments(model) for model in grid.models], np.zeros((len(cells), 1, size))
         device = Device(select_device("cpu"))
         with device.active():
-            problems = pose(worlds, problem.limits, cells, slice(0, 1), start[:, 0])
+            problems = pose(moments, study.rules, cells, slice(0, 1), start[:, 0])
             working = WorkingSet(problems, device, np.arange(size), Focus(size))
             roots = working.roots(np.arange(len(cells)), start, np.zeros((len(cells), 1, 2)))
             idle, busy = (

@@ -10,14 +10,14 @@ import pandas as pd
 
 import jaxport as jp
 from experiments.benchmark import cplex_model
-from experiments.benchmark.cplex_model import GAP, Answer
+from experiments.benchmark.cplex_model import GAP, PeerAnswer
 from experiments.workloads import Workload
+from jaxport.checks import scip
 from jaxport.model.grid import build_grid
-from jaxport.model.problem import build_problem
-from jaxport.model.records import Limits, World
-from jaxport.run import scip
+from jaxport.model.records import Moments, Rules
+from jaxport.model.study import build_study
 
-Peer = Callable[[World, Limits, int, float, range, np.ndarray, float], Answer]
+Peer = Callable[[Moments, Rules, int, float, range, np.ndarray, float], PeerAnswer]
 PILOT_TIME_LIMIT = 3
 
 
@@ -30,18 +30,18 @@ class Comparison(NamedTuple):
 
 
 def with_scip(
-    world: World,
-    limits: Limits,
+    moments: Moments,
+    rules: Rules,
     cardinality: int,
     risk_aversion: float,
     periods: range,
     previous: np.ndarray,
     time_limit: float,
-) -> Answer:
+) -> PeerAnswer:
     exact = scip.solve_exactly(
-        world, limits, cardinality, risk_aversion, periods, previous, gap=GAP, time_limit=time_limit
+        moments, rules, cardinality, risk_aversion, periods, previous, gap=GAP, time_limit=time_limit
     )
-    return Answer(exact.objective, exact.seconds, exact.status == "optimal")
+    return PeerAnswer(exact.objective, exact.seconds, exact.status == "optimal")
 
 
 def with_skfolio(returns: pd.DataFrame) -> Peer:
@@ -52,20 +52,20 @@ def with_skfolio(returns: pd.DataFrame) -> Peer:
     from skfolio.optimization import MeanRisk, ObjectiveFunction
 
     def solve(
-        world: World,
-        limits: Limits,
+        moments: Moments,
+        rules: Rules,
         cardinality: int,
         risk_aversion: float,
         periods: range,
         previous: np.ndarray,
         time_limit: float,
-    ) -> Answer:
+    ) -> PeerAnswer:
         model = MeanRisk(
             objective_function=ObjectiveFunction.MAXIMIZE_UTILITY,
             risk_aversion=risk_aversion / (1 - risk_aversion),
             cardinality=int(cardinality),
-            threshold_long=limits.min_position[0],
-            max_weights=limits.max_position[0],
+            threshold_long=rules.min_position[0],
+            max_weights=rules.max_position[0],
             solver="SCIP",
             solver_params={"scip_params": {"limits/gap": GAP, "limits/time": time_limit}},
             scale_objective=1e3,
@@ -73,8 +73,8 @@ def with_skfolio(returns: pd.DataFrame) -> Peer:
         )
         with catch_warnings(action="ignore"):
             model.fit(returns)
-        objective = scip.evaluate(world, limits, risk_aversion, periods, previous, model.weights_[None])
-        return Answer(objective, model.problem_.solver_stats.solve_time, proven=False)
+        objective = scip.evaluate(moments, rules, risk_aversion, periods, previous, model.weights_[None])
+        return PeerAnswer(objective, model.problem_.solver_stats.solve_time, proven=False)
 
     return solve
 
@@ -95,28 +95,28 @@ def compare(
     workload: Workload, result: jp.Result, peer: Peer, sample: int | None, time_limit: float
 ) -> Comparison:
     """Each forward problem starts from jaxport's previous weights, so that both solve the very same one."""
-    problem = build_problem(workload.market, workload.mandate)
-    grid = build_grid(problem, **workload.axes)
-    cells, limits = grid.cells(np.arange(len(grid))), problem.limits
-    periods = len(limits.min_cash)
-    plans = np.zeros((len(grid), periods + 1, len(problem.assets)))
-    plans[:, 0] = limits.initial_weights
+    study = build_study(workload.market, workload.mandate)
+    grid = build_grid(study, **workload.axes)
+    cells, rules = grid.cells(np.arange(len(grid))), study.rules
+    periods = len(rules.min_cash)
+    plans = np.zeros((len(grid), periods + 1, len(study.assets)))
+    plans[:, 0] = rules.initial_weights
     held = result.weights
-    plans[held["cell"], held["period"], pd.Index(problem.assets).get_indexer(held["asset"])] = held["weight"]
+    plans[held["cell"], held["period"], pd.Index(study.assets).get_indexer(held["asset"])] = held["weight"]
 
     spans = [range(periods)] if cells.horizon.all() else [range(start, start + 1) for start in range(periods)]
     everything = [(cell, span) for cell in range(len(grid)) for span in spans]
     chosen = np.random.default_rng(0).permutation(len(everything))[:sample]
     seconds, cut_off, disagreed = 0.0, 0, 0
     for cell, span in (everything[index] for index in chosen):
-        world, theta = problem.world(grid.models[cells.world[cell]]), float(cells.risk_aversion[cell])
+        moments, theta = study.moments(grid.models[cells.model[cell]]), float(cells.risk_aversion[cell])
         previous = plans[cell, span.start]
-        theirs = peer(world, limits, int(cells.cardinality[cell]), theta, span, previous, time_limit)
+        theirs = peer(moments, rules, int(cells.cardinality[cell]), theta, span, previous, time_limit)
         ours = scip.evaluate(
-            world, limits, theta, span, previous, plans[cell, span.start + 1 : span.stop + 1]
+            moments, rules, theta, span, previous, plans[cell, span.start + 1 : span.stop + 1]
         )
         # Each side may stop a gap short of the optimum. A peer with no proof disagrees only if better.
-        allowed = 2 * GAP * max(abs(ours), scip.gap_floor(world, theta, span))
+        allowed = 2 * GAP * max(abs(ours), scip.gap_floor(moments, theta, span))
         disagreed += theirs.objective > ours + allowed or (
             theirs.proven and theirs.objective < ours - allowed
         )

@@ -8,8 +8,8 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from jaxport.cli.sources import DATA_KEYS, ESTIMATE_KEYS, market_from_config
 from jaxport.cli.toml import read_toml
-from jaxport.data.settings import DATA_KEYS, ESTIMATE_KEYS, market_from_config
 from jaxport.errors import InputError, suggestion
 from jaxport.model.grid import MAX_AXIS
 from jaxport.model.mandate import Mandate

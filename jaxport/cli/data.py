@@ -4,7 +4,7 @@ import argparse
 import io
 import sys
 
-from jaxport.data.options import CHOICES, HELP, LISTS
+from jaxport.reading.options import CHOICES, HELP, LISTS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxport.data.reading import read_prices, read_returns
-    from jaxport.data.summary import describe
+    from jaxport.cli.understood import describe
+    from jaxport.reading.prices import read_prices, read_returns
 
     kind = "returns" if args.returns or args.units else "prices"
     read = read_returns if kind == "returns" else read_prices

@@ -24,7 +24,7 @@ PIPE_CLOSED = 141  # what a shell reports for any command whose reader has left
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxport",
-        description="Exact scenario sweeps of multi-period portfolios with a cardinality limit.",
+        description="Exact sweeps of multi-period portfolios with a cardinality limit.",
         epilog="To begin: `jaxport init demo`, then `jaxport sweep demo/config.toml --out demo/run`.",
     )
     parser.add_argument("--version", action="version", version=f"jaxport {__version__}")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxport.model.drift import realise
-from jaxport.model.records import Limits
+from jaxport.model.records import Rules
 
 LIMIT_TOLERANCE = 1e-9  # what a returned portfolio may pass a limit by
 STEADY = 1e-12  # a standard deviation of returns below this is rounding, and gives no Sharpe ratio
@@ -54,19 +54,17 @@ def by_period(weights: np.ndarray) -> np.ndarray:
     return np.empty(weights.shape[:2], order="F")
 
 
-def trading(weights: np.ndarray, limits: Limits, starts: Sequence[np.ndarray] | None = None) -> Trading:
+def trading(weights: np.ndarray, rules: Rules, starts: Sequence[np.ndarray] | None = None) -> Trading:
     """Each period trades from its entry in `starts`, or as in the paper from the weights before it."""
     if starts is None:
-        starts = [limits.initial_weights, *weights[:, :-1].swapaxes(0, 1)]
+        starts = [rules.initial_weights, *weights[:, :-1].swapaxes(0, 1)]
     cash, cost, turnover = (by_period(weights) for _ in range(3))
     ones, trades = np.ones(weights.shape[2]), np.empty_like(weights[:, 0])
     for period, start in enumerate(starts):
         np.abs(np.subtract(weights[:, period], start, out=trades), out=trades)
-        cost[:, period], turnover[:, period] = trades @ limits.transaction_cost[period], trades @ ones
+        cost[:, period], turnover[:, period] = trades @ rules.transaction_cost[period], trades @ ones
         cash[:, period] = 1 - weights[:, period] @ ones
-    return Trading(
-        cash, cash * np.where(cash >= 0, limits.lending_rate, limits.borrowing_rate), cost, turnover
-    )
+    return Trading(cash, cash * np.where(cash >= 0, rules.lending_rate, rules.borrowing_rate), cost, turnover)
 
 
 def earnings(weights: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -74,26 +72,24 @@ def earnings(weights: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return (weights.swapaxes(0, 1) @ mean[:, :, None])[:, :, 0].T
 
 
-def compound(returns: np.ndarray, limits: Limits) -> np.ndarray:
+def compound(returns: np.ndarray, rules: Rules) -> np.ndarray:
     """Wealth at each period's end. Once it reaches zero it stays there."""
-    return limits.initial_wealth * np.cumprod(np.maximum(1 + returns, 0), axis=1)
+    return rules.initial_wealth * np.cumprod(np.maximum(1 + returns, 0), axis=1)
 
 
-def backtest(weights: np.ndarray, realised: np.ndarray, limits: Limits) -> Backtest:
+def backtest(weights: np.ndarray, realised: np.ndarray, rules: Rules) -> Backtest:
     """Earn the realised returns, and pay for the trades from where the holdings drift to."""
-    returns, starts = by_period(weights), [limits.initial_weights]
+    returns, starts = by_period(weights), [rules.initial_weights]
     for period in range(len(realised)):
-        returns[:, period], drifted = realise(
-            weights[:, period], starts[-1], realised[period], limits, period
-        )
+        returns[:, period], drifted = realise(weights[:, period], starts[-1], realised[period], rules, period)
         starts.append(drifted)
     alive = np.ones_like(returns, dtype=bool)
     alive[:, 1:] = np.logical_and.accumulate(returns > -1, axis=1)[:, :-1]
     returns = np.where(alive, returns, 0.0)
-    return Backtest(returns, compound(returns, limits), alive, trading(weights, limits, starts[:-1]))
+    return Backtest(returns, compound(returns, rules), alive, trading(weights, rules, starts[:-1]))
 
 
-def backtest_figures(test: Backtest, limits: Limits, periods_per_year: float | None) -> dict[str, np.ndarray]:
+def backtest_figures(test: Backtest, rules: Rules, periods_per_year: float | None) -> dict[str, np.ndarray]:
     """One figure for each plan. Those by the year are NaN unless the length of a period is known."""
     per_year = periods_per_year or np.nan
     lived = test.alive.sum(axis=1)
@@ -105,9 +101,9 @@ def backtest_figures(test: Backtest, limits: Limits, periods_per_year: float | N
         spread = average(np.square(values - average(values)[:, None]))
         return np.sqrt(spread * lived / np.where(lived > 1, lived - 1, np.nan))
 
-    growth = test.wealth / limits.initial_wealth
+    growth = test.wealth / rules.initial_wealth
     peak = np.maximum(np.maximum.accumulate(growth, axis=1), 1.0)
-    excess = test.returns - limits.lending_rate
+    excess = test.returns - rules.lending_rate
     risk = deviation(excess)
     with np.errstate(over="ignore"):
         yearly = growth[:, -1] ** (per_year / growth.shape[1]) - 1
@@ -121,17 +117,17 @@ def backtest_figures(test: Backtest, limits: Limits, periods_per_year: float | N
     }
 
 
-def breaches(positions: Positions, cardinality: np.ndarray, limits: Limits) -> dict[str, np.ndarray]:
+def breaches(positions: Positions, cardinality: np.ndarray, rules: Rules) -> dict[str, np.ndarray]:
     """For each limit, where it is broken. A weight that is not a number breaks max_position."""
     # An excluded asset must be exactly zero, and no weight may be negative by any amount.
-    ceiling = np.where(limits.max_position > 0, limits.max_position + LIMIT_TOLERANCE, 0.0)
-    floor = np.maximum(limits.min_position - LIMIT_TOLERANCE, 0.0)
+    ceiling = np.where(rules.max_position > 0, rules.max_position + LIMIT_TOLERANCE, 0.0)
+    floor = np.maximum(rules.min_position - LIMIT_TOLERANCE, 0.0)
     place = positions.flat - positions.plan * ceiling.size
     cash = 1 - positions.total(positions.weight)
     return {
         "max_position": positions.count(~(positions.weight <= ceiling.take(place))) > 0,
         "min_position": positions.count(positions.weight < floor.take(place)) > 0,
         "cardinality": positions.count() > cardinality[:, None],
-        "min_cash": cash < limits.min_cash - LIMIT_TOLERANCE,
-        "max_cash": cash > limits.max_cash + LIMIT_TOLERANCE,
+        "min_cash": cash < rules.min_cash - LIMIT_TOLERANCE,
+        "max_cash": cash > rules.max_cash + LIMIT_TOLERANCE,
     }

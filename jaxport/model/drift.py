@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxport.model.records import Limits
+from jaxport.model.records import Rules
 
 
 def realise(
-    weights: np.ndarray, previous: np.ndarray, returns: np.ndarray, limits: Limits, period: int
+    weights: np.ndarray, previous: np.ndarray, returns: np.ndarray, rules: Rules, period: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Trade from `previous` to `weights` (C, n), then earn `returns` (n,).
 
@@ -14,7 +14,7 @@ def realise(
     returns -1 and holds nothing.
     """
     cash = 1 - weights.sum(axis=1)
-    rate = np.where(cash >= 0, limits.lending_rate[period], limits.borrowing_rate[period])
-    net = weights @ returns + rate * cash - np.abs(weights - previous) @ limits.transaction_cost[period]
+    rate = np.where(cash >= 0, rules.lending_rate[period], rules.borrowing_rate[period])
+    net = weights @ returns + rate * cash - np.abs(weights - previous) @ rules.transaction_cost[period]
     growth = np.where(net > -1, 1 + net, np.inf)
     return np.maximum(net, -1.0), weights * (1 + returns) / growth[:, None]

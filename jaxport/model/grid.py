@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxport.errors import InputError, suggestion
-from jaxport.model.problem import Problem
+from jaxport.model.models import NAMED_MODELS, Model
 from jaxport.model.records import Cells
-from jaxport.model.scenarios import NAMED_MODELS, Model
+from jaxport.model.study import Study
 
 MAX_CELLS = 20_000_000
 MAX_AXIS = 2_000_000  # values along one axis
@@ -44,7 +44,7 @@ class Grid:
 
 
 def build_grid(
-    problem: Problem,
+    study: Study,
     *,
     cardinality: Any,
     risk_aversion: Any,
@@ -57,7 +57,7 @@ def build_grid(
 ) -> Grid:
     """Check every axis. Repeated values count once; scenarios and draws follow the models that are listed."""
     draws, seed = _whole(draws, "draws"), _whole(seed, "seed")
-    named = NAMED_MODELS | _scenarios(problem, scenarios)
+    named = NAMED_MODELS | _scenarios(study, scenarios)
     listed = _values(model, "model", may_be_empty=bool(scenarios or draws))
     chosen = [_model(value, named) for value in listed] + list(named.values())[len(NAMED_MODELS) :]
     models = {each.name: each for each in chosen}
@@ -65,16 +65,14 @@ def build_grid(
     thetas = dict.fromkeys(_risk_aversion(value) for value in _values(risk_aversion, "risk_aversion"))
     policies = tuple(dict.fromkeys(_policy(value) for value in _values(policy, "policy")))
     _check_length(draws, "draws")
-    _check_size((len(models) + draws) * len(thetas) * len(sizes) * len(policies), len(problem.mean))
-    _check_drift(drift, problem, policies)
+    _check_size((len(models) + draws) * len(thetas) * len(sizes) * len(policies), len(study.mean))
+    _check_drift(drift, study, policies)
 
     for each in models.values():
-        problem.world(each)
-    if problem.admissible.is_a_point and any(each.fraction for each in models.values()):
-        problem.notify(
-            "Every model equals the nominal one, since no mean_error or covariance_error is given."
-        )
-    drawn = _draws(problem, draws, seed)
+        study.moments(each)
+    if study.admissible.is_a_point and any(each.fraction for each in models.values()):
+        study.notify("Every model equals the nominal one, since no mean_error or covariance_error is given.")
+    drawn = _draws(study, draws, seed)
     for each in drawn:
         if each.name in models:
             raise InputError(f"The scenario name {each.name!r} is that of a draw. Rename the scenario.")
@@ -171,7 +169,7 @@ def _as_float(text: str) -> float:
         return np.nan
 
 
-def _scenarios(problem: Problem, scenarios: Mapping[str, Any] | None) -> dict[str, Model]:
+def _scenarios(study: Study, scenarios: Mapping[str, Any] | None) -> dict[str, Model]:
     if scenarios is None:
         return {}
     if not isinstance(scenarios, Mapping):
@@ -182,26 +180,26 @@ def _scenarios(problem: Problem, scenarios: Mapping[str, Any] | None) -> dict[st
                 f"A scenario cannot be called {name!r}. Give it a name in words that no model has already."
             )
     return {
-        name: problem.admissible.scenario(name, errors, problem.axes, problem.risk_axes)
+        name: study.admissible.scenario(name, errors, study.axes, study.risk_axes)
         for name, errors in scenarios.items()
     }
 
 
-def _draws(problem: Problem, count: int, seed: int) -> list[Model]:
+def _draws(study: Study, count: int, seed: int) -> list[Model]:
     if count:
-        if problem.admissible.is_a_point:
+        if study.admissible.is_a_point:
             raise InputError(
                 "draws are taken from the market's intervals, but it has none. Give it a mean_error, "
                 "covariance_error or covariance_scale."
             )
-        problem.world(NAMED_MODELS["nominal"])  # a draw is semidefinite whenever this one is
+        study.moments(NAMED_MODELS["nominal"])  # a draw is semidefinite whenever this one is
     return [Model(f"draw {number}", draw=(seed, number)) for number in range(1, count + 1)]
 
 
-def _check_drift(drift: Any, problem: Problem, policies: tuple[str, ...]) -> None:
+def _check_drift(drift: Any, study: Study, policies: tuple[str, ...]) -> None:
     if not isinstance(drift, bool | np.bool_):
         raise InputError(f"drift is {drift!r}, but must be true or false.")
-    if drift and problem.realised is None:
+    if drift and study.realised is None:
         raise InputError(
             "drift needs realised returns. Build the market with walk_forward, or turn drift off."
         )

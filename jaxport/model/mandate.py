@@ -8,7 +8,7 @@ import numpy as np
 from jaxport.errors import InputError
 from jaxport.model.labels import Axes, Labelled, read
 from jaxport.model.market import Market
-from jaxport.model.records import Limits
+from jaxport.model.records import Rules
 
 BY_ASSET = ("min_position", "max_position", "transaction_cost")
 BY_PERIOD = ("lending_rate", "borrowing_rate", "min_cash", "max_cash")
@@ -106,7 +106,7 @@ def _check_order(lower: Labelled, upper: Labelled, remedy: str) -> None:
         )
 
 
-def spell_out(mandate: Mandate, market: Market) -> tuple[Limits, Axes, list[str]]:
+def spell_out(mandate: Mandate, market: Market) -> tuple[Rules, Axes, list[str]]:
     """The mandate by period and asset, the axes of both together, and notices for the user."""
     settings = _read_settings(mandate)
     asset_axes = dict.fromkeys(BY_ASSET, 1) | dict.fromkeys(BY_PERIOD, 0)
@@ -138,7 +138,7 @@ def spell_out(mandate: Mandate, market: Market) -> tuple[Limits, Axes, list[str]
             "percentages by 100, or amounts of money by initial_wealth."
         )
     wealth = float(settings["initial_wealth"].values)
-    return Limits(**full, initial_weights=initial, initial_wealth=wealth), axes, notices
+    return Rules(**full, initial_weights=initial, initial_wealth=wealth), axes, notices
 
 
 def _idle_limits(full: dict[str, np.ndarray]) -> list[str]:

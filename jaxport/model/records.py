@@ -13,10 +13,10 @@ from jaxport.model.risk import Risk
 
 
 @dataclass(frozen=True, eq=False)
-class World:
-    """One value of the model axis: in period t, means `mean[t]` and covariance `risk_scale * risks[t]`.
+class Moments:
+    """The means and covariances under one model: in period t, `mean[t]` and `risk_scale * risks[t]`.
 
-    Periods and worlds with the same matrix hold the same `Risk` object. The solver goes by identity
+    Periods and models with the same matrix hold the same `Risk` object. The solver goes by identity
     to factorise it once and to batch their cells together.
     """
 
@@ -26,7 +26,7 @@ class World:
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class Rules:
     """A mandate, spelt out by period and asset."""
 
     min_position: np.ndarray  # (T, n); may exceed the maximum only where that is 0
@@ -44,16 +44,16 @@ class Limits:
 class Cells:
     """Points of the grid, one array entry each."""
 
-    world: np.ndarray  # (C,) positions in a sequence of worlds
+    model: np.ndarray  # (C,) positions in a sequence of `Moments`, one for each model
     cardinality: np.ndarray  # (C,) integers
     risk_aversion: np.ndarray  # (C,)
     horizon: np.ndarray  # (C,) True for the horizon policy, False for forward
 
     def __len__(self) -> int:
-        return len(self.world)
+        return len(self.model)
 
     def take(self, rows: np.ndarray | slice) -> "Cells":
-        return Cells(self.world[rows], self.cardinality[rows], self.risk_aversion[rows], self.horizon[rows])
+        return Cells(self.model[rows], self.cardinality[rows], self.risk_aversion[rows], self.horizon[rows])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The figures that look across cells. Models, policies, K and theta are positions along a `Surface`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,8 @@ import pandas as pd
 from jaxport.report import style
 from jaxport.report.style import Figure, axis, labels, numbers, or_empty
 from jaxport.report.surface import MOST_LINES, Surface, spread
-from jaxport.run.export import CHUNK_ROWS
-
-if TYPE_CHECKING:
-    from jaxport.run.result import Result
+from jaxport.results.export import CHUNK_ROWS
+from jaxport.results.tables import RunTables
 
 WEALTH_TITLES = {"terminal_wealth": "Planned terminal wealth", "realised_wealth": "Realised terminal wealth"}
 AXIS_TITLES = {"cardinality": "K, the most assets held", "risk_aversion": "θ, risk aversion"}
@@ -123,9 +121,9 @@ def frontier(surface: Surface, model: int, policy: int) -> Figure:
     return or_empty({"data": traces, "layout": layout}, returns)
 
 
-def _held_shares(result: "Result", models: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _held_shares(run: RunTables, models: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The share of portfolios that hold each asset: over all cells (n,), and in each of `models` (m, n)."""
-    cells, weights, assets = result.cells, result.weights, result.info.assets
+    cells, weights, assets = run.cells, run.weights, run.info.assets
     groups, count = len(models) + 1, len(assets)
     group = pd.Index(models).get_indexer(cells["model"]) + 1  # 0 gathers the other models
     cell_index, asset_index = pd.Index(cells["cell"]), pd.Index(assets)
@@ -137,15 +135,15 @@ def _held_shares(result: "Result", models: list[str]) -> tuple[np.ndarray, np.nd
         held += np.bincount(pairs, minlength=len(held))
     by_group = held.reshape(groups, count)
     portfolios = np.bincount(group[cells["objective"].notna()], minlength=groups) * len(
-        result.info.period_labels
+        run.info.period_labels
     )
     overall = by_group.sum(axis=0) / max(portfolios.sum(), 1)
     return overall, by_group[1:] / np.where(portfolios > 0, portfolios, np.nan)[1:, None]
 
 
-def assets_held(result: "Result", models: list[str]) -> Figure:
-    assets, models = result.info.assets, models[:MOST_LINES]
-    overall, by_model = _held_shares(result, models)
+def assets_held(run: RunTables, models: list[str]) -> Figure:
+    assets, models = run.info.assets, models[:MOST_LINES]
+    overall, by_model = _held_shares(run, models)
     order = np.argsort(-overall, kind="stable")[:MOST_ASSETS]
     common = {"x": labels(assets[position] for position in order), "hovertemplate": "%{x}: %{y:.1%}"}
     traces: list[dict[str, Any]] = [

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -13,21 +13,19 @@ import pandas as pd
 from jaxport import __version__
 from jaxport.report import figures, style
 from jaxport.report.picker import CELL_FIGURES, FORMATS, plans_for_page
-from jaxport.report.plan import describe
 from jaxport.report.surface import MOST_LINES, build_surface
-from jaxport.run import summary
-from jaxport.run.export import replacing
-
-if TYPE_CHECKING:
-    from jaxport.run.result import Result
+from jaxport.results import summary
+from jaxport.results.export import replacing
+from jaxport.results.plan import describe
+from jaxport.results.tables import RunTables
 
 HERE = Path(__file__).parent
 MOST_ROWS = 200  # in any table of the page
 MOST_REASONS = 20
 
 
-def write_page(result: "Result", path: Path) -> None:
-    context = _opening(result) | _unproven(result) | (_charts(result) if len(result.periods) else {})
+def write_page(run: RunTables, path: Path) -> None:
+    context = _opening(run) | _unproven(run) | (_charts(run) if len(run.periods) else {})
     try:
         # Compiling the template is a third of the work. Jinja keeps the code in a folder private to the user.
         template = _template(jinja2.FileSystemBytecodeCache())
@@ -68,29 +66,29 @@ def _gap(value: float) -> str:
     return "–" if np.isnan(value) else f"{value:.2g}"
 
 
-def _opening(result: "Result") -> dict[str, Any]:
+def _opening(run: RunTables) -> dict[str, Any]:
     return {
         "style": (HERE / "page.css").read_text(),
         "version": __version__,
-        "info": result.info,
-        "headline": summary.headline(result),
-        "partial": summary.partial(result),
-        "cell_count": len(result.cells),
-        "statuses": summary.status_counts(result.cells),
+        "info": run.info,
+        "headline": summary.headline(run),
+        "partial": summary.partial(run),
+        "cell_count": len(run.cells),
+        "statuses": summary.status_counts(run.cells),
         "status_words": summary.STATUS_WORDS,
-        "checked": summary.check_counts(result.checks),
-        "facts": summary.what_was_run(result),
+        "checked": summary.check_counts(run.checks),
+        "facts": summary.what_was_run(run),
         "wealths": {
-            name: [summary.money(value) for value in result.cells[name].quantile([0, 0.5, 1])]
+            name: [summary.money(value) for value in run.cells[name].quantile([0, 0.5, 1])]
             for name in figures.WEALTH_TITLES
-            if name in result.cells and result.cells[name].notna().any()
+            if name in run.cells and run.cells[name].notna().any()
         },
         "most_rows": MOST_ROWS,
     }
 
 
-def _unproven(result: "Result") -> dict[str, Any]:
-    cells, checks = result.cells, result.checks
+def _unproven(run: RunTables) -> dict[str, Any]:
+    cells, checks = run.cells, run.checks
     rank = np.select(
         [cells["status"] == status for status in ("failed", "limit", "infeasible")], [0, 1, 2], 3
     )
@@ -111,9 +109,9 @@ def _unproven(result: "Result") -> dict[str, Any]:
     }
 
 
-def _charts(result: "Result") -> dict[str, Any]:
-    surface = build_surface(result.cells, result.periods)
-    measures = [name for name in surface.bands if name == "terminal_wealth" or result.cells[name].count()]
+def _charts(run: RunTables) -> dict[str, Any]:
+    surface = build_surface(run.cells, run.periods)
+    measures = [name for name in surface.bands if name == "terminal_wealth" or run.cells[name].count()]
     options = {
         "model": surface.axes["model"],
         "policy": surface.axes["policy"],
@@ -137,11 +135,11 @@ def _charts(result: "Result") -> dict[str, Any]:
             lambda m, *at: figures.heat_map(surface, measures[m], *at), "measure", "model", "policy"
         ),
         "frontier": chart(lambda *at: figures.frontier(surface, *at), "model", "policy"),
-        "assets": chart(lambda: figures.assets_held(result, surface.axes["model"])),
+        "assets": chart(lambda: figures.assets_held(run, surface.axes["model"])),
     }
     if len(options["policy"]) > 1:
         charts["policy-gain"] = chart(lambda model: figures.policy_gain(surface, model), "model")
-    plans = plans_for_page(result, surface)
+    plans = plans_for_page(run, surface)
     return {
         "data": {"template": style.TEMPLATE, "charts": charts, "plans": plans},
         "options": options,
@@ -150,24 +148,24 @@ def _charts(result: "Result") -> dict[str, Any]:
         "lines": MOST_LINES if surface.swept["model"] > MOST_LINES else None,
         "has_band": surface.swept["model"] > 1,
         "has_extremes": {"optimistic", "pessimistic"} <= set(options["model"]),
-        "looking_ahead": summary.looking_ahead(result),
-        "backtest": _backtest(result),
+        "looking_ahead": summary.looking_ahead(run),
+        "backtest": _backtest(run),
     }
 
 
-def _backtest(result: "Result") -> dict[str, Any]:
+def _backtest(run: RunTables) -> dict[str, Any]:
     """The cells' realised figures beside the benchmarks'."""
-    if result.benchmarks is None or result.benchmarks.empty:
+    if run.benchmarks is None or run.benchmarks.empty:
         return {}
     columns = {name: about for name, about in CELL_FIGURES.items() if name.startswith("realised")}
-    tested = result.cells.loc[result.cells["realised_wealth"].notna(), ["cell", *columns]].set_index("cell")
+    tested = run.cells.loc[run.cells["realised_wealth"].notna(), ["cell", *columns]].set_index("cell")
     rows: dict[str, pd.Series] = {}
     if len(tested) > 1:
         rows["Median over cells"] = tested.median()
     for label, cell in _extremes(tested["realised_wealth"]).items():
-        row = result.cells[result.cells["cell"] == cell].iloc[0]
+        row = run.cells[run.cells["cell"] == cell].iloc[0]
         rows[f"{label}: {describe(row)}"] = tested.loc[cell]
-    for name, periods in result.benchmarks.groupby("benchmark", sort=False):
+    for name, periods in run.benchmarks.groupby("benchmark", sort=False):
         turnover = periods.loc[periods["realised_wealth"].shift(fill_value=1) > 0, "realised_turnover"].mean()
         rows[str(name).capitalize()] = pd.Series({**periods.iloc[-1], "realised_turnover": turnover})
     return {
@@ -178,7 +176,7 @@ def _backtest(result: "Result") -> dict[str, Any]:
             ]
             for label, row in rows.items()
         },
-        "notes": summary.backtest_notes(result.cells),
+        "notes": summary.backtest_notes(run.cells),
     }
 
 

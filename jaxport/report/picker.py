@@ -2,18 +2,17 @@
 
 import json
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxport.report.plan import describe, holdings_figure, positions, wealth_figure
+from jaxport.report.cell_figures import holdings_figure, wealth_figure
 from jaxport.report.style import labels, numbers
 from jaxport.report.surface import Surface, thin
-from jaxport.run.summary import STATUS_WORDS, money
-
-if TYPE_CHECKING:
-    from jaxport.run.result import Result
+from jaxport.results.plan import describe, positions
+from jaxport.results.summary import STATUS_WORDS, money
+from jaxport.results.tables import RunTables
 
 # The page stays under 15 MB: plotly.js takes 5, and the charts of the largest surface about 4.
 MOST_BYTES = 4_000_000
@@ -45,15 +44,15 @@ PERIOD_COLUMNS = {
 }
 
 
-def plans_for_page(result: "Result", surface: Surface) -> dict[str, Any] | None:
+def plans_for_page(run: RunTables, surface: Surface) -> dict[str, Any] | None:
     """None if even one plan is too large for the page."""
-    guess = CELL_BYTES + (PERIOD_BYTES * len(result.periods) + POSITION_BYTES * len(result.weights)) / len(
-        result.cells
+    guess = CELL_BYTES + (PERIOD_BYTES * len(run.periods) + POSITION_BYTES * len(run.weights)) / len(
+        run.cells
     )
     most = MOST_BYTES / guess
     while True:
         kept = thin(surface.row.shape, most)
-        plans = _plans(result, surface, kept)
+        plans = _plans(run, surface, kept)
         size, count = len(json.dumps(plans, separators=(",", ":"))), np.prod([len(each) for each in kept])
         if size <= MOST_BYTES:
             return plans
@@ -62,19 +61,19 @@ def plans_for_page(result: "Result", surface: Surface) -> dict[str, Any] | None:
         most = 0.9 * count * MOST_BYTES / size
 
 
-def _plans(result: "Result", surface: Surface, kept: list[np.ndarray]) -> dict[str, Any]:
+def _plans(run: RunTables, surface: Surface, kept: list[np.ndarray]) -> dict[str, Any]:
     rows = np.full(surface.row.shape, -1)
     rows[np.ix_(*kept)] = surface.row[np.ix_(*kept)]
-    cells = result.cells.iloc[rows[rows >= 0]]
+    cells = run.cells.iloc[rows[rows >= 0]]
     ids = cells["cell"].to_numpy()
     figure_names = [name for name in CELL_FIGURES if name in cells]
     if cells["terminal_wealth_optimistic"].equals(cells["terminal_wealth_pessimistic"]):
         figure_names = [name for name in figure_names if not name.endswith("istic")]  # there are no errors
-    column_names = [name for name in PERIOD_COLUMNS if name in result.periods]
+    column_names = [name for name in PERIOD_COLUMNS if name in run.periods]
 
-    periods = result.periods[result.periods["cell"].isin(ids)].sort_values(["cell", "period"])
+    periods = run.periods[run.periods["cell"].isin(ids)].sort_values(["cell", "period"])
     period_rows = _by_cell(periods["cell"], numbers(periods[column_names]))
-    moves = positions(result, ids)
+    moves = positions(run, ids)
     used, asset = np.unique(moves["asset"], return_inverse=True)
     # Whole millionths of wealth are finer than the page shows, and short and quick to write.
     millionths = np.rint(1e6 * moves[["before", "after"]].to_numpy()).astype(np.int64)
@@ -91,17 +90,17 @@ def _plans(result: "Result", surface: Surface, kept: list[np.ndarray]) -> dict[s
             "periods": period_rows.get(cell.cell),
             "positions": position_rows.get(cell.cell, []),
         }
-    assets = [str(result.info.assets[position]) for position in used]
+    assets = [str(run.info.assets[position]) for position in used]
     return {
         "kept": [each.tolist() for each in kept],
         "cells": described,
         "assets": assets,
         "asset_labels": labels(assets),
-        "period_labels": result.info.period_labels,
+        "period_labels": run.info.period_labels,
         "figures": [(name, *CELL_FIGURES[name]) for name in figure_names],
         "columns": [(name, *PERIOD_COLUMNS[name]) for name in column_names],
-        "holdings": holdings_figure(pd.DataFrame(), result.info.period_labels),
-        "wealth": wealth_figure(result, periods.head(0)),
+        "holdings": holdings_figure(pd.DataFrame(), run.info.period_labels),
+        "wealth": wealth_figure(run, periods.head(0)),
     }
 
 

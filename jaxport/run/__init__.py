@@ -1,1 +1,1 @@
-"""Shards, executors, the run folder and checks. The only place that knows Ray or SCIP."""
+"""The sweep, its schedule and its workers. The only place that knows Ray."""

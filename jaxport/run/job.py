@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxport.model.grid import Grid
-from jaxport.model.problem import Problem
-from jaxport.model.records import Plans, SolverSettings, Status, World
+from jaxport.model.records import Moments, Plans, SolverSettings, Status
+from jaxport.model.study import Study
+from jaxport.results.tables import build_tables
 from jaxport.run.schedule import Task
-from jaxport.run.shards import Origin, Shard
-from jaxport.run.tables import build_tables
+from jaxport.store.shards import Origin, SolvedShard
 
 
 class Answer(NamedTuple):
-    shard: Shard | None  # None if every cell was paused
+    shard: SolvedShard | None  # None if every cell was paused
     unproven: np.ndarray  # the cells on which the task's time ran out
     seconds: float
 
@@ -27,7 +27,7 @@ Outcome = tuple[Task, Answer | str]  # the text says why there is no answer
 class Job:
     """All that a worker needs to solve any cell of a sweep."""
 
-    problem: Problem
+    study: Study
     grid: Grid
     settings: SolverSettings
     inputs: dict[str, str]  # the fingerprints that mark its shards
@@ -54,17 +54,17 @@ class Job:
         from jaxport.solver.policies import solve_cells
 
         cells = self.grid.cells(task.ids)
-        models, positions = np.unique(cells.world, return_inverse=True)
-        worlds: list[World] = [self.problem.world(self.grid.models[model]) for model in models]
+        models, positions = np.unique(cells.model, return_inverse=True)
+        moments: list[Moments] = [self.study.moments(self.grid.models[model]) for model in models]
         settings = replace(self.settings, time_limit=task.seconds)
-        realised = self.problem.realised
-        return solve_cells(worlds, self.problem.limits, replace(cells, world=positions), settings, realised)
+        realised = self.study.realised
+        return solve_cells(moments, self.study.rules, replace(cells, model=positions), settings, realised)
 
-    def give_up(self, ids: np.ndarray, why: str) -> Shard:
+    def give_up(self, ids: np.ndarray, why: str) -> SolvedShard:
         """A shard in which these cells are `failed`."""
         count = len(ids)
         plans = Plans(
-            weights=np.zeros((count, *self.problem.limits.max_position.shape)),
+            weights=np.zeros((count, *self.study.rules.max_position.shape)),
             status=np.full(count, Status.FAILED),
             message=np.full(count, why, dtype=object),
             bound=np.full(count, np.nan),
@@ -81,10 +81,10 @@ class Job:
             stopped[stopped] = ["time_limit" in message for message in plans.message[stopped]]
         return stopped
 
-    def _shard(self, ids: np.ndarray, plans: Plans, device: str, worker: str) -> Shard:
+    def _shard(self, ids: np.ndarray, plans: Plans, device: str, worker: str) -> SolvedShard:
         settings = self.settings
-        tables = build_tables(self.problem, self.grid, ids, plans, drift=settings.drift)
-        models = [self.grid.models[model] for model in np.unique(self.grid.cells(ids).world)]
+        tables = build_tables(self.study, self.grid, ids, plans, drift=settings.drift)
+        models = [self.grid.models[model] for model in np.unique(self.grid.cells(ids).model)]
         origin = Origin(
             self.inputs,
             {model.name: model.fingerprint for model in models},
@@ -94,7 +94,7 @@ class Job:
             device,
             worker,
         )
-        return Shard.of(tables, origin)
+        return SolvedShard.of(tables, origin)
 
 
 def reason(error: BaseException) -> str:
@@ -103,7 +103,7 @@ def reason(error: BaseException) -> str:
 
 
 class ThisProcess:
-    """The one worker of a sweep without Ray. It has the interface of `Pool`."""
+    """The one worker of a sweep without Ray. It has the interface of `RayWorkers`."""
 
     size = 1
     notices: tuple[str, ...] = ()

@@ -17,19 +17,20 @@ import jaxport
 from jaxport.model.grid import build_grid
 from jaxport.model.mandate import Mandate
 from jaxport.model.market import Market
-from jaxport.model.problem import build_problem
 from jaxport.model.records import SolverSettings
-from jaxport.run import options
-from jaxport.run.folder import open_folder, workers_of
+from jaxport.model.study import build_study
+from jaxport.result import Result
+from jaxport.results.info import RunInfo
+from jaxport.results.tables import benchmarks
+from jaxport.run import keywords
 from jaxport.run.job import Job, ThisProcess
-from jaxport.run.merge import assemble, best_rows, unsettled
-from jaxport.run.result import Result, RunInfo
 from jaxport.run.schedule import Schedule, interleave
-from jaxport.run.shards import Axes, Shard
-from jaxport.run.tables import benchmarks
+from jaxport.store.folder import open_folder, workers_of
+from jaxport.store.merge import assemble, best_rows, unsettled
+from jaxport.store.shards import SolvedShard, StoredGrid
 
 if TYPE_CHECKING:
-    from jaxport.run.pool import Pool
+    from jaxport.run.workers import RayWorkers
 
 # Before any pace is known, a shard has this many cells x periods x assets: about a second of easy cells.
 FIRST_SHARD_ENTRIES = 500_000
@@ -90,18 +91,18 @@ def sweep(
         InputError: for input that cannot be used, before anything is compiled.
     """
     began = time.monotonic()
-    settings = options.solver_settings(
+    settings = keywords.solver_settings(
         gap=gap, node_limit=node_limit, time_limit=time_limit, drift=drift, precision=precision, device=device
     )
-    where = options.placement(
+    where = keywords.placement(
         workers=workers, address=address, gpus_per_worker=gpus_per_worker, device=device
     )
-    verify = options.whole_number("verify", verify, least=0)
+    verify = keywords.whole_number("verify", verify, least=0)
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    progress = on_terminal if progress is None else options.flag("progress", progress)
-    problem = build_problem(market, mandate)
+    progress = on_terminal if progress is None else keywords.flag("progress", progress)
+    study = build_study(market, mandate)
     grid = build_grid(
-        problem,
+        study,
         cardinality=cardinality,
         risk_aversion=risk_aversion,
         model=model,
@@ -112,34 +113,32 @@ def sweep(
         drift=drift,
     )
     asked = asdict(settings) | asdict(where) | {"verify": verify, "draws": int(draws), "seed": int(seed)}
-    info = RunInfo.of(
-        problem, cells_requested=len(grid), complete=False, settings=asked, versions=_versions()
-    )
-    baselines = benchmarks(problem)
+    info = RunInfo.of(study, cells_requested=len(grid), complete=False, settings=asked, versions=_versions())
+    baselines = benchmarks(study)
 
     with ExitStack() as stack:
-        if out is None and len(grid) * len(problem.period_labels) > MOST_IN_MEMORY:
+        if out is None and len(grid) * len(study.period_labels) > MOST_IN_MEMORY:
             out = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxport-"))
         # Hashing a large market takes time, and only a folder has any use for it.
-        inputs = {} if out is None else problem.fingerprints() | {"drift": str(settings.drift).lower()}
-        folder = None if out is None else stack.enter_context(open_folder(out, inputs, Axes.of(grid)))
-        job = Job(problem, grid, settings, inputs)
+        inputs = {} if out is None else study.fingerprints() | {"drift": str(settings.drift).lower()}
+        folder = None if out is None else stack.enter_context(open_folder(out, inputs, StoredGrid.of(grid)))
+        job = Job(study, grid, settings, inputs)
         shards = list(folder.shards) if folder else []
         todo = unsettled(shards, len(grid), settings)
         notices = info.notices + (folder.notices if folder else [])
         info = replace(info, cells_reused=len(grid) - len(todo), notices=notices)
 
-        def keep(shard: Shard) -> None:
+        def keep(shard: SolvedShard) -> None:
             shards.append(folder.save(shard) if folder else shard)
 
         if len(todo):
-            with _workers(job, where, most=len(todo)) as pool:
+            with _workers(job, where, most=len(todo)) as started:
                 if folder:
                     folder.describe(info, workers_of(shards), baselines)
                 schedule = _schedule(job, todo, paced=bool(folder or progress or where.uses_ray))
                 with _progress_bar(todo, len(grid), shown=progress) as advance:
-                    _solve(job, schedule, pool, began, keep, advance)
-                info = replace(info, notices=[*info.notices, *pool.notices])
+                    _solve(job, schedule, started, began, keep, advance)
+                info = replace(info, notices=[*info.notices, *started.notices])
 
         parts = best_rows(shards, settings.gap)
         solvers = workers_of([shard for shard, _ in parts])
@@ -147,10 +146,10 @@ def sweep(
         tables = assemble(parts, grid.risk_aversions, len(grid.cardinalities) * len(grid.policies))
         checks = None
         if verify:
-            from jaxport.run.verify import verify_sample
+            from jaxport.checks.verify import verify_sample
 
             checks = verify_sample(
-                problem, grid, tables, count=verify, seed=int(seed), gap=settings.gap, drift=settings.drift
+                study, grid, tables, count=verify, seed=int(seed), gap=settings.gap, drift=settings.drift
             )
         info = replace(info, seconds=time.monotonic() - began)
         if folder:
@@ -161,18 +160,18 @@ def sweep(
 def _solve(
     job: Job,
     schedule: Schedule,
-    pool: "Pool | ThisProcess",
+    workers: "RayWorkers | ThisProcess",
     began: float,
-    keep: Callable[[Shard], None],
+    keep: Callable[[SolvedShard], None],
     advance: Callable[[np.ndarray], None],
 ) -> None:
     def hand_out() -> None:
-        while pool.has_idle and (task := schedule.take(time.monotonic() - began, pool.size)):
-            pool.submit(task)
+        while workers.has_idle and (task := schedule.take(time.monotonic() - began, workers.size)):
+            workers.submit(task)
 
-    while not schedule.finished(time.monotonic() - began, pool.size):
+    while not schedule.finished(time.monotonic() - began, workers.size):
         hand_out()
-        for task, answer in pool.collect():
+        for task, answer in workers.collect():
             if isinstance(answer, str):
                 shard = job.give_up(task.ids, answer) if schedule.failed(task) else None
             else:
@@ -187,7 +186,7 @@ def _solve(
 def _schedule(job: Job, todo: np.ndarray, *, paced: bool) -> Schedule:
     from jaxport.solver.policies import cells_per_call
 
-    periods, assets = job.problem.limits.max_position.shape
+    periods, assets = job.study.rules.max_position.shape
     grid = job.grid
     cost = periods * assets * (HORIZON_COST if "horizon" in grid.policies else 1)
     return Schedule(
@@ -201,12 +200,12 @@ def _schedule(job: Job, todo: np.ndarray, *, paced: bool) -> Schedule:
 
 
 @contextmanager
-def _workers(job: Job, where: options.Placement, *, most: int) -> Iterator["Pool | ThisProcess"]:
+def _workers(job: Job, where: keywords.Placement, *, most: int) -> Iterator["RayWorkers | ThisProcess"]:
     if where.uses_ray:
-        from jaxport.run.pool import ray_workers
+        from jaxport.run.workers import ray_workers
 
-        with ray_workers(job, where, most=most) as pool:
-            yield pool
+        with ray_workers(job, where, most=most) as workers:
+            yield workers
     else:
         yield ThisProcess(job)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxport.model.drift import realise
-from jaxport.model.records import Cells, Limits, Plans, SolverSettings, Status, World
+from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.focus import Focus
 from jaxport.solver.horizon import Horizon
@@ -28,31 +28,31 @@ def cells_per_call(assets: int, periods: int) -> int:
 
 
 def solve_cells(
-    worlds: Sequence[World],
-    limits: Limits,
+    moments: Sequence[Moments],
+    rules: Rules,
     cells: Cells,
     settings: SolverSettings,
     realised: np.ndarray | None = None,
 ) -> Plans:
     """Solve every cell. `realised` (T, n) is needed only for drift."""
-    periods, assets = limits.max_position.shape
+    periods, assets = rules.max_position.shape
     count = len(cells)
     plans = Plans(
         weights=np.zeros((count, periods, assets)),
         status=np.zeros(count, np.int8),
-        message=impossible(limits, cells.cardinality),
+        message=impossible(rules, cells.cardinality),
         bound=np.zeros(count),
         gap=np.zeros(count),
         nodes=np.zeros(count, dtype=int),
     )
     plans.status[plans.message != ""] = Status.INFEASIBLE
     sharing_risks = defaultdict(list)
-    for index in np.unique(cells.world):
-        sharing_risks[worlds[index].risks].append(index)
-    shard = Shard(worlds, limits, cells, settings, realised, plans, Device(select_device(settings.device)))
+    for index in np.unique(cells.model):
+        sharing_risks[moments[index].risks].append(index)
+    shard = Shard(moments, rules, cells, settings, realised, plans, Device(select_device(settings.device)))
     with shard.device.active():
         for group in sharing_risks.values():
-            rows = np.flatnonzero(np.isin(cells.world, group) & (plans.status == Status.OPTIMAL))
+            rows = np.flatnonzero(np.isin(cells.model, group) & (plans.status == Status.OPTIMAL))
             focus = Focus(assets)
             shard.chain_forward(rows, focus)
             shard.look_ahead(rows[cells.horizon[rows] & (plans.status[rows] <= Status.LIMIT)], focus)
@@ -65,8 +65,8 @@ def solve_cells(
 class Shard:
     """The policies, which fill in `plans`."""
 
-    worlds: Sequence[World]
-    limits: Limits
+    moments: Sequence[Moments]
+    rules: Rules
     cells: Cells
     settings: SolverSettings
     realised: np.ndarray | None
@@ -74,7 +74,7 @@ class Shard:
     device: Device
 
     def __post_init__(self) -> None:
-        self.periods = len(self.limits.min_cash)
+        self.periods = len(self.rules.min_cash)
         time_limit = np.inf if self.settings.time_limit is None else self.settings.time_limit
         self.end = time.monotonic() + time_limit
         # Counted in periods of cells. Each search gets its share of the time that is left.
@@ -93,9 +93,9 @@ class Shard:
         return is_late
 
     def _families(self, rows: np.ndarray) -> np.ndarray:
-        """A number for each pair of a world and a risk aversion."""
+        """A number for each pair of a model and a risk aversion."""
         aversions, aversion = np.unique(self.cells.risk_aversion[rows], return_inverse=True)
-        return self.cells.world[rows] * len(aversions) + aversion
+        return self.cells.model[rows] * len(aversions) + aversion
 
     def chain_forward(self, rows: np.ndarray, focus: Focus) -> None:
         """Cells that differ only in policy share one chain, so that even at a limit horizon is no worse."""
@@ -110,20 +110,20 @@ class Shard:
 
     def _chain(self, rows: np.ndarray, focus: Focus) -> None:
         family = self._families(rows)
-        previous = np.tile(self.limits.initial_weights, (len(rows), 1))
+        previous = np.tile(self.rules.initial_weights, (len(rows), 1))
         prices = np.zeros((len(rows), 1, 2))
         for period in range(self.periods):
             if not len(rows):
                 return
             span = slice(period, period + 1)
-            problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
+            problems = pose(self.moments, self.rules, self.cells.take(rows), span, previous)
             search = Search(problems, self.settings, self.device, focus, self._clock(problems))
             found = search.run(family, previous[:, None], prices)
             self._record(rows, span, problems, found)
             weights = found.plan[:, 0]
             if self.settings.drift:
                 assert self.realised is not None
-                weights = realise(weights, previous, self.realised[period], self.limits, period)[1]
+                weights = realise(weights, previous, self.realised[period], self.rules, period)[1]
             solved = np.isfinite(found.loss)
             rows, family, previous, prices = (
                 part[solved] for part in (rows, found.source, weights, found.prices)
@@ -134,8 +134,8 @@ class Shard:
         if not len(rows) or self.periods == 1:
             return
         plans, span = self.plans, slice(0, self.periods)
-        previous = np.tile(self.limits.initial_weights, (len(rows), 1))
-        problems = pose(self.worlds, self.limits, self.cells.take(rows), span, previous)
+        previous = np.tile(self.rules.initial_weights, (len(rows), 1))
+        problems = pose(self.moments, self.rules, self.cells.take(rows), span, previous)
         coupled = ~self._settle_uncoupled(rows, problems)
         if not coupled.any():
             return

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxport.model.records import Cells, Limits, World
+from jaxport.model.records import Cells, Moments, Rules
 from jaxport.model.risk import Risk
 from jaxport.solver.tolerances import BUDGET_KEPT, BUDGET_SLACK, GAP_FLOOR_SHARE, TINY
 
@@ -116,54 +116,54 @@ class Problems:
         return np.maximum(loss - bound, 0) / np.maximum(np.abs(loss), self.floor[rows])
 
 
-def position_limits(limits: Limits, periods: slice) -> tuple[np.ndarray, np.ndarray]:
+def position_limits(rules: Rules, periods: slice) -> tuple[np.ndarray, np.ndarray]:
     """Position limits (T, n), narrowed to what the cash limits allow."""
-    most = 1 - limits.min_cash[periods, None]
-    lower, upper = limits.min_position[periods], limits.max_position[periods]
+    most = 1 - rules.min_cash[periods, None]
+    lower, upper = rules.min_position[periods], rules.max_position[periods]
     possible = (upper > 0) & (lower <= upper) & (lower <= most + BUDGET_SLACK) & (most > 0)
     return np.where(possible, lower, 0), np.where(possible, np.maximum(np.minimum(upper, most), lower), 0)
 
 
-def most_holdings(limits: Limits, periods: slice) -> np.ndarray:
+def most_holdings(rules: Rules, periods: slice) -> np.ndarray:
     """How many positions fit in the budget (T,). A larger cardinality means the same as this one."""
-    lower, upper = position_limits(limits, periods)
+    lower, upper = position_limits(rules, periods)
     smallest_totals = np.sort(np.where(upper > 0, lower, np.inf), axis=1).cumsum(axis=1)
-    return (smallest_totals <= 1 - limits.min_cash[periods, None] + BUDGET_SLACK).sum(axis=1)
+    return (smallest_totals <= 1 - rules.min_cash[periods, None] + BUDGET_SLACK).sum(axis=1)
 
 
 def pose(
-    worlds: Sequence[World], limits: Limits, cells: Cells, periods: slice, previous: np.ndarray
+    moments: Sequence[Moments], rules: Rules, cells: Cells, periods: slice, previous: np.ndarray
 ) -> Problems:
-    """The problems of these cells over these periods. Their worlds must share those periods' risks."""
-    used, world = np.unique(cells.world, return_inverse=True)
-    risks = worlds[used[0]].risks[periods]
-    mean = np.stack([worlds[index].mean[periods] for index in used])
-    risk_scale = np.array([worlds[index].risk_scale for index in used])
-    lending = limits.lending_rate[periods]
+    """The problems of these cells over these periods. Their models must share those periods' risks."""
+    used, model = np.unique(cells.model, return_inverse=True)
+    risks = moments[used[0]].risks[periods]
+    mean = np.stack([moments[index].mean[periods] for index in used])
+    risk_scale = np.array([moments[index].risk_scale for index in used])
+    lending = rules.lending_rate[periods]
     return_weight = 1 - cells.risk_aversion
-    risk_weight = cells.risk_aversion * risk_scale[world]
-    typical_mean = np.median(np.abs(mean), axis=(1, 2))[world]
+    risk_weight = cells.risk_aversion * risk_scale[model]
+    typical_mean = np.median(np.abs(mean), axis=(1, 2))[model]
     variances = [risk.diagonal() for risk in risks]
     typical = return_weight * typical_mean + risk_weight * np.median(variances)
-    largest_rate = max(np.abs(lending).max(), limits.transaction_cost[periods].max())
-    largest = return_weight * np.maximum(np.abs(mean).max(axis=(1, 2))[world], largest_rate)
+    largest_rate = max(np.abs(lending).max(), rules.transaction_cost[periods].max())
+    largest = return_weight * np.maximum(np.abs(mean).max(axis=(1, 2))[model], largest_rate)
     # With medians of zero, an optimum of zero could never be told from its own rounding.
     typical = np.where(typical > 0, typical, GAP_FLOOR_SHARE * (largest + risk_weight * np.max(variances)))
-    lower, upper = position_limits(limits, periods)
+    lower, upper = position_limits(rules, periods)
     return Problems(
         risks=risks,
         lower=lower,
         upper=upper,
-        cost=limits.transaction_cost[periods],
-        least=np.maximum(1 - limits.max_cash[periods], 0),
-        most=1 - limits.min_cash[periods],
-        spread=limits.borrowing_rate[periods] - lending,
-        reward=return_weight[:, None, None] * (mean - lending[:, None])[world],
+        cost=rules.transaction_cost[periods],
+        least=np.maximum(1 - rules.max_cash[periods], 0),
+        most=1 - rules.min_cash[periods],
+        spread=rules.borrowing_rate[periods] - lending,
+        reward=return_weight[:, None, None] * (mean - lending[:, None])[model],
         previous=previous,
-        cardinality=np.minimum(cells.cardinality[:, None], most_holdings(limits, periods)),
+        cardinality=np.minimum(cells.cardinality[:, None], most_holdings(rules, periods)),
         return_weight=return_weight,
         risk_weight=risk_weight,
         constant=-return_weight * lending.sum(),
-        offset=return_weight * (previous @ limits.transaction_cost[periods][0] - lending.sum()),
+        offset=return_weight * (previous @ rules.transaction_cost[periods][0] - lending.sum()),
         floor=np.maximum(GAP_FLOOR_SHARE * typical, TINY),
     )

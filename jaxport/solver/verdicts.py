@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from jaxport.model.records import Limits, SolverSettings
+from jaxport.model.records import Rules, SolverSettings
 from jaxport.solver.problems import most_holdings, position_limits
 from jaxport.solver.tolerances import BUDGET_SLACK
 
 NUMBER_WORDS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
 
 
-def impossible(limits: Limits, cardinality: np.ndarray) -> np.ndarray:
+def impossible(rules: Rules, cardinality: np.ndarray) -> np.ndarray:
     """For each cardinality, why its largest positions cannot invest enough, or "" if they can."""
     every_period = slice(None)
-    largest = -np.sort(-position_limits(limits, every_period)[1], axis=1)
+    largest = -np.sort(-position_limits(rules, every_period)[1], axis=1)
     reach = np.pad(largest.cumsum(axis=1), ((0, 0), (1, 0)))
-    room, least = most_holdings(limits, every_period), 1 - limits.max_cash
+    room, least = most_holdings(rules, every_period), 1 - rules.max_cash
     values, index = np.unique(cardinality, return_inverse=True)
     counts = np.minimum(values[:, None], room)
     short = reach[np.arange(len(room)), counts] < least - BUDGET_SLACK

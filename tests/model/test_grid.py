@@ -9,16 +9,16 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model import problem as problems
+from jaxport.model import study as studies
 from jaxport.model.grid import build_grid
-from jaxport.model.problem import build_problem
+from jaxport.model.study import build_study
 
 MEAN = pd.Series({"A": 0.1, "B": 0.2})
-PROBLEM = build_problem(jp.Market(MEAN, np.eye(2) * 0.04, (-0.01, 0.02), 0.01), jp.Mandate())
+STUDY = build_study(jp.Market(MEAN, np.eye(2) * 0.04, (-0.01, 0.02), 0.01), jp.Mandate())
 
 
-def grid_of(problem=PROBLEM, **axes):
-    return build_grid(problem, **{"cardinality": 1, "risk_aversion": 0.5} | axes)
+def grid_of(study=STUDY, **axes):
+    return build_grid(study, **{"cardinality": 1, "risk_aversion": 0.5} | axes)
 
 
 def test_cells_run_through_model_theta_cardinality_and_policy():
@@ -26,7 +26,7 @@ def test_cells_run_through_model_theta_cardinality_and_policy():
         cardinality=[3, 1], risk_aversion=[0.9, 0, 1], model=["nominal", -1], policy=["horizon", "forward"]
     )
     cells = grid.cells(np.arange(len(grid)))
-    assert list(zip(cells.world, cells.risk_aversion, cells.cardinality, cells.horizon, strict=True)) == list(
+    assert list(zip(cells.model, cells.risk_aversion, cells.cardinality, cells.horizon, strict=True)) == list(
         itertools.product([0, 1], [0.9, 0, 1], [3, 1], [True, False])
     )
 
@@ -97,30 +97,30 @@ def test_bad_axes_are_named(axes, said):
 
 
 def test_drift_needs_the_forward_policy():
-    problem = build_problem(jp.Market([0], [[1]], realised=[[0.1]]), jp.Mandate())
+    study = build_study(jp.Market([0], [[1]], realised=[[0.1]]), jp.Mandate())
     with pytest.raises(jp.InputError, match="forward policy"):
-        grid_of(problem, drift=True, policy=["forward", "horizon"])
+        grid_of(study, drift=True, policy=["forward", "horizon"])
 
 
 def test_scenarios_join_the_model_axis():
     scenarios = {"boom": ({"B": 0.02}, None), "storm": {"covariance_error": [[0, 0.01], [0.01, 0]]}}
     grid = grid_of(model=["storm", "nominal"], scenarios=scenarios)
     assert [model.name for model in grid.models] == ["storm", "nominal", "boom"]
-    np.testing.assert_allclose(PROBLEM.world(grid.models[0]).risks[0].matrix, [[0.04, 0.01], [0.01, 0.04]])
-    np.testing.assert_allclose(PROBLEM.world(grid.models[2]).mean, [[0.1, 0.22]])
+    np.testing.assert_allclose(STUDY.moments(grid.models[0]).risks[0].matrix, [[0.04, 0.01], [0.01, 0.04]])
+    np.testing.assert_allclose(STUDY.moments(grid.models[2]).mean, [[0.1, 0.22]])
     changed = grid_of(model=[], scenarios={"boom": (0.01, 0)}).models[0]
     assert changed.fingerprint != grid.models[2].fingerprint
 
 
 def test_an_indefinite_scenario_is_named():
-    problem = build_problem(jp.Market([0, 0], np.eye(2), covariance_error=2), jp.Mandate())
+    study = build_study(jp.Market([0, 0], np.eye(2), covariance_error=2), jp.Mandate())
     with pytest.raises(jp.InputError, match=r"'storm'.*eigenvalue -1"):
-        grid_of(problem, scenarios={"storm": (0, [[0, 2], [2, 0]])})
+        grid_of(study, scenarios={"storm": (0, [[0, 2], [2, 0]])})
 
 
 def test_draws_need_an_interval():
     with pytest.raises(jp.InputError, match="it has none"):
-        grid_of(build_problem(jp.Market([0], [[1]]), jp.Mandate()), draws=2)
+        grid_of(build_study(jp.Market([0], [[1]]), jp.Mandate()), draws=2)
 
 
 @pytest.mark.parametrize("form", ["dense", "singular", "factor"])
@@ -132,10 +132,10 @@ def test_draws_are_admissible_and_semidefinite(form):
     market = jp.Market(
         np.zeros((2, 6)), covariance, (-0.01, 0.03), (-0.008, 0.004), covariance_scale=(0.5, 1)
     )
-    problem = build_problem(market, jp.Mandate())
-    worlds = [problem.world(model) for model in grid_of(problem, model=[], draws=100).models]
-    means, scales = np.array([each.mean for each in worlds]), np.array([each.risk_scale for each in worlds])
-    matrices = np.array([each.risks[1].block(np.arange(6)) for each in worlds])
+    study = build_study(market, jp.Mandate())
+    moments = [study.moments(model) for model in grid_of(study, model=[], draws=100).models]
+    means, scales = np.array([each.mean for each in moments]), np.array([each.risk_scale for each in moments])
+    matrices = np.array([each.risks[1].block(np.arange(6)) for each in moments])
     errors = matrices - market.covariance[1]
     assert -0.01 <= means.min() < -0.009
     assert 0.029 < means.max() <= 0.03
@@ -149,30 +149,30 @@ def test_draws_are_admissible_and_semidefinite(form):
 
 def test_a_draw_depends_only_on_its_seed_and_number():
     few, many, other = grid_of(draws=3, seed=7), grid_of(draws=9, seed=7, model=[]), grid_of(draws=3, seed=8)
-    elsewhere = pickle.loads(pickle.dumps(PROBLEM))
-    here, there = PROBLEM.world(few.models[3]), elsewhere.world(pickle.loads(pickle.dumps(many.models[2])))
+    elsewhere = pickle.loads(pickle.dumps(STUDY))
+    here, there = STUDY.moments(few.models[3]), elsewhere.moments(pickle.loads(pickle.dumps(many.models[2])))
     assert here is not there
     np.testing.assert_array_equal(here.mean, there.mean)
     np.testing.assert_array_equal(here.risks[0].matrix, there.risks[0].matrix)
     assert few.models[3].fingerprint == many.models[2].fingerprint != other.models[3].fingerprint
-    assert (PROBLEM.world(other.models[3]).mean != here.mean).all()
+    assert (STUDY.moments(other.models[3]).mean != here.mean).all()
 
 
 def test_draws_do_not_pile_up_in_memory(monkeypatch):
-    monkeypatch.setattr(problems, "CACHED_BYTES", 10 * 20 * 20 * 8)
-    problem = build_problem(jp.Market(np.zeros(20), np.eye(20), covariance_error=0.01), jp.Mandate())
-    models = grid_of(problem, draws=200).models
-    risks = [weakref.ref(problem.world(model).risks[0]) for model in models]
+    monkeypatch.setattr(studies, "CACHED_BYTES", 10 * 20 * 20 * 8)
+    study = build_study(jp.Market(np.zeros(20), np.eye(20), covariance_error=0.01), jp.Mandate())
+    models = grid_of(study, draws=200).models
+    risks = [weakref.ref(study.moments(model).risks[0]) for model in models]
     gc.collect()
     assert sum(risk() is not None for risk in risks) <= 11
-    assert problem.world(models[-1]) is problem.world(models[-1])
+    assert study.moments(models[-1]) is study.moments(models[-1])
 
 
 def test_notices_of_intervals_that_were_forgotten_or_are_percentages():
     def notices(market, model):
-        problem = build_problem(market, jp.Mandate())
-        grid_of(problem, model=model)
-        return " ".join(problem.notices)
+        study = build_study(market, jp.Mandate())
+        grid_of(study, model=model)
+        return " ".join(study.notices)
 
     assert not notices(jp.Market(MEAN, np.eye(2)), "nominal")
     assert not notices(jp.Market(MEAN, np.eye(2), 0.015), "pessimistic")

@@ -8,7 +8,7 @@ import pytest
 
 import jaxport as jp
 from jaxport.model.grid import build_grid
-from jaxport.model.problem import build_problem
+from jaxport.model.study import build_study
 
 AB, BA = ["A", "B"], ["B", "A"]
 MEAN = pd.Series([0.10, 0.02], AB)
@@ -17,13 +17,13 @@ DATES = pd.to_datetime(["2020-03-31", "2020-06-30", "2020-09-30"])
 INDEFINITE = np.array([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
 
 
-def world_of(market, model="nominal"):
-    problem = build_problem(market, jp.Mandate())
-    return problem.world(build_grid(problem, cardinality=1, risk_aversion=0.5, model=model).models[0])
+def moments_of(market, model="nominal"):
+    study = build_study(market, jp.Mandate())
+    return study.moments(build_grid(study, cardinality=1, risk_aversion=0.5, model=model).models[0])
 
 
-def matrix_of(world, period=0):
-    return world.risk_scale * world.risks[period].block(np.arange(world.mean.shape[1]))
+def matrix_of(moments, period=0):
+    return moments.risk_scale * moments.risks[period].block(np.arange(moments.mean.shape[1]))
 
 
 @pytest.mark.parametrize(
@@ -45,14 +45,14 @@ def test_labels_are_matched_by_name(covariance):
     market = jp.Market(MEAN, covariance, {"B": 0.01, "A": 0.03})
     assert market.assets == ("A", "B")
     np.testing.assert_allclose(market.covariance, [np.diag([0.09, 0.01])] * market.periods, atol=1e-16)
-    np.testing.assert_allclose(world_of(market, "optimistic").mean[-1], [0.13, 0.03])
+    np.testing.assert_allclose(moments_of(market, "optimistic").mean[-1], [0.13, 0.03])
 
 
 def test_periods_are_matched_by_name():
     mean = pd.DataFrame([[1, 2], [3, 4], [5, 6]], DATES, AB) / 100
     market = jp.Market(mean, COVARIANCE, realised=mean.iloc[::-1, ::-1])
     np.testing.assert_array_equal(market.realised, mean)
-    assert build_problem(market, jp.Mandate()).period_labels == ("2020-03-31", "2020-06-30", "2020-09-30")
+    assert build_study(market, jp.Mandate()).period_labels == ("2020-03-31", "2020-06-30", "2020-09-30")
     with pytest.raises(jp.InputError, match=r"realised has no value for period '2020-03-31'"):
         jp.Market(mean, COVARIANCE, realised=mean.shift(1, freq="QE"))
 
@@ -151,46 +151,46 @@ def test_the_market_keeps_its_own_copy():
 @pytest.mark.parametrize("covariance", [[[0.04]], jp.FactorCovariance([[2.0]], [[0.005]], [0.02])])
 def test_models_move_means_and_risk_opposite_ways(covariance, model, mean, variance):
     market = jp.Market([0.10], covariance, (-0.01, 0.03), (-0.01, 0.02), covariance_scale=(0.5, 2))
-    world = world_of(market, model)
-    assert (world.mean[0, 0], matrix_of(world)[0, 0]) == pytest.approx((mean, variance))
+    moments = moments_of(market, model)
+    assert (moments.mean[0, 0], matrix_of(moments)[0, 0]) == pytest.approx((mean, variance))
 
 
 def test_errors_may_differ_by_period():
     market = jp.Market([0.1], [[0.04]], [[0.01], [0.02]], [[[0.0]], [[0.01]]])
-    world = world_of(market, "pessimistic")
-    np.testing.assert_allclose(world.mean, [[0.09], [0.08]])
-    assert [matrix_of(world, period).item() for period in (0, 1)] == pytest.approx([0.04, 0.05])
+    moments = moments_of(market, "pessimistic")
+    np.testing.assert_allclose(moments.mean, [[0.09], [0.08]])
+    assert [matrix_of(moments, period).item() for period in (0, 1)] == pytest.approx([0.04, 0.05])
 
 
 @pytest.mark.parametrize("units", [1e-8, 1, 1e4])
 def test_an_indefinite_matrix_gives_its_eigenvalue_and_model(units):
     with pytest.raises(jp.InputError, match=f"'nominal'.*negative eigenvalue {-0.8 * units:.4g}"):
-        world_of(jp.Market(np.zeros(3), INDEFINITE * units))
+        moments_of(jp.Market(np.zeros(3), INDEFINITE * units))
 
 
 def test_a_large_variance_hides_no_negative_eigenvalue():
     covariance = np.diag([0, 0, 0, 1e3])
     covariance[:3, :3] = INDEFINITE * 1e-5
     with pytest.raises(jp.InputError, match="negative eigenvalue"):
-        world_of(jp.Market(np.zeros(4), covariance))
+        moments_of(jp.Market(np.zeros(4), covariance))
 
 
 def test_only_the_models_swept_must_be_semidefinite():
     market = jp.Market([0, 0], np.eye(2) * 0.04, covariance_error=0.03)
-    np.testing.assert_allclose(matrix_of(world_of(market, "pessimistic")), [[0.07, 0.03], [0.03, 0.07]])
+    np.testing.assert_allclose(matrix_of(moments_of(market, "pessimistic")), [[0.07, 0.03], [0.03, 0.07]])
     with pytest.raises(jp.InputError, match=r"'optimistic'.*negative eigenvalue -0.02"):
-        world_of(market, "optimistic")
+        moments_of(market, "optimistic")
     mended_by_its_error = jp.Market(np.zeros(3), INDEFINITE, covariance_error=np.eye(3))
-    np.testing.assert_allclose(matrix_of(world_of(mended_by_its_error, -1)), INDEFINITE + np.eye(3))
+    np.testing.assert_allclose(matrix_of(moments_of(mended_by_its_error, -1)), INDEFINITE + np.eye(3))
     factors = jp.Market(MEAN, jp.FactorCovariance([[1], [1]], [[1]], [0.05, 0.01]), covariance_error=0.02)
     with pytest.raises(jp.InputError, match=r"'optimistic'.*specific variance -0.01 for asset 'B'"):
-        world_of(factors, "optimistic")
+        moments_of(factors, "optimistic")
 
 
 @pytest.mark.parametrize("rounded", [np.float64, np.float32])
 def test_rounding_noise_is_removed(rounded):
     singular = np.cov(np.random.default_rng(0).normal(0, 0.1, (60, 8)))
-    matrix = matrix_of(world_of(jp.Market(np.zeros(60), singular.astype(rounded))))
+    matrix = matrix_of(moments_of(jp.Market(np.zeros(60), singular.astype(rounded))))
     assert np.linalg.eigvalsh(matrix)[0] > -1e-15
     np.testing.assert_array_equal(matrix, matrix.T)
     np.testing.assert_allclose(matrix, singular, atol=1e-8)
@@ -200,10 +200,10 @@ def test_repair_says_how_far_it_moved():
     market = jp.Market(np.zeros(3), INDEFINITE, covariance_error=np.eye(3) * 0.1, repair=True)
     np.testing.assert_allclose(np.linalg.eigvalsh(market.covariance[0]), [0, 1.9, 1.9], atol=1e-12)
     assert f"{0.8 / np.linalg.norm(INDEFINITE):.2%}" in market.notices[0]
-    problem = build_problem(market, jp.Mandate())
-    build_grid(problem, cardinality=1, risk_aversion=0.5, model=["optimistic", "pessimistic"])
-    assert len(problem.notices) == 2
-    assert "'optimistic'" in problem.notices[1]
+    study = build_study(market, jp.Mandate())
+    build_grid(study, cardinality=1, risk_aversion=0.5, model=["optimistic", "pessimistic"])
+    assert len(study.notices) == 2
+    assert "'optimistic'" in study.notices[1]
 
 
 def test_factor_inputs_may_differ_by_period():
@@ -225,10 +225,10 @@ def test_a_factor_covariance_is_never_formed():
     size = 10_000
     covariance = jp.FactorCovariance(np.ones((size, 20)), np.eye(20), np.ones(size))
     tracemalloc.start()
-    problem = build_problem(jp.Market(np.zeros((5, size)), covariance, 0.01, 0.1), jp.Mandate())
-    for model in build_grid(problem, cardinality=5, risk_aversion=0.5, model=[-1, 1], draws=2).models:
-        problem.world(model)
-    problem.fingerprints()
+    study = build_study(jp.Market(np.zeros((5, size)), covariance, 0.01, 0.1), jp.Mandate())
+    for model in build_grid(study, cardinality=5, risk_aversion=0.5, model=[-1, 1], draws=2).models:
+        study.moments(model)
+    study.fingerprints()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < size * size * 8 / 20
@@ -238,13 +238,13 @@ def test_equal_matrices_are_one_object():
     market = jp.Market(
         np.zeros(2), np.array([np.eye(2), 2 * np.eye(2), np.eye(2)]), 0.01, covariance_scale=(0, 2)
     )
-    problem = pickle.loads(pickle.dumps(build_problem(market, jp.Mandate())))
-    grid = build_grid(problem, cardinality=1, risk_aversion=0.5, model=[-1, 0, 1], draws=3)
-    assert len({risk for model in grid.models for risk in problem.world(model).risks}) == 2
+    study = pickle.loads(pickle.dumps(build_study(market, jp.Mandate())))
+    grid = build_grid(study, cardinality=1, risk_aversion=0.5, model=[-1, 0, 1], draws=3)
+    assert len({risk for model in grid.models for risk in study.moments(model).risks}) == 2
 
-    problem = build_problem(jp.Market(np.zeros((3, 2)), np.eye(2), 0.01, 0.1), jp.Mandate())
-    grid = build_grid(problem, cardinality=1, risk_aversion=0.5, model=-1, scenarios={"same": (0.01, 0.1)})
-    assert len({risk for model in grid.models for risk in problem.world(model).risks}) == 1
+    study = build_study(jp.Market(np.zeros((3, 2)), np.eye(2), 0.01, 0.1), jp.Mandate())
+    grid = build_grid(study, cardinality=1, risk_aversion=0.5, model=-1, scenarios={"same": (0.01, 0.1)})
+    assert len({risk for model in grid.models for risk in study.moments(model).risks}) == 1
 
 
 @pytest.mark.parametrize(
@@ -262,8 +262,8 @@ def test_equal_matrices_are_one_object():
 )
 def test_fingerprints_name_what_differs(name, market, mandate):
     given = {"mean": MEAN, "covariance": COVARIANCE}
-    before = build_problem(jp.Market(**given), jp.Mandate()).fingerprints()
-    after = build_problem(jp.Market(**given | market), jp.Mandate(**mandate)).fingerprints()
+    before = build_study(jp.Market(**given), jp.Mandate()).fingerprints()
+    after = build_study(jp.Market(**given | market), jp.Mandate(**mandate)).fingerprints()
     assert [key for key in before if before[key] != after[key]] == [name]
 
 
@@ -272,8 +272,8 @@ def test_dated_periods_run_oldest_first():
     market = jp.Market(mean[::-1], COVARIANCE, realised=mean.iloc[[1, 0, 2]])
     assert market.mean.tolist() == market.realised.tolist() == mean.to_numpy().tolist()
     rates = pd.Series([0.01, 0.02, 0.03], DATES)
-    problem = build_problem(jp.Market(MEAN, COVARIANCE), jp.Mandate(lending_rate=rates[::-1]))
-    assert problem.limits.lending_rate.tolist() == rates.tolist()
+    study = build_study(jp.Market(MEAN, COVARIANCE), jp.Mandate(lending_rate=rates[::-1]))
+    assert study.rules.lending_rate.tolist() == rates.tolist()
     for unlabelled in (np.array([np.eye(2)] * 3), [jp.FactorCovariance(np.eye(2), np.eye(2), 0.1)] * 3):
         with pytest.raises(jp.InputError, match="mean are not oldest first, and covariance has none"):
             jp.Market(mean[::-1], unlabelled)

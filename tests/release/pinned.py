@@ -17,9 +17,9 @@ import pandas as pd
 import jaxport as jp
 from jaxport.cli.config import KEYS, RANGE_KEYS
 from jaxport.cli.main import build_parser
-from jaxport.data.estimation import Method
-from jaxport.data.options import READ_KEYS
-from jaxport.model.scenarios import SCENARIO_KEYS
+from jaxport.estimation.markets import Method
+from jaxport.model.models import SCENARIO_KEYS
+from jaxport.reading.options import READ_KEYS
 
 TABLES = ("cells", "periods", "weights", "checks", "benchmarks")
 ASSETS = ["NA", "TRUE", "000001", "D"]  # labels that a careless reader would not keep as text

@@ -5,10 +5,11 @@ import pandas as pd
 
 import jaxport as jp
 from jaxport.model.grid import build_grid
-from jaxport.model.problem import build_problem
 from jaxport.model.records import Plans, Status
-from jaxport.run.result import Result, RunInfo
-from jaxport.run.tables import benchmarks, build_tables
+from jaxport.model.study import build_study
+from jaxport.result import Result
+from jaxport.results.info import RunInfo
+from jaxport.results.tables import benchmarks, build_tables
 
 HOSTILE = [
     "NA",
@@ -41,17 +42,17 @@ def rotating(cells, periods, assets):
 
 def made(market, mandate=None, *, weights=None, statuses=(), checks=None, drift=False, **axes):
     """`statuses` gives (cell, status, message) for each cell that is not optimal."""
-    problem = build_problem(market, mandate or jp.Mandate(transaction_cost=0.001, lending_rate=0.005))
-    grid = build_grid(problem, drift=drift, **{"cardinality": 2, "risk_aversion": 0.5} | axes)
+    study = build_study(market, mandate or jp.Mandate(transaction_cost=0.001, lending_rate=0.005))
+    grid = build_grid(study, drift=drift, **{"cardinality": 2, "risk_aversion": 0.5} | axes)
     ids = np.arange(len(grid))
     status, message = np.zeros(len(ids), int), np.full(len(ids), "", object)
     for cell, name, text in statuses:
         status[cell], message[cell] = Status[name.upper()], text
-    weights = rotating(grid.cells(ids), *problem.mean.shape) if weights is None else np.array(weights, float)
+    weights = rotating(grid.cells(ids), *study.mean.shape) if weights is None else np.array(weights, float)
     gap = np.where(status == Status.LIMIT, 0.025, 0.0)
     plans = Plans(weights, status, message, np.full(len(ids), 1e3), gap, np.ones(len(ids), int))
     info = RunInfo.of(
-        problem, cells_requested=len(ids), devices=["cpu"], settings={"gap": 1e-6, "drift": drift}
+        study, cells_requested=len(ids), devices=["cpu"], settings={"gap": 1e-6, "drift": drift}
     )
     checks = checks and pd.DataFrame(checks, columns=["cell", "outcome", "message"])
-    return Result(*build_tables(problem, grid, ids, plans, drift=drift), checks, benchmarks(problem), info)
+    return Result(*build_tables(study, grid, ids, plans, drift=drift), checks, benchmarks(study), info)

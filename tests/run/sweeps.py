@@ -108,7 +108,7 @@ class ScriptedJob(Job):
             print(*task.ids, file=log)
 
         cells = self.grid.cells(task.ids)
-        periods, assets = self.problem.mean.shape
+        periods, assets = self.study.mean.shape
         held = np.arange(assets) < cells.cardinality[:, None]
         weights = np.repeat((held * (0.125 + cells.risk_aversion[:, None] / 8))[:, None], periods, axis=1)
         gap = np.array([script.open_cells.get(cell, 0.0) for cell in task.ids.tolist()])

@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 import jaxport as jp
-from jaxport.run import cluster, pool
+from jaxport.run import cluster, workers
 from tests.run.sweeps import Script, assert_same_optima, assert_same_tables, run, wait_until
 
 # The test clusters fork only to start other programs.
@@ -110,7 +110,8 @@ class TestLocalRay:
     ):
         program = f"""
 import pathlib
-from jaxport.run import schedule, sweep
+from jaxport.run import schedule
+from jaxport.run import sweep
 from tests.run.sweeps import Script, run
 schedule.Schedule._size = lambda *_: 4
 sweep.Job = Script(pathlib.Path({str(tmp_path)!r}), waits_on=(12,)).job
@@ -177,7 +178,7 @@ class TestCluster:
             run(address=three_nodes.address)
 
     def test_a_request_that_no_node_can_meet_is_an_error(self, three_nodes, monkeypatch):
-        monkeypatch.setattr(pool, "NO_ROOM_SECONDS", 0)
+        monkeypatch.setattr(workers, "NO_ROOM_SECONDS", 0)
         with pytest.raises(jp.InputError, match="No node of this Ray has a GPU"):
             run(address=three_nodes.address, device="gpu")
 
@@ -225,9 +226,9 @@ class TestDeclaredGpus:
         launch = PendingInstanceRequest(ray_node_type_name="gpu", count=1)
         state = AutoscalingState(autoscaler_state_version=10**9, pending_instance_requests=[launch])
         GcsClient(empty.address).report_autoscaling_state(state.SerializeToString())
-        asked, ask = threading.Event(), pool._machines_starting
-        monkeypatch.setattr(pool, "_machines_starting", lambda: asked.set() or ask())
-        monkeypatch.setattr(pool, "NO_ROOM_SECONDS", 0)
+        asked, ask = threading.Event(), workers._machines_starting
+        monkeypatch.setattr(workers, "_machines_starting", lambda: asked.set() or ask())
+        monkeypatch.setattr(workers, "NO_ROOM_SECONDS", 0)
         scripted()
         with meanwhile(lambda: asked.wait(180) and empty.add_node(num_cpus=1, num_gpus=2)):
             assert run(address=empty.address, device="gpu").complete
@@ -236,8 +237,8 @@ class TestDeclaredGpus:
         script = scripted(meet=2)
         run(address=two_gpus, out=tmp_path / "run")
         assert sorted(worker[:3] for worker in script.workers()) == [["0", "", ""], ["1", "", ""]]
-        workers = json.loads((tmp_path / "run" / "manifest.json").read_text())["workers"]
-        assert sorted(each["worker"][-5:] for each in workers) == ["GPU 0", "GPU 1"]
+        solvers = json.loads((tmp_path / "run" / "manifest.json").read_text())["workers"]
+        assert sorted(each["worker"][-5:] for each in solvers) == ["GPU 0", "GPU 1"]
 
     def test_workers_share_gpus_by_fraction(self, two_gpus, scripted, small_shards):
         script = scripted(meet=4)

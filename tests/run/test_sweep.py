@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.run import merge, schedule, sweep
+from jaxport.run import schedule, sweep
+from jaxport.store import merge
 from tests.run.sweeps import ASSETS, GRID, assert_same_optima, assert_same_tables, mandate, market, run
 
 EVERY_AXIS = {"policy": ["forward", "horizon"], "scenarios": {"slump": (-1 / 256, 0)}, "draws": 2, "seed": 7}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxport.model.records import Cells, Limits, World
+from jaxport.model.records import Cells, Moments, Rules
 from jaxport.model.risk import DenseRisk, FactorRisk
 
 
@@ -25,7 +25,7 @@ def random_instance(seed, periods=2, assets=None):
     upper = (lower + random.choice([0.05, 0.4, 1]) * random.random(shape)) * (random.random(shape) > 0.1)
     lending = random.uniform(-0.005, 0.02, periods)
     min_cash, max_cash = [(0, 0), (0, 1), (-0.5, 1), (-0.4, -0.1), (0.1, 0.3)][random.integers(5)]
-    limits = Limits(
+    rules = Rules(
         min_position=lower,
         max_position=upper,
         transaction_cost=random.uniform(0, 0.02, shape) * random.choice([0, 1, 1, 1]),
@@ -37,7 +37,7 @@ def random_instance(seed, periods=2, assets=None):
     )
     mean = random.normal(0.03, 0.03, assets) + random.normal(0, 0.015, shape)
     risks = tuple(random_risk(random, assets) for _ in range(periods))
-    return World(mean, risks, risk_scale=random.choice([1, 1.3])), limits
+    return Moments(mean, risks, risk_scale=random.choice([1, 1.3])), rules
 
 
 def grid(cardinality, risk_aversion, horizon=False):
@@ -52,14 +52,14 @@ def hard_instance(assets=40, factors=None, seed=0, periods=1):
     root = (random.normal(size=(assets, rank)) + 0.3) * 0.2 / np.sqrt(rank)
     risk = FactorRisk(root, random.uniform(0.01, 0.03, assets)) if factors else DenseRisk(root @ root.T)
     by_asset, by_period = np.ones((periods, assets)), np.zeros(periods)
-    limits = Limits(0.02 * by_asset, by_asset, 0.002 * by_asset, *[by_period] * 4, np.zeros(assets))
-    return World(random.normal(0.03, 0.02, (periods, assets)), (risk,) * periods), limits
+    rules = Rules(0.02 * by_asset, by_asset, 0.002 * by_asset, *[by_period] * 4, np.zeros(assets))
+    return Moments(random.normal(0.03, 0.02, (periods, assets)), (risk,) * periods), rules
 
 
-def assert_keeps_limits(weights, limits, cardinality):
+def assert_keeps_limits(weights, rules, cardinality):
     held = weights != 0
     cash = 1 - weights.sum(axis=1)
     assert (held.sum(axis=1) <= cardinality).all()
-    assert ((weights >= limits.min_position) & (weights <= limits.max_position))[held].all()
-    assert (cash >= limits.min_cash - 1e-9).all()
-    assert (cash <= limits.max_cash + 1e-9).all()
+    assert ((weights >= rules.min_position) & (weights <= rules.max_position))[held].all()
+    assert (cash >= rules.min_cash - 1e-9).all()
+    assert (cash <= rules.max_cash + 1e-9).all()

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from jaxport.checks.scip import evaluate, gap_floor, solve_exactly
 from jaxport.model.records import SolverSettings, Status
 from jaxport.model.risk import DenseRisk
-from jaxport.run.scip import evaluate, gap_floor, solve_exactly
 from jaxport.solver import horizon
 from jaxport.solver.policies import solve_cells
 from jaxport.solver.search import Search
@@ -30,83 +30,85 @@ def taken_apart(monkeypatch):
     return changed
 
 
-def assert_agrees(world, limits, cells, plans, spans):
+def assert_agrees(moments, rules, cells, plans, spans):
     """SCIP's plan keeps every limit and is valued exactly, so no allowance is made for its tolerances."""
     for cell, (size, aversion) in enumerate(zip(cells.cardinality, cells.risk_aversion, strict=True)):
         weights = plans.weights[cell]
-        starts = [limits.initial_weights, *weights]
+        starts = [rules.initial_weights, *weights]
         exact = [
-            solve_exactly(world, limits, size, aversion, span, starts[span.start], gap=1e-7, time_limit=20)
+            solve_exactly(moments, rules, size, aversion, span, starts[span.start], gap=1e-7, time_limit=20)
             for span in spans
         ]
         if plans.status[cell] == Status.INFEASIBLE:
             assert any(each.status == "infeasible" for each in exact)
             continue
         assert plans.status[cell] == Status.OPTIMAL, plans.message[cell]
-        assert_keeps_limits(weights, limits, size)
+        assert_keeps_limits(weights, rules, size)
         for span, theirs in zip(spans, exact, strict=True):
-            ours = evaluate(world, limits, aversion, span, starts[span.start], weights[span])
-            assert ours >= theirs.objective - 1e-6 * max(abs(ours), gap_floor(world, aversion, span))
+            ours = evaluate(moments, rules, aversion, span, starts[span.start], weights[span])
+            assert ours >= theirs.objective - 1e-6 * max(abs(ours), gap_floor(moments, aversion, span))
         assert plans.bound[cell] >= sum(each.objective for each in exact) - 1e-11
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_forward_agrees_on_random_problems(seed):
-    world, limits = random_instance(seed)
+    moments, rules = random_instance(seed)
     cells = grid([0, 1, 2, 4, 9], [0, 0.3, 0.9, 1])
-    plans = solve_cells([world], limits, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
-    assert_agrees(world, limits, cells, plans, [range(1), range(1, 2)])
+    plans = solve_cells([moments], rules, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
+    assert_agrees(moments, rules, cells, plans, [range(1), range(1, 2)])
 
 
 @pytest.mark.parametrize("seed", range(100, 116))
 def test_horizon_agrees_on_random_problems(seed):
-    world, limits = random_instance(seed, periods=3)
+    moments, rules = random_instance(seed, periods=3)
     cells = grid([1, 3, 9], [0, 0.4, 1], horizon=True)
-    plans = solve_cells([world], limits, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
-    assert_agrees(world, limits, cells, plans, [range(3)])
+    plans = solve_cells([moments], rules, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
+    assert_agrees(moments, rules, cells, plans, [range(3)])
 
 
 @pytest.mark.parametrize("seed", range(200, 212))
 def test_horizon_agrees_when_taken_apart_by_period(seed, taken_apart):
-    world, limits = random_instance(seed, periods=3, assets=8)
+    moments, rules = random_instance(seed, periods=3, assets=8)
     cells = grid([2, 3], [0.1, 0.6, 0.9], horizon=True)
-    assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(3)])
+    assert_agrees(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()), [range(3)])
 
 
 def test_surveys_keep_a_plan_that_no_period_alone_would_choose(taken_apart):
-    world, limits = hard_instance(assets=8, periods=3, seed=4)
+    moments, rules = hard_instance(assets=8, periods=3, seed=4)
     cells = grid([2, 3], [0.5, 0.7, 0.9], horizon=True)
-    assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(3)])
+    assert_agrees(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()), [range(3)])
     assert any(taken_apart)
 
 
 @pytest.mark.parametrize("seed", [3052, 3244, 3280, 3346])
 def test_singular_supports_with_room_to_borrow_agree(seed):
     """Projected-gradient and Newton steps can undo each other here."""
-    world, limits = random_instance(seed, assets=7)
-    limits = replace(limits, min_cash=np.full(2, -4.0), max_position=5 * limits.max_position)
+    moments, rules = random_instance(seed, assets=7)
+    rules = replace(rules, min_cash=np.full(2, -4.0), max_position=5 * rules.max_position)
     cells = grid([4, 7], [0.99, 1])
-    plans = solve_cells([world], limits, cells, SolverSettings())
-    assert_agrees(world, limits, cells, plans, [range(1), range(1, 2)])
+    plans = solve_cells([moments], rules, cells, SolverSettings())
+    assert_agrees(moments, rules, cells, plans, [range(1), range(1, 2)])
 
 
 def test_a_wide_singular_matrix_agrees():
-    world, limits = hard_instance(assets=150, factors=3)
-    root = world.risks[0].root * (np.arange(150) != 7)[:, None]
-    world, cells = replace(world, risks=(DenseRisk(root @ root.T),)), grid([2, 5], [0.1, 0.6])
-    factored = low_rank(world.risks[0])
+    moments, rules = hard_instance(assets=150, factors=3)
+    root = moments.risks[0].root * (np.arange(150) != 7)[:, None]
+    moments, cells = replace(moments, risks=(DenseRisk(root @ root.T),)), grid([2, 5], [0.1, 0.6])
+    factored = low_rank(moments.risks[0])
     assert factored.root.shape == (150, 3)
     np.testing.assert_allclose(factored.block(np.arange(150)), root @ root.T, atol=1e-15)
-    assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(1)])
+    assert_agrees(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()), [range(1)])
 
 
 def test_a_factor_model_too_wide_to_form_agrees():
-    world, limits = hard_instance(assets=150, factors=3)
+    moments, rules = hard_instance(assets=150, factors=3)
     cells = grid([2, 5], [0.1, 0.6])
-    assert_agrees(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()), [range(1)])
+    assert_agrees(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()), [range(1)])
 
 
 def test_the_random_problems_include_infeasible_ones():
     instances = (random_instance(seed) for seed in range(24))
-    plans = [solve_cells([world], limits, grid([2], [0.5]), SolverSettings()) for world, limits in instances]
+    plans = [
+        solve_cells([moments], rules, grid([2], [0.5]), SolverSettings()) for moments, rules in instances
+    ]
     assert {each.status.item() for each in plans} == {Status.OPTIMAL, Status.INFEASIBLE}

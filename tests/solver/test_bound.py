@@ -29,9 +29,9 @@ def device():
 
 
 def working_set(device, seed, periods):
-    world, limits = random_instance(seed, periods=periods, assets=ASSETS)
+    moments, rules = random_instance(seed, periods=periods, assets=ASSETS)
     cells = grid([3], [[0, 0.3, 0.7, 1][seed % 4]])
-    problems = pose([world], limits, cells, slice(0, periods), limits.initial_weights[None])
+    problems = pose([moments], rules, cells, slice(0, periods), rules.initial_weights[None])
     return WorkingSet(problems, device, np.arange(ASSETS), Focus(ASSETS))
 
 
@@ -113,8 +113,8 @@ def test_supports_are_solved_exactly_and_bounded_after_any_step(device, seed, mo
 
 
 def solve_hard(**settings):
-    world, limits = hard_instance(assets=20)
-    return solve_cells([world], limits, grid([3, 5], [0.9, 1]), SolverSettings(**settings))
+    moments, rules = hard_instance(assets=20)
+    return solve_cells([moments], rules, grid([3, 5], [0.9, 1]), SolverSettings(**settings))
 
 
 @pytest.mark.parametrize("garbage", [np.nan, np.inf])

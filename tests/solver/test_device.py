@@ -32,8 +32,8 @@ def kernels(monkeypatch):
 
 
 def solve(thetas, periods=1, horizon=False, **settings):
-    world, limits = hard_instance(assets=20, periods=periods)
-    return solve_cells([world], limits, grid([2, 3, 4], thetas, horizon), SolverSettings(**settings))
+    moments, rules = hard_instance(assets=20, periods=periods)
+    return solve_cells([moments], rules, grid([2, 3, 4], thetas, horizon), SolverSettings(**settings))
 
 
 def test_compilations_do_not_grow_with_the_grid_or_the_periods(kernels):

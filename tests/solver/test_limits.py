@@ -6,27 +6,27 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from jaxport.checks.scip import evaluate
 from jaxport.model.records import SolverSettings, Status
-from jaxport.run.scip import evaluate
 from jaxport.solver import pool
 from jaxport.solver.policies import solve_cells
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance
 
 
-def objectives(world, limits, cells, plans):
-    span = range(len(limits.min_cash))
+def objectives(moments, rules, cells, plans):
+    span = range(len(rules.min_cash))
     pairs = zip(cells.risk_aversion, plans.weights, strict=True)
     return np.array(
-        [evaluate(world, limits, theta, span, limits.initial_weights, plan) for theta, plan in pairs]
+        [evaluate(moments, rules, theta, span, rules.initial_weights, plan) for theta, plan in pairs]
     )
 
 
 @pytest.mark.parametrize("limit", [{"node_limit": 1}, {"node_limit": 20}, {"time_limit": 0}])
 def test_every_cell_has_a_good_portfolio_and_a_true_bound(limit):
-    world, limits = hard_instance(assets=32)
+    moments, rules = hard_instance(assets=32)
     cells = grid([4, 6], [0.97, 1])
-    exact, stopped = (solve_cells([world], limits, cells, SolverSettings(**each)) for each in ({}, limit))
-    best, found = (objectives(world, limits, cells, plans) for plans in (exact, stopped))
+    exact, stopped = (solve_cells([moments], rules, cells, SolverSettings(**each)) for each in ({}, limit))
+    best, found = (objectives(moments, rules, cells, plans) for plans in (exact, stopped))
     assert (exact.status == Status.OPTIMAL).all()
     assert (stopped.status == Status.LIMIT).all()
     assert all(next(iter(limit)) in message for message in stopped.message)
@@ -34,16 +34,16 @@ def test_every_cell_has_a_good_portfolio_and_a_true_bound(limit):
     assert np.mean((best - found) / np.abs(best)) < 0.1  # a local search may miss badly on any one cell
     np.testing.assert_allclose(stopped.gap, (stopped.bound - found) / np.abs(found), rtol=1e-9)
     for plan, size in zip(stopped.weights, cells.cardinality, strict=True):
-        assert_keeps_limits(plan, limits, size)
+        assert_keeps_limits(plan, rules, size)
 
 
 def test_a_horizon_search_cut_short_is_no_worse_than_forward():
-    world, limits = hard_instance(assets=20, periods=3)
+    moments, rules = hard_instance(assets=20, periods=3)
 
     def solve(horizon, **settings):
         cells = grid([3, 4], [0.5, 0.9], horizon)
-        plans = solve_cells([world], limits, cells, SolverSettings(**settings))
-        return plans, objectives(world, limits, cells, plans)
+        plans = solve_cells([moments], rules, cells, SolverSettings(**settings))
+        return plans, objectives(moments, rules, cells, plans)
 
     stopped, found = solve(True, node_limit=1)
     assert (stopped.status == Status.LIMIT).any()
@@ -52,14 +52,14 @@ def test_a_horizon_search_cut_short_is_no_worse_than_forward():
 
 
 def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
-    world, limits = hard_instance(assets=32)
+    moments, rules = hard_instance(assets=32)
     cells, sizes, push = grid([6], [1]), [], pool.Pool.push
     monkeypatch.setattr(pool.Pool, "push", lambda self, nodes: (push(self, nodes), sizes.append(len(self))))
-    best = objectives(world, limits, cells, solve_cells([world], limits, cells, SolverSettings()))
+    best = objectives(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()))
     assert max(sizes) > 9
     sizes.clear()
     monkeypatch.setattr(pool, "MOST_NODES", 8)
-    cramped = solve_cells([world], limits, cells, SolverSettings())
+    cramped = solve_cells([moments], rules, cells, SolverSettings())
     assert max(sizes) <= 9
     assert cramped.status == Status.LIMIT
     assert cramped.bound >= best
@@ -67,11 +67,11 @@ def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
 
 def test_a_factor_covariance_is_never_formed(monkeypatch):
     monkeypatch.setattr(pool, "POOL_BYTES", 1 << 20)  # its unused pages would be counted
-    world, limits = hard_instance(assets=4000, factors=3)
+    moments, rules = hard_instance(assets=4000, factors=3)
     cells = grid([5], [0.3])
-    solve_cells([world], limits, cells, SolverSettings())
+    solve_cells([moments], rules, cells, SolverSettings())
     tracemalloc.start()
-    plans = solve_cells([world], limits, cells, SolverSettings())
+    plans = solve_cells([moments], rules, cells, SolverSettings())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert plans.status == Status.OPTIMAL
@@ -79,10 +79,10 @@ def test_a_factor_covariance_is_never_formed(monkeypatch):
 
 
 def test_free_trades_need_no_search_of_the_whole_plan():
-    world, limits = hard_instance(assets=20, periods=3)
-    limits = replace(limits, transaction_cost=limits.transaction_cost * [[1], [0], [0]])
+    moments, rules = hard_instance(assets=20, periods=3)
+    rules = replace(rules, transaction_cost=rules.transaction_cost * [[1], [0], [0]])
     forward, whole = (
-        solve_cells([world], limits, grid([3], [0.97, 1], horizon), SolverSettings())
+        solve_cells([moments], rules, grid([3], [0.97, 1], horizon), SolverSettings())
         for horizon in (False, True)
     )
     assert (whole.status == Status.OPTIMAL).all()
@@ -92,10 +92,10 @@ def test_free_trades_need_no_search_of_the_whole_plan():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_both_policies_of_a_cell_cut_short_start_from_one_forward_plan(seed):
-    world, limits = hard_instance(assets=32, periods=3, seed=seed)
+    moments, rules = hard_instance(assets=32, periods=3, seed=seed)
     cells = grid([4, 4, 6, 6], [0.9, 0.97, 1])
     cells = replace(cells, horizon=np.arange(len(cells)) % 2 == 1)
     found = objectives(
-        world, limits, cells, solve_cells([world], limits, cells, SolverSettings(node_limit=12))
+        moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings(node_limit=12))
     )
     assert (found[cells.horizon] >= found[~cells.horizon]).all()

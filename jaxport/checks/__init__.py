@@ -1,0 +1,1 @@
+"""A sample of cells, solved again. The only place that knows SCIP."""

@@ -1,0 +1,133 @@
+"""From a config's [data] and [estimate] tables to a Market."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxport.errors import InputError, suggestion
+from jaxport.estimation import markets
+from jaxport.estimation.returns import compound, to_returns
+from jaxport.model.market import Market
+from jaxport.reading.frames import notices_of, rows_between, select_assets
+from jaxport.reading.options import READ_KEYS, read_options
+from jaxport.reading.prices import read_prices, read_returns
+from jaxport.reading.ready_made import read_covariance, read_mean, read_orlib
+
+SOURCES = ("prices", "returns", "orlib", "mean")
+DATA_KEYS = (*SOURCES, "covariance", "period", "start", "end", *READ_KEYS)
+ESTIMATE_KEYS = ("method", "periods", "window", *markets.METHOD_KEYS)
+METHODS = {"plan": markets.estimate, "walk_forward": markets.walk_forward}
+_READY_MADE_KEYS = (
+    "method",
+    "periods",
+    "mean_error",
+    "covariance_error",
+    "covariance_scale",
+    "periods_per_year",
+    "repair",
+)
+
+
+def market_from_config(data: Mapping[str, Any], estimate: Mapping[str, Any], folder: Path) -> Market:
+    """Paths in `data` are relative to `folder`."""
+    for name, table, known in (("data", data, DATA_KEYS), ("estimate", estimate, ESTIMATE_KEYS)):
+        for key in table:
+            if key not in known:
+                raise InputError(f"Unknown key {key!r} in [{name}].{suggestion(key, known)}")
+    given = [source for source in SOURCES if source in data]
+    if len(given) != 1 or ("mean" in data) != ("covariance" in data):
+        raise InputError(
+            "[data] needs exactly one of `prices`, `returns`, `orlib`, or the files `mean` and `covariance` "
+            "together. The covariance estimator is chosen in [estimate]."
+        )
+    source = given[0]
+    keywords = {
+        key: _error(key, value) if key.endswith("_error") else value for key, value in estimate.items()
+    }
+    method = keywords.pop("method", "plan")
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(
+            f'method must be "plan" or "walk_forward", not {method!r}.{suggestion(method, METHODS)}'
+        )
+    if source in ("orlib", "mean"):
+        return _ready_made(source, data, method, keywords, folder)
+
+    if method == "walk_forward" and "periods" not in keywords:
+        raise InputError('method = "walk_forward" needs `periods`, the number of last periods to replay.')
+    options = {key: data[key] for key in READ_KEYS if key in data}
+    paths = [_path(source, name, folder) for name in _as_list(data[source])]
+    period, start, end = data.get("period"), data.get("start"), data.get("end")
+    if source == "prices":
+        returns = to_returns(read_prices(paths, **options), period, start=start, end=end)
+    else:
+        returns = read_returns(paths, **options)
+        notices = notices_of(returns)
+        returns = returns[rows_between(returns.index, start, end)]
+        returns.attrs["notices"] = notices
+        returns = returns if period is None else compound(returns, period)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", markets.SingularCovarianceWarning)  # it is also a notice
+        return METHODS[method](returns, **keywords)
+
+
+def _ready_made(
+    source: str, data: Mapping[str, Any], method: str, keywords: dict[str, Any], folder: Path
+) -> Market:
+    """A market from means and a covariance that were estimated elsewhere."""
+    allowed = ("column", "decimal", "delimiter", "encoding", "missing", "tickers") if source == "mean" else ()
+    unused = [key for key in data if key not in (source, "covariance", *allowed)]
+    unused += [key for key in keywords if key not in _READY_MADE_KEYS]
+    unused += [key for key, value in keywords.items() if key.endswith("_error") and isinstance(value, str)]
+    if data.get("units") == "fraction":
+        unused.remove("units")
+    if unused or method != "plan":
+        setting = unused[0] if unused else f"method = {method!r}"
+        raise InputError(
+            f"{setting} needs prices or returns, but `{source}` gives means as they are. Remove it."
+        )
+    if source == "orlib":
+        mean, covariance = read_orlib(_path(source, data[source], folder))
+    else:
+        options = read_options({key: data[key] for key in allowed if key in data})
+        mean = read_mean(_path("mean", data["mean"], folder), options)
+        covariance = read_covariance(_path("covariance", data["covariance"], folder), options)
+        if options.tickers:
+            rows = select_assets(mean.to_frame().T if isinstance(mean, pd.Series) else mean, options.tickers)
+            mean = rows.iloc[0] if isinstance(mean, pd.Series) else rows
+            covariance = select_assets(select_assets(covariance, options.tickers).T, options.tickers).T
+    periods = keywords.pop("periods", None)
+    if periods is not None:
+        markets.check_count("periods", periods, 1)
+        if isinstance(mean, pd.Series):
+            mean = pd.DataFrame([mean.to_numpy()] * periods, columns=mean.index)
+        elif len(mean) != periods:
+            raise InputError(
+                f"periods = {periods}, but the file of means has {len(mean)} rows, one a period."
+            )
+    return Market(mean, covariance, **keywords)
+
+
+def _as_list(value: object) -> Iterable[object]:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _path(key: str, name: object, folder: Path) -> Path:
+    if not isinstance(name, str | Path) or not name:
+        raise InputError(f"{key} in [data] must be a path in quotes, not {name!r}.")
+    if "://" in str(name):
+        raise InputError(f"{name} is a web address. Download the file, and give its path.")
+    return folder / Path(name).expanduser()
+
+
+def _error(key: str, value: Any) -> Any:
+    """TOML has no tuples, so an interval is [low, high] or {low = ..., high = ...}."""
+    if isinstance(value, Mapping) and set(value) == {"low", "high"}:
+        return value["low"], value["high"]
+    if isinstance(value, list):
+        if len(value) != 2:
+            raise InputError(f"{key} as a list must be [low, high]. For each asset, use a table by ticker.")
+        return tuple(value)
+    return value

@@ -1,1 +1,0 @@
-"""Reading files, returns and estimation. Knows pandas; not JAX or Ray."""

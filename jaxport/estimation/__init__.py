@@ -1,0 +1,1 @@
+"""Returns, calendars, estimators and intervals. Knows pandas, but not files."""

@@ -1,0 +1,1 @@
+"""From bytes to labelled tables. Knows files, and no finance beyond headers."""

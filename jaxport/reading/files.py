@@ -1,0 +1,327 @@
+"""From a file's bytes to sheets of cells: format, compression, encoding and delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from itertools import zip_longest
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from jaxport.errors import InputError, suggestion
+from jaxport.reading import headers
+from jaxport.reading.options import ReadOptions
+
+MAX_BYTES = 4 * 10**9  # of text or Parquet, unpacked
+MAX_WORKBOOK_BYTES = 2 * 10**8
+MAX_VALUES = 5 * 10**8  # dates times assets
+HEAD_BYTES = 2**18  # enough to tell the delimiter and the encoding
+FEW_LINES = 100
+_NO_DIGITS = str.maketrans("", "", "0123456789")
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMPRESSED = ((b"\x1f\x8b", "gzip"), (b"BZh[1-9]1AY", "bz2"), (b"\xfd7zXZ", "lzma"))
+_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "cp950", "cp1251", "cp1250", "cp1254")
+
+
+@dataclass
+class Sheet:
+    """A grid of cells as text, with None where one is empty."""
+
+    cells: pa.Table
+    title: str = ""
+    delimiter: str | None = None  # None unless from a text file
+    lengths: np.ndarray | None = None  # cells written in each row, where they differ
+    header: list[list[str]] | None = None  # where the format keeps it apart; the cells then keep their types
+    ends_abruptly: bool = False  # no line end after the last row
+    notices: list[str] = field(default_factory=list)
+
+    def rows(self, start: int, stop: int) -> list[list[str]]:
+        return text_rows(self.cells.slice(start, stop - start))
+
+
+def text_rows(cells: pa.Table) -> list[list[str]]:
+    columns = ([headers.clean_text(_cell_text(cell)) for cell in c.to_pylist()] for c in cells.columns)
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def grid(rows: list[list[str]]) -> pa.Table:
+    columns = [pa.array([cell or None for cell in column], pa.string()) for column in zip_longest(*rows)]
+    return pa.table(columns, names=[str(i) for i in range(len(columns))])
+
+
+def check_exists(path: Path) -> None:
+    if not path.exists():
+        nearby = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise InputError(f"There is no file or folder {path}.{suggestion(path.name, nearby)}")
+
+
+def check_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(
+            f"There is more data than the limit of {limit / 1e9:g} GB. Keep fewer assets, columns or dates."
+        )
+
+
+def load_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
+    """The format is told from the content, since downloads are often misnamed."""
+    try:
+        check_size(path.stat().st_size, MAX_BYTES)
+        with path.open("rb") as stream:
+            data = stream.read() if path.is_file() else _read_within_limit(stream)
+    except OSError as error:
+        raise InputError(f"It cannot be read: {error.strerror or error}.") from None
+    try:
+        return [_unwrapped(sheet, options) for sheet in _sheets(data, options)]
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise InputError(f"It is damaged, or is not CSV, Excel or Parquet ({error}).") from error
+
+
+def _sheets(data: bytes, options: ReadOptions) -> list[Sheet]:
+    if data.startswith(b"PAR1"):
+        return [_parquet(data)]
+    for mark, module in _COMPRESSED:
+        if re.match(mark, data):
+            return _sheets(_read_within_limit(import_module(module).open(io.BytesIO(data))), options)
+    if data.startswith(b"PK\x03\x04"):
+        import zipfile
+
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        check_size(sum(member.file_size for member in archive.infolist()), MAX_BYTES)
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if {"[Content_Types].xml", "mimetype"} & set(names):
+            return _workbook(data)
+        if len(names) != 1:
+            raise InputError(f"It is an archive of {len(names)} files. Unpack it, and give the folder.")
+        return _sheets(archive.read(names[0]), options)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        return _workbook(data)
+    return [_text(data, options)]
+
+
+def _read_within_limit(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
+    data = io.BytesIO()
+    while block := stream.read(2**24):
+        data.write(block)
+        check_size(data.tell(), MAX_BYTES)
+    return data.getvalue()
+
+
+def _parquet(data: bytes) -> Sheet:
+    from pyarrow.parquet import ParquetFile
+
+    file = ParquetFile(pa.BufferReader(data))
+    check_size(8 * file.metadata.num_rows * file.metadata.num_columns, MAX_BYTES)
+    frame = file.read().to_pandas()
+    if not isinstance(frame.index, pd.RangeIndex):
+        names = [name or "" for name in frame.index.names]
+        frame = frame.reset_index(names=names, allow_duplicates=True)
+    levels = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
+    columns = [
+        pa.array(column) if column.dtype.kind in "fiu" else _as_text(column) for _, column in frame.items()
+    ]
+    cells = pa.table(columns, names=[str(i) for i in range(len(columns))])
+    return Sheet(cells, header=[[headers.clean_text(str(name)) for name in level] for level in levels])
+
+
+def _as_text(column: pd.Series) -> pa.Array:
+    codes, distinct = pd.factorize(column)
+    return pa.array([str(value) for value in distinct], pa.string()).take(pa.array(codes, mask=codes < 0))
+
+
+def _workbook(data: bytes) -> list[Sheet]:
+    from python_calamine import CalamineWorkbook
+
+    check_size(len(data), MAX_WORKBOOK_BYTES)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    sheets = []
+    for name in book.sheet_names:
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        sheets.append(Sheet(grid([[_cell_text(cell) for cell in row] for row in rows]), name))
+    return sheets
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, bool):
+        return str(cell).upper()  # the ticker TRUE, as a spreadsheet shows it
+    return "" if cell is None else str(cell).removesuffix(".0")
+
+
+def _text(data: bytes, options: ReadOptions) -> Sheet:
+    data, notices = to_utf8(data, options.encoding)
+    head = data[:HEAD_BYTES].decode(errors="ignore")
+    if head.rstrip("\0").count("\0") > len(head) / 4 or "\x01" in head or head.startswith("%PDF"):
+        raise InputError("It is not text, Excel or Parquet. Save it as CSV.")
+    data = data.replace(b"\0", b"").removesuffix(b"\x1a")  # padding and end marks of old exporters
+    if re.match(r'\s*(<[!?]|<(html|table|head|body)\b|\{\s*"|\[\s*[{\[])', head, re.IGNORECASE):
+        raise InputError("It holds a web page, XML or JSON, not a table. Download or save it as CSV.")
+    declared = re.match(r'"?sep=(.)"?[\r\n]', head)
+    delimiter = options.delimiter or (declared[1] if declared else _delimiter(head))
+    if delimiter == " ":
+        data = _spaces_to_tabs(data)
+    separator = "\t" if delimiter == " " else delimiter
+    split = None if f'{separator} "' in head else _split_quickly(data, separator)
+    cells, lengths = split or _split_carefully(data.decode(), separator)
+    return Sheet(cells, "", delimiter, lengths, None, not data.endswith((b"\n", b"\r")), notices)
+
+
+def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+    """The text as UTF-8 with no byte-order mark, and a notice if the encoding was a guess."""
+    notices = []
+    encoding = encoding or next((name for mark, name in _BOMS if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    if encoding is None and not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            encoding = _code_page(data)
+            notices.append(f"The text is not UTF-8, and is read as {encoding} (encoding).")
+    try:
+        data = data.decode(encoding).encode() if encoding else data
+    except UnicodeError:
+        raise InputError(f"It is not {encoding} text. Set `encoding`, or save it as UTF-8.") from None
+    while data.startswith(codecs.BOM_UTF8):
+        data = data[3:]
+    return data, notices
+
+
+def _code_page(data: bytes) -> str:
+    """The one under which most headers are known words, or else the one that the bytes' pattern suggests."""
+    start = max(0, next(re.finditer(rb"[\x80-\xff]", data)).start() - 200)
+    sample = data[start : start + HEAD_BYTES]
+    sample = sample[: sample.rfind(b"\n") + 1] or sample
+    scores = {}
+    for name in _CODE_PAGES:
+        try:
+            cells = set(re.split(r'[,;\t|"\r\n]', sample.decode(name)[:4000]))
+        except UnicodeDecodeError:
+            continue
+        scores[name] = sum(
+            not headers.word(cell).isascii() or (not cell.isascii() and cell.replace(" ", "").isalpha())
+            for cell in cells
+            if headers.word(cell) in headers.KNOWN
+        )
+    if any(scores.values()):
+        return max(scores, key=scores.__getitem__)
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if "gb18030" in scores and all(re.fullmatch(rb"(?:[\xa1-\xd7][\xa1-\xfe])+", run) for run in runs):
+        return "gb18030"  # every character is a common Chinese one
+    if "cp1252" in scores and np.mean([len(run) for run in runs]) < 2:
+        return "cp1252"  # accents and signs stand alone
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=list(scores)).best()
+    return best.encoding if best else next(iter(scores), "cp1252")
+
+
+def _delimiter(head: str) -> str:
+    """The one on the lines with most of the digits. Commas come last, since they also stand in numbers."""
+    lines = re.sub(r'"[^"\n]*"', "0", head[:20_000]).splitlines()[:100]
+    digits = [len(line) - len(line.translate(_NO_DIGITS)) for line in lines]
+
+    def weight(pattern: str) -> int:
+        return sum(count for line, count in zip(lines, digits, strict=True) if re.search(pattern, line))
+
+    weights = {mark: weight(re.escape(mark)) for mark in "\t;|,"}
+    if weight(r"[,;]\t|\t[,;]") > weights["\t"] / 2:
+        weights["\t"] = 0  # they only pad the cells
+    most = max(weights.values())
+    if most < weight(r"\S +\S") / 2:
+        return " "
+    return next(mark for mark in weights if weights[mark] > 0.6 * most) if most else ","
+
+
+def _unwrapped(sheet: Sheet, options: ReadOptions) -> Sheet:
+    """A spreadsheet that opens a CSV with the wrong delimiter puts each whole line in one cell."""
+    if sheet.cells.num_columns != 1 or sheet.header is not None:
+        return sheet
+    lines = [line or "" for line in sheet.cells.column(0).to_pylist()]
+    if not any(re.search(r"[,;\t].*[,;\t]|[^\d\s][,;\t]", line) for line in lines[:5]):
+        return sheet
+    return replace(
+        _text("\n".join([*lines, ""]).encode(), replace(options, encoding=None)), title=sheet.title
+    )
+
+
+def _spaces_to_tabs(data: bytes) -> bytes:
+    data = re.sub(rb"(?m)^ +| +(?=\r?$)", b"", data)
+    return re.sub(rb'("[^"\n]*"|(?i:adj) (?i:close)|\d \d\d:\d\d)| +', lambda match: match[1] or b"\t", data)
+
+
+def _split_quickly(data: bytes, delimiter: str) -> tuple[pa.Table, np.ndarray | None] | None:
+    """The cells and, if they differ, the rows' lengths; for a file in which few lines are short."""
+    first_lines = data[:HEAD_BYTES].decode(errors="ignore").splitlines()[:20]
+    width = max(map(len, csv.reader(first_lines, delimiter=delimiter)), default=0)
+    names = [str(i) for i in range(width)]
+    short: dict[int, list[str]] = {}
+
+    def set_aside(row: Any) -> str:
+        short[row.number - 1] = next(csv.reader([row.text], delimiter=delimiter))
+        return "skip" if row.actual_columns < width and len(short) < FEW_LINES else "error"
+
+    if width < 2 or (b'"' in data and _has_open_quote(data)):
+        return None
+    try:
+        cells = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            # Rows are numbered only without threads. The block size was the quickest for 5,000 columns.
+            pyarrow.csv.ReadOptions(column_names=names, block_size=2**24, use_threads=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, ignore_empty_lines=False, invalid_row_handler=set_aside
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if not short:
+        return cells, None
+    padded = grid([row + [""] * (width - len(row)) for row in short.values()])
+    pieces, used = [], 0
+    for count, line in enumerate(short):
+        pieces += [cells.slice(used, line - count - used), padded.slice(count, 1)]
+        used = line - count
+    lengths = np.full(cells.num_rows + len(short), width)
+    lengths[list(short)] = [len(row) for row in short.values()]
+    return pa.concat_tables([*pieces, cells.slice(used)]), lengths
+
+
+def _has_open_quote(data: bytes) -> bool:
+    """Whether any line has an odd number of quotation marks."""
+    return b'"' in data.translate(None, bytes(set(range(256)) - set(b'"\r\n'))).replace(b'""', b"")
+
+
+def _split_carefully(text: str, delimiter: str) -> tuple[pa.Table, np.ndarray]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows: list[list[str]] = []
+    line = 0
+    for row in reader:
+        if reader.line_num > line + 1 and any(
+            re.search(rf"\n.*\d{re.escape(delimiter)}", cell) for cell in row
+        ):
+            raise InputError(f"Line {line + 1} opens a quotation mark that it does not close.")
+        # Empty rows stand in for a cell's further lines, so that row numbers stay line numbers.
+        rows += [[] for _ in range(reader.line_num - line - 1)] + [row]
+        line = reader.line_num
+    check_size(8 * len(rows) * max(map(len, rows), default=0), MAX_BYTES)
+    return grid(rows), np.array([len(row) for row in rows])

@@ -1,0 +1,209 @@
+"""Reading prices and returns from files, lists of files and folders."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from io import IOBase
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxport.errors import InputError
+from jaxport.reading import files, headers
+from jaxport.reading.finding import choose_tables, find_tables
+from jaxport.reading.frames import check_prices, check_returns, first_entry, select_assets, some
+from jaxport.reading.options import ReadOptions, read_options
+from jaxport.reading.spacing import frequency
+from jaxport.reading.values import Block, check_count, read_block
+
+Source = str | PathLike[str] | Iterable[str | PathLike[str]]
+_SUFFIX = re.compile(
+    r"(\.(csv|tsv|tab|txt|dat|xlsx|xlsm|xlsb|xls|ods|parquet|pq|zip|gz|bz2|xz))+$", re.IGNORECASE
+)
+# Half of all returns beyond this would be extraordinary for fractions, and is usual for percentages.
+LARGE_RETURN = {"day": 0.1, "week": 0.15, "quarter": 0.5, "year": 1.0}
+
+
+def read_prices(source: Source, **options: Any) -> pd.DataFrame:
+    """Prices by date (oldest first) and ticker, from a file, a list of files or a folder.
+
+    Reads CSV, Excel and Parquet, whether wide, long or one file a ticker, and prefers the adjusted
+    close. Missing prices are NaN. `attrs["notices"]` names the column used and every guess made.
+
+    These keywords override the guesses: tickers, table, column, date_column, ticker_column, layout,
+    date_order, timezone, decimal, delimiter, encoding, missing and duplicates.
+    """
+    if options.get("units") not in (None, "fraction"):
+        raise InputError("units applies only to returns. Remove it, or give the file as returns.")
+    return _read(source, "prices", read_options(options))
+
+
+def read_returns(source: Source, **options: Any) -> pd.DataFrame:
+    """Simple returns as fractions, read as `read_prices` reads prices. `units` is "fraction" or "percent"."""
+    return _read(source, "returns", read_options(options))
+
+
+@contextmanager
+def naming(path: PathLike[str] | str) -> Iterator[None]:
+    """Put the file's name before any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read(source: Source, kind: str, options: ReadOptions) -> pd.DataFrame:
+    paths = _paths(source, options)
+    blocks, empty = [], []
+    for path in paths:
+        with naming(path):
+            tables = [t for sheet in files.load_sheets(path, options) for t in find_tables(sheet, options)]
+            tables = [table for table in tables if table.date_column is not None or len(paths) == 1]
+            if not tables and len(paths) > 1 and _is_blank_or_prose(path):
+                empty.append(path.name)
+                continue
+            if not tables:
+                raise InputError(
+                    f"No rows of dates and {kind} were found. If it has them, write the dates as 2020-01-31, "
+                    "or set `date_column` or `delimiter`." + " If not, leave the file out." * (len(paths) > 1)
+                )
+            for table in choose_tables(tables, options.table):
+                blocks.append(read_block(table, kind, _stem(path), options))
+                if kind == "returns" and options.units is None and not blocks[-1].in_percent:
+                    _refuse_percentages(_frame(blocks[-1].days, blocks[-1].assets, blocks[-1].values))
+    with naming(paths[0] if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more"):
+        if not blocks:
+            raise InputError(f"No file holds any {kind}.")
+        frame = select_assets(_join(blocks, options.duplicates), options.tickers)
+        notices = _field_notices(blocks, kind) + list(dict.fromkeys(n for b in blocks for n in b.notices))
+        if empty:
+            notices.append(f"These files hold no table, and are skipped: {some(empty)}.")
+        known = ~np.isnan(frame.to_numpy())
+        if not known.any():
+            raise InputError(f"All its {kind} are missing.")
+        if not known.any(axis=0).all():
+            notices.append(f"Left out for having no {kind}: {some(frame.columns[~known.any(axis=0)])}.")
+            frame = frame.loc[:, known.any(axis=0)]
+        if (options.tickers or kind == "returns") and not known.any(axis=1).all():
+            frame = frame[known.any(axis=1)]
+        if kind == "prices":
+            check_prices(frame)
+            notices += _doubt_prices(frame)
+        else:
+            check_returns(frame)
+    frame.attrs["notices"] = notices
+    return frame
+
+
+def _paths(source: Source, options: ReadOptions) -> list[Path]:
+    sources = (
+        [source] if isinstance(source, str | PathLike) or not isinstance(source, Iterable) else list(source)
+    )
+    if (
+        not sources
+        or isinstance(source, pd.DataFrame | IOBase)
+        or not all(isinstance(s, str | PathLike) for s in sources)
+    ):
+        raise InputError("Give the path of a file or folder, or a list of such paths.")
+    paths = []
+    for item in sources:
+        if re.match(r"\w\w+://", str(item)):
+            raise InputError(f"{item} is a web address. Download the file, and give its path.")
+        path = Path(item).expanduser()
+        if not path.exists() and "*" in path.name and (matches := sorted(path.parent.glob(path.name))):
+            paths += matches
+            continue
+        files.check_exists(path)
+        if not path.is_dir():
+            paths.append(path)
+            continue
+        inside = [p for p in sorted(path.iterdir()) if _SUFFIX.search(p.name) and p.name[0] not in ".~"]
+        if not inside:
+            raise InputError(f"The folder {path} holds no CSV, Excel or Parquet file.")
+        if options.tickers and set(options.tickers) <= set(map(_stem, inside)):
+            inside = [p for p in inside if _stem(p) in options.tickers]
+        paths += inside
+    with naming(sources[0]):
+        files.check_size(sum(path.stat().st_size for path in paths), files.MAX_BYTES)
+    return paths
+
+
+def _stem(path: Path) -> str:
+    return _SUFFIX.sub("", path.name)
+
+
+def _is_blank_or_prose(path: Path) -> bool:
+    """A download that came back with no rows, or a note beside the data."""
+    with path.open("rb") as stream:
+        return path.suffix.lower() == ".txt" or len(stream.read(2**12).strip().splitlines()) <= 3
+
+
+def _frame(days: np.ndarray | None, assets: list[str], values: np.ndarray) -> pd.DataFrame:
+    dates = None if days is None else pd.DatetimeIndex(days.astype("M8[D]").astype("M8[us]"), name="date")
+    return pd.DataFrame(values, dates, assets, copy=False)
+
+
+def _join(blocks: list[Block], keep: str | None) -> pd.DataFrame:
+    """One table of all the blocks. An asset may come in several, as when each file holds a year."""
+    if len(blocks) == 1 and len(set(blocks[0].assets)) == len(blocks[0].assets):
+        return _frame(blocks[0].days, blocks[0].assets, blocks[0].values)
+    dated = [block.days for block in blocks if block.days is not None]
+    if len(dated) < len(blocks):
+        raise InputError("Rows without dates cannot be matched up. Give every table a column of dates.")
+    days = np.sort(pd.unique(np.concatenate(dated)))
+    assets = {name: i for i, name in enumerate(dict.fromkeys(a for block in blocks for a in block.assets))}
+    check_count(len(days), len(assets))
+    values = np.full((len(days), len(assets)), np.nan, order="F")
+    for block, own in zip(blocks, dated, strict=True):
+        rows = np.searchsorted(days, own)
+        for name, new in zip(block.assets, block.values.T, strict=True):
+            old = values[rows, assets[name]]
+            if keep is None and (clash := np.abs(old - new) > 0).any():
+                row = clash.argmax()
+                raise InputError(
+                    f"{name} comes more than once, with two values for {own.astype('M8[D]')[row]}: "
+                    f'{old[row]:.10g} and {new[row]:.10g}. Set duplicates to "first" or "last"; or if each '
+                    'file holds a different asset, set layout to "single".'
+                )
+            best, other = (new, old) if keep == "last" else (old, new)
+            values[rows, assets[name]] = np.where(np.isnan(best), other, best)
+    return _frame(days, list(assets), values)
+
+
+def _field_notices(blocks: list[Block], kind: str) -> list[str]:
+    counts = Counter(field for block in blocks for field in block.fields if field)
+    if not counts:
+        return []
+    used = some(f"{field!r}" + (f" ({count})" if len(counts) > 1 else "") for field, count in counts.items())
+    unadjusted = kind == "prices" and any(
+        headers.value_word(field) not in headers.ADJUSTED for field in counts
+    )
+    caution = " It is not marked as adjusted for splits and dividends." if unadjusted else ""
+    return [f"The {kind} are from the column {used}.{caution}"]
+
+
+def _doubt_prices(prices: pd.DataFrame) -> list[str]:
+    """Returns that happen to be all positive pass for the prices of penny stocks, but jump about."""
+    if np.nanmax(prices.to_numpy()) >= 1 or not np.log(prices).diff().abs().stack().median() > 0.3:
+        return []
+    return ["The prices are all below 1 and change wildly. If they are returns, give them as returns."]
+
+
+def _refuse_percentages(returns: pd.DataFrame) -> None:
+    """With no units stated, refuse returns that are more likely to be percentages."""
+    values = returns.to_numpy()
+    moves = np.abs(values[np.nan_to_num(values) != 0])
+    if not moves.size or (np.nanmin(values) > 0 and np.median(moves) > 0.9):
+        return  # check_returns asks whether they are prices
+    is_large = moves.size >= 20 and np.median(moves) > LARGE_RETURN.get(frequency(returns.index) or "", 0.25)
+    if (values < -1).any() or is_large:
+        example = first_entry(
+            returns, values < -1 if (values < -1).any() else np.abs(values) >= np.median(moves)
+        )
+        raise InputError(
+            f'Returns such as {example} look like percentages. Set units to "percent" or "fraction".'
+        )

@@ -1,0 +1,1 @@
+"""The tables, a cell's plan and the summary."""
