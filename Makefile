@@ -14,6 +14,7 @@ lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m experiments.benchmark $(if $(DATA),--data $(DATA))

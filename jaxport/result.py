@@ -2,13 +2,17 @@
 
 import html
 from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxport.aliases import (
+    FilePath,
+    ModelName,
+    Policy,
+)
 from jaxport.errors import InputError, suggestion
 from jaxport.report import figures
 from jaxport.report.cell_figures import holdings_figure, wealth_figure
@@ -18,6 +22,9 @@ from jaxport.results import summary
 from jaxport.results.export import write_csv
 from jaxport.results.plan import describe, plan_tables
 from jaxport.results.tables import RunTables
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure as PlotlyFigure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,12 +38,12 @@ class Plan:
     _wealth: Figure
     _labels: list[str]
 
-    def plot_holdings(self) -> Any:
+    def plot_holdings(self) -> "PlotlyFigure":
         """Weights by period and asset, as a plotly figure."""
         figure = holdings_figure(self.weights, self._labels)
         return to_plotly(figure, f"Holdings of cell {self.summary['cell']}")
 
-    def plot_wealth(self) -> Any:
+    def plot_wealth(self) -> "PlotlyFigure":
         """Planned wealth by period and, after a walk-forward, realised wealth beside the benchmarks."""
         return to_plotly(self._wealth, f"Wealth of cell {self.summary['cell']}")
 
@@ -89,10 +96,10 @@ class Result(RunTables):
         self,
         cell: int | None = None,
         *,
-        model: str | float | None = None,
+        model: ModelName | None = None,
         cardinality: int | None = None,
         risk_aversion: float | None = None,
-        policy: str | None = None,
+        policy: Policy | None = None,
     ) -> Plan:
         """One cell's plan, by its number or by its value on each axis that has more than one."""
         choices = {
@@ -110,8 +117,8 @@ class Result(RunTables):
         return Plan(row, periods, weights, trades, wealth_figure(self, periods), self.info.period_labels)
 
     def plot_cardinality(
-        self, *, risk_aversion: float | None = None, policy: str | None = None, realised: bool = False
-    ) -> Any:
+        self, *, risk_aversion: float | None = None, policy: Policy | None = None, realised: bool = False
+    ) -> "PlotlyFigure":
         """Terminal wealth against K at one theta: a line for each model, in a band over all of them."""
         surface, at = self._surface(risk_aversion=risk_aversion, policy=policy)
         figure = figures.wealth_along(surface, "cardinality", self._measure(realised), *at)
@@ -120,8 +127,8 @@ class Result(RunTables):
         )
 
     def plot_risk_aversion(
-        self, *, cardinality: int | None = None, policy: str | None = None, realised: bool = False
-    ) -> Any:
+        self, *, cardinality: int | None = None, policy: Policy | None = None, realised: bool = False
+    ) -> "PlotlyFigure":
         """Terminal wealth against theta at one K, likewise."""
         surface, at = self._surface(cardinality=cardinality, policy=policy)
         figure = figures.wealth_along(surface, "risk_aversion", self._measure(realised), *at)
@@ -130,25 +137,27 @@ class Result(RunTables):
         )
 
     def plot_heatmap(
-        self, *, model: str | float | None = None, policy: str | None = None, realised: bool = False
-    ) -> Any:
+        self, *, model: ModelName | None = None, policy: Policy | None = None, realised: bool = False
+    ) -> "PlotlyFigure":
         """Terminal wealth by K and theta."""
         surface, at = self._surface(model=model, policy=policy)
         figure = figures.heat_map(surface, self._measure(realised), *at)
         return to_plotly(figure, "Terminal wealth by K and θ", surface.caption(model=at[0], policy=at[1]))
 
-    def plot_frontier(self, *, model: str | float | None = None, policy: str | None = None) -> Any:
+    def plot_frontier(
+        self, *, model: ModelName | None = None, policy: Policy | None = None
+    ) -> "PlotlyFigure":
         """Planned return against planned volatility, with a line for each K."""
         surface, at = self._surface(model=model, policy=policy)
         figure = figures.frontier(surface, *at)
         return to_plotly(figure, "Planned risk and return", surface.caption(model=at[0], policy=at[1]))
 
-    def plot_assets(self) -> Any:
+    def plot_assets(self) -> "PlotlyFigure":
         """How often each asset is held, over all cells and in each model."""
         surface, _ = self._surface()
         return to_plotly(figures.assets_held(self, surface.axes["model"]), "How often each asset is held")
 
-    def plot_policies(self, *, model: str | float | None = None) -> Any:
+    def plot_policies(self, *, model: ModelName | None = None) -> "PlotlyFigure":
         """How far the horizon policy's objective is above the forward policy's, by K and theta."""
         surface, at = self._surface(model=model)
         if len(surface.axes["policy"]) < 2:
@@ -158,7 +167,7 @@ class Result(RunTables):
         figure = figures.policy_gain(surface, *at)
         return to_plotly(figure, "Horizon's objective less forward's", surface.caption(model=at[0]))
 
-    def to_csv(self, folder: str | PathLike[str]) -> None:
+    def to_csv(self, folder: FilePath) -> None:
         """Write each table in `folder`. Text that a spreadsheet would run gets an apostrophe in front."""
         for name in ("cells", "periods", "weights", "checks", "benchmarks"):
             table, path = getattr(self, name), Path(folder).expanduser() / f"{name}.csv"
@@ -167,7 +176,7 @@ class Result(RunTables):
             elif name == "checks":
                 path.unlink(missing_ok=True)  # an earlier sweep's checks do not vouch for these cells
 
-    def to_html(self, path: str | PathLike[str]) -> Path:
+    def to_html(self, path: FilePath) -> Path:
         """Write the report, and give back its path."""
         from jaxport.report.page import write_page
 

@@ -4,11 +4,15 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxport.aliases import (
+    EstimateKeywords,
+    Estimator,
+)
 from jaxport.errors import InputError, suggestion
 from jaxport.estimation import calendar, estimators, intervals
 from jaxport.estimation.history import History, Window
@@ -72,8 +76,8 @@ def estimate(
     returns: pd.DataFrame,
     periods: int = 1,
     window: int | None = None,
-    covariance: str = "ledoit_wolf",
-    **options: Any,
+    covariance: Estimator = "ledoit_wolf",
+    **options: Unpack[EstimateKeywords],
 ) -> Market:
     """Plan the future: one estimate from the last `window` rows (None: all), for each of `periods`.
 
@@ -96,8 +100,8 @@ def walk_forward(
     returns: pd.DataFrame,
     periods: int,
     window: int | None = None,
-    covariance: str = "ledoit_wolf",
-    **options: Any,
+    covariance: Estimator = "ledoit_wolf",
+    **options: Unpack[EstimateKeywords],
 ) -> Market:
     """Replay the last `periods` rows, each estimated only from the `window` rows before it (None: all).
 
@@ -128,7 +132,12 @@ class _Estimation:
     """A table of returns and the way to estimate from it, both checked."""
 
     def __init__(
-        self, returns: pd.DataFrame, periods: int, window: int | None, estimator: str, options: dict[str, Any]
+        self,
+        returns: pd.DataFrame,
+        periods: int,
+        window: int | None,
+        estimator: str,
+        options: Mapping[str, Any],
     ) -> None:
         for key in options.keys() - set(METHOD_KEYS):
             raise InputError(f"Unknown keyword {key!r}.{suggestion(key, METHOD_KEYS)}")

@@ -6,6 +6,9 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from jaxport.aliases import (
+    CalendarPeriod,
+)
 from jaxport.errors import InputError
 from jaxport.estimation.calendar import check_period, first_period_is_whole, last_period_is_over, period_ends
 from jaxport.reading.frames import check_prices, first_entry, notices_of, numeric_table, rows_between, some
@@ -19,7 +22,7 @@ PATCHY_SHARE = 0.25  # as when weekly and daily files are joined, or weekday and
 
 def to_returns(
     prices: pd.DataFrame,
-    period: str | None = None,
+    period: CalendarPeriod | None = None,
     *,
     start: str | date | None = None,
     end: str | date | None = None,

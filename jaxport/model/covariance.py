@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxport.aliases import (
+    ByPeriodAndAsset,
+    Matrices,
+)
 from jaxport.errors import InputError
 from jaxport.model.labels import Axes, Labelled, Names, match, read
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
@@ -22,9 +26,9 @@ class FactorCovariance:
     a leading period axis. The n x n matrix is never formed.
     """
 
-    loadings: Any
-    factor_covariance: Any
-    specific_variance: Any
+    loadings: Matrices
+    factor_covariance: Matrices
+    specific_variance: ByPeriodAndAsset
 
 
 @dataclass(frozen=True, eq=False)

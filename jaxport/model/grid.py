@@ -9,6 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxport.aliases import (
+    Cardinalities,
+    Models,
+    Policies,
+    RiskAversions,
+    Scenario,
+)
 from jaxport.errors import InputError, suggestion
 from jaxport.model.models import NAMED_MODELS, Model
 from jaxport.model.records import Cells
@@ -46,11 +53,11 @@ class Grid:
 def build_grid(
     study: Study,
     *,
-    cardinality: Any,
-    risk_aversion: Any,
-    model: Any = "nominal",
-    policy: Any = "forward",
-    scenarios: Mapping[str, Any] | None = None,
+    cardinality: Cardinalities,
+    risk_aversion: RiskAversions,
+    model: Models = "nominal",
+    policy: Policies = "forward",
+    scenarios: Mapping[str, Scenario] | None = None,
     draws: int = 0,
     seed: int = 0,
     drift: bool = False,

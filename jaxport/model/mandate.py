@@ -1,10 +1,15 @@
 """What the investor may hold, and what trading and cash cost."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
+from jaxport.aliases import (
+    ByAsset,
+    ByPeriod,
+    ByPeriodAndAsset,
+)
 from jaxport.errors import InputError
 from jaxport.model.labels import Axes, Labelled, read
 from jaxport.model.market import Market
@@ -40,16 +45,16 @@ class Mandate:
         rates_per: "period", or "year" for rates that compound to the given figure over a year.
     """
 
-    min_position: Any = 0.0
-    max_position: Any = 1.0
-    transaction_cost: Any = 0.0
-    lending_rate: Any = 0.0
-    borrowing_rate: Any = None
-    min_cash: Any = 0.0
-    max_cash: Any = 1.0
-    initial_weights: Any = None
+    min_position: ByPeriodAndAsset = 0.0
+    max_position: ByPeriodAndAsset = 1.0
+    transaction_cost: ByPeriodAndAsset = 0.0
+    lending_rate: ByPeriod = 0.0
+    borrowing_rate: ByPeriod | None = None
+    min_cash: ByPeriod = 0.0
+    max_cash: ByPeriod = 1.0
+    initial_weights: ByAsset | None = None
     initial_wealth: float = 1.0
-    rates_per: str = "period"
+    rates_per: Literal["period", "year"] = "period"
 
     def __post_init__(self) -> None:
         # Whatever can be refused without a market is refused here, at the line that caused it.

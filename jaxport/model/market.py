@@ -1,11 +1,19 @@
 """What is expected of the assets in each period, and how wrong that may be."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxport.aliases import (
+    ByAsset,
+    CovarianceError,
+    CovarianceScale,
+    Matrices,
+    Matrix,
+    MeanError,
+)
 from jaxport.errors import InputError
 from jaxport.model.covariance import (
     NOT_FINITE,
@@ -58,14 +66,14 @@ class Market:
 
     def __init__(
         self,
-        mean: Any,
-        covariance: Any,
-        mean_error: Any = None,
-        covariance_error: Any = None,
+        mean: ByAsset | Matrix,
+        covariance: Matrices | FactorCovariance | Sequence[Matrix | FactorCovariance],
+        mean_error: MeanError | None = None,
+        covariance_error: CovarianceError | None = None,
         *,
-        covariance_scale: Any = None,
-        realised: Any = None,
-        tradable: Any = None,
+        covariance_scale: CovarianceScale | None = None,
+        realised: Matrix | None = None,
+        tradable: ByAsset | Matrix | None = None,
         periods_per_year: float | None = None,
         notices: Iterable[str] = (),
         repair: bool = False,

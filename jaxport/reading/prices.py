@@ -7,11 +7,15 @@ from contextlib import contextmanager
 from io import IOBase
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxport.aliases import (
+    Files,
+    ReadKeywords,
+)
 from jaxport.errors import InputError
 from jaxport.reading import files, headers
 from jaxport.reading.finding import choose_tables, find_tables
@@ -20,7 +24,6 @@ from jaxport.reading.options import ReadOptions, read_options
 from jaxport.reading.spacing import frequency
 from jaxport.reading.values import Block, check_count, read_block
 
-Source = str | PathLike[str] | Iterable[str | PathLike[str]]
 _SUFFIX = re.compile(
     r"(\.(csv|tsv|tab|txt|dat|xlsx|xlsm|xlsb|xls|ods|parquet|pq|zip|gz|bz2|xz))+$", re.IGNORECASE
 )
@@ -28,7 +31,7 @@ _SUFFIX = re.compile(
 LARGE_RETURN = {"day": 0.1, "week": 0.15, "quarter": 0.5, "year": 1.0}
 
 
-def read_prices(source: Source, **options: Any) -> pd.DataFrame:
+def read_prices(source: Files, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
     """Prices by date (oldest first) and ticker, from a file, a list of files or a folder.
 
     Reads CSV, Excel and Parquet, whether wide, long or one file a ticker, and prefers the adjusted
@@ -42,7 +45,7 @@ def read_prices(source: Source, **options: Any) -> pd.DataFrame:
     return _read(source, "prices", read_options(options))
 
 
-def read_returns(source: Source, **options: Any) -> pd.DataFrame:
+def read_returns(source: Files, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
     """Simple returns as fractions, read as `read_prices` reads prices. `units` is "fraction" or "percent"."""
     return _read(source, "returns", read_options(options))
 
@@ -56,7 +59,7 @@ def naming(path: PathLike[str] | str) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read(source: Source, kind: str, options: ReadOptions) -> pd.DataFrame:
+def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
     paths = _paths(source, options)
     blocks, empty = [], []
     for path in paths:
@@ -99,7 +102,7 @@ def _read(source: Source, kind: str, options: ReadOptions) -> pd.DataFrame:
     return frame
 
 
-def _paths(source: Source, options: ReadOptions) -> list[Path]:
+def _paths(source: Files, options: ReadOptions) -> list[Path]:
     sources = (
         [source] if isinstance(source, str | PathLike) or not isinstance(source, Iterable) else list(source)
     )

@@ -1,6 +1,5 @@
 """`sweep`: solve every cell of a grid, here or on Ray, and keep the work in a run folder."""
 
-import os
 import platform
 import sys
 import tempfile
@@ -9,11 +8,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 import jaxport
+from jaxport.aliases import Cardinalities, FilePath, Models, Policies, RiskAversions, Scenario
 from jaxport.model.grid import build_grid
 from jaxport.model.mandate import Mandate
 from jaxport.model.market import Market
@@ -43,11 +43,11 @@ def sweep(
     market: Market,
     mandate: Mandate,
     *,
-    cardinality: Any,
-    risk_aversion: Any,
-    model: Any = "nominal",
-    policy: Any = "forward",
-    scenarios: Mapping[str, Any] | None = None,
+    cardinality: Cardinalities,
+    risk_aversion: RiskAversions,
+    model: Models = "nominal",
+    policy: Policies = "forward",
+    scenarios: Mapping[str, Scenario] | None = None,
     draws: int = 0,
     seed: int = 0,
     gap: float = SolverSettings.gap,
@@ -60,7 +60,7 @@ def sweep(
     workers: int | None = None,
     address: str | None = None,
     gpus_per_worker: float | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: FilePath | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Solve every combination of the four axes, each of which takes one value or many.

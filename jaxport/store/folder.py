@@ -16,6 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxport.aliases import (
+    FilePath,
+)
 from jaxport.errors import InputError
 from jaxport.result import Result
 from jaxport.results.info import RunInfo
@@ -32,7 +35,7 @@ _CLUTTER = {LOCK, UNFINISHED, "lost+found", ".DS_Store", "Thumbs.db", "desktop.i
 _SHARD_NAME = re.compile(r"\d{6,}-[0-9a-f]{8}\.parquet")
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: FilePath) -> Result:
     """Read the run in a folder: the cells of the grid that was last asked for.
 
     The run may be finished, interrupted or still going; `result.complete` says whether every cell is there.
