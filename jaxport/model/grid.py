@@ -47,7 +47,8 @@ class Grid:
     def cells(self, ids: np.ndarray) -> Cells:
         model, theta, size, policy = np.unravel_index(np.asarray(ids, dtype=np.int64), self.shape)
         horizon = np.array([name == "horizon" for name in self.policies])
-        return Cells(model, self.cardinalities[size], self.risk_aversions[theta], horizon[policy])
+        variant = np.zeros_like(model)
+        return Cells(model, self.cardinalities[size], self.risk_aversions[theta], horizon[policy], variant)
 
 
 def build_grid(

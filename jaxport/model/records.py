@@ -26,18 +26,52 @@ class Moments:
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
-    """A mandate, spelt out by period and asset."""
+class Sums:
+    """Limits `low <= values'y <= high`, a row each. y is the weights, or 1 for each held asset."""
 
-    min_position: np.ndarray  # (T, n); may exceed the maximum only where that is 0
-    max_position: np.ndarray  # (T, n); finite, and 0 where the asset cannot be held
+    names: tuple[str, ...]  # (m,) as a message would name each, such as "sector 'Energy'"
+    values: np.ndarray  # (T, m, n); 0 or 1 for a group
+    low: np.ndarray  # (T, m); minus infinity where there is none. A benchmark's share is already in both
+    high: np.ndarray  # (T, m); infinity likewise
+    is_group: np.ndarray  # (m,) false for an exposure
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """A mandate, spelt out by period and asset, in units of one period. None is a setting that is off."""
+
+    min_position: np.ndarray  # (T, n); a side whose maximum is below it cannot be held
+    max_position: np.ndarray  # (T, n); finite, and 0 where the asset cannot be held long
     transaction_cost: np.ndarray  # (T, n)
     lending_rate: np.ndarray  # (T,)
     borrowing_rate: np.ndarray  # (T,)
     min_cash: np.ndarray  # (T,); finite
-    max_cash: np.ndarray  # (T,); at most 1
-    initial_weights: np.ndarray  # (n,); not negative
+    max_cash: np.ndarray  # (T,); finite, and at most 1 unless there are shorts
+    initial_weights: np.ndarray  # (n,); not negative unless there are shorts
     initial_wealth: float = 1.0
+
+    # By period (T,). A period in which one does not bind has an infinity of the right sign, or no holdings.
+    min_holdings: np.ndarray | None = None
+    max_turnover: np.ndarray | None = None
+    min_return: np.ndarray | None = None
+    max_volatility: np.ndarray | None = None
+    max_gross: np.ndarray | None = None
+    max_trades: np.ndarray | None = None
+    relax_turnover: bool = False
+
+    # By period and asset (T, n).
+    benchmark: np.ndarray | None = None
+    max_short: np.ndarray | None = None  # finite, and 0 where the asset cannot be held short
+    short_fee: np.ndarray | None = None
+    selling_cost: np.ndarray | None = None
+    min_trade: np.ndarray | None = None
+    trade_fee: np.ndarray | None = None
+    frozen: np.ndarray | None = None  # booleans
+
+    # The variants of one sweep have the same rows, and differ at most in `low` and `high`.
+    weight_sums: Sums | None = None
+    holding_sums: Sums | None = None
+    contradiction: str = ""  # why no portfolio can keep a variant whose settings clash
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +82,13 @@ class Cells:
     cardinality: np.ndarray  # (C,) integers
     risk_aversion: np.ndarray  # (C,)
     horizon: np.ndarray  # (C,) True for the horizon policy, False for forward
+    variant: np.ndarray  # (C,) positions in a sequence of `Rules`, one for each choice of varied settings
 
     def __len__(self) -> int:
         return len(self.model)
 
     def take(self, rows: np.ndarray | slice) -> "Cells":
-        return Cells(self.model[rows], self.cardinality[rows], self.risk_aversion[rows], self.horizon[rows])
+        return Cells(*(values[rows] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -85,3 +120,4 @@ class Plans:
     bound: np.ndarray  # (C,) no objective can exceed it; NaN for infeasible and failed cells
     gap: np.ndarray  # (C,) the largest among the cell's problems; NaN likewise
     nodes: np.ndarray  # (C,) nodes searched
+    relaxed_turnover: np.ndarray  # (C, T) where max_turnover rose, under relax_turnover

@@ -97,7 +97,7 @@ class Study:
             "realised": digest(self.realised),
             "tradable": digest(self.tradable),
             "periods_per_year": digest(self.periods_per_year),
-            **{each.name: digest(getattr(self.rules, each.name)) for each in fields(Rules)},
+            **{each.name: digest(getattr(self.rules, each.name)) for each in fields(Rules)[:9]},
         }
 
     def _chosen(self, model: Model) -> Moments:

@@ -58,7 +58,7 @@ class Job:
         moments: list[Moments] = [self.study.moments(self.grid.models[model]) for model in models]
         settings = replace(self.settings, time_limit=task.seconds)
         realised = self.study.realised
-        return solve_cells(moments, self.study.rules, replace(cells, model=positions), settings, realised)
+        return solve_cells(moments, [self.study.rules], replace(cells, model=positions), settings, realised)
 
     def give_up(self, ids: np.ndarray, why: str) -> SolvedShard:
         """A shard in which these cells are `failed`."""
@@ -70,6 +70,7 @@ class Job:
             bound=np.full(count, np.nan),
             gap=np.full(count, np.nan),
             nodes=np.zeros(count, dtype=np.int64),
+            relaxed_turnover=np.zeros((count, len(self.study.mean)), dtype=bool),
         )
         return self._shard(ids, plans, device="", worker="")
 

@@ -29,12 +29,13 @@ def cells_per_call(assets: int, periods: int) -> int:
 
 def solve_cells(
     moments: Sequence[Moments],
-    rules: Rules,
+    variants: Sequence[Rules],
     cells: Cells,
     settings: SolverSettings,
     realised: np.ndarray | None = None,
 ) -> Plans:
     """Solve every cell. `realised` (T, n) is needed only for drift."""
+    (rules,) = variants
     periods, assets = rules.max_position.shape
     count = len(cells)
     plans = Plans(
@@ -44,6 +45,7 @@ def solve_cells(
         bound=np.zeros(count),
         gap=np.zeros(count),
         nodes=np.zeros(count, dtype=int),
+        relaxed_turnover=np.zeros((count, periods), dtype=bool),
     )
     plans.status[plans.message != ""] = Status.INFEASIBLE
     sharing_risks = defaultdict(list)

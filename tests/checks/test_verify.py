@@ -33,7 +33,12 @@ def check(
     """The check of one cell, for which the solver is taken to have returned `plan` and `bound`."""
     study = build_study(market, mandate)
     grid = build_grid(study, **{"cardinality": 2, "risk_aversion": 0.5} | axes)
-    plans = Plans(*(np.array([each]) for each in (np.array(plan, float), status, "", bound, 0.0, 1)))
+    plans = Plans(
+        *(
+            np.array([each])
+            for each in (np.array(plan, float), status, "", bound, 0.0, 1, np.zeros(len(plan), bool))
+        )
+    )
     tables = build_tables(study, grid, np.arange(1), plans, drift=drift)
     if edit:
         edit(tables)
@@ -224,7 +229,7 @@ def test_the_sample_is_seeded_and_leaves_out_failed_cells():
     study = build_study(jp.Market([0.0], [[1.0]]), jp.Mandate())
     grid = build_grid(study, cardinality=range(12), risk_aversion=0)
     status = np.where(np.arange(12) < 4, Status.FAILED, Status.OPTIMAL)
-    plans = Plans(np.zeros((12, 1, 1)), status, np.full(12, ""), *np.zeros((3, 12)))
+    plans = Plans(np.zeros((12, 1, 1)), status, np.full(12, ""), *np.zeros((3, 12)), np.zeros((12, 1), bool))
     tables = build_tables(study, grid, np.arange(12), plans, drift=False)
 
     def sample(count, seed):

@@ -50,7 +50,15 @@ def made(market, mandate=None, *, weights=None, statuses=(), checks=None, drift=
         status[cell], message[cell] = Status[name.upper()], text
     weights = rotating(grid.cells(ids), *study.mean.shape) if weights is None else np.array(weights, float)
     gap = np.where(status == Status.LIMIT, 0.025, 0.0)
-    plans = Plans(weights, status, message, np.full(len(ids), 1e3), gap, np.ones(len(ids), int))
+    plans = Plans(
+        weights,
+        status,
+        message,
+        np.full(len(ids), 1e3),
+        gap,
+        np.ones(len(ids), int),
+        np.zeros(weights.shape[:2], bool),
+    )
     info = RunInfo.of(
         study, cells_requested=len(ids), devices=["cpu"], settings={"gap": 1e-6, "drift": drift}
     )

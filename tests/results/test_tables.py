@@ -22,6 +22,7 @@ def tables_of(market, mandate, plans, *, drift=False, status=None, bound=1e3, **
         np.full(count, bound),
         np.zeros(count),
         np.ones(count),
+        np.zeros(weights.shape[:2], bool),
     )
     return build_tables(study, grid, np.arange(count), answer, drift=drift)
 

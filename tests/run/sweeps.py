@@ -114,7 +114,15 @@ class ScriptedJob(Job):
         gap = np.array([script.open_cells.get(cell, 0.0) for cell in task.ids.tolist()])
         status = np.where(gap > self.settings.gap, Status.LIMIT, Status.OPTIMAL)
         message = np.full(len(gap), "", dtype=object)
-        return Plans(weights, status, message, np.ones(len(gap)), gap, np.ones(len(gap), dtype=int))
+        return Plans(
+            weights,
+            status,
+            message,
+            np.ones(len(gap)),
+            gap,
+            np.ones(len(gap), dtype=int),
+            np.zeros(weights.shape[:2], bool),
+        )
 
 
 def wait_until(condition):

@@ -42,7 +42,13 @@ def random_instance(seed, periods=2, assets=None):
 
 def grid(cardinality, risk_aversion, horizon=False):
     size, aversion = (axis.ravel() for axis in np.meshgrid(cardinality, risk_aversion))
-    return Cells(np.zeros(len(size), int), size, aversion.astype(float), np.full(len(size), horizon))
+    return Cells(
+        np.zeros(len(size), int),
+        size,
+        aversion.astype(float),
+        np.full(len(size), horizon),
+        np.zeros(len(size), int),
+    )
 
 
 def hard_instance(assets=40, factors=None, seed=0, periods=1):

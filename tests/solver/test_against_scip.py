@@ -54,7 +54,7 @@ def assert_agrees(moments, rules, cells, plans, spans):
 def test_forward_agrees_on_random_problems(seed):
     moments, rules = random_instance(seed)
     cells = grid([0, 1, 2, 4, 9], [0, 0.3, 0.9, 1])
-    plans = solve_cells([moments], rules, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
+    plans = solve_cells([moments], [rules], cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
     assert_agrees(moments, rules, cells, plans, [range(1), range(1, 2)])
 
 
@@ -62,7 +62,7 @@ def test_forward_agrees_on_random_problems(seed):
 def test_horizon_agrees_on_random_problems(seed):
     moments, rules = random_instance(seed, periods=3)
     cells = grid([1, 3, 9], [0, 0.4, 1], horizon=True)
-    plans = solve_cells([moments], rules, cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
+    plans = solve_cells([moments], [rules], cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
     assert_agrees(moments, rules, cells, plans, [range(3)])
 
 
@@ -70,13 +70,13 @@ def test_horizon_agrees_on_random_problems(seed):
 def test_horizon_agrees_when_taken_apart_by_period(seed, taken_apart):
     moments, rules = random_instance(seed, periods=3, assets=8)
     cells = grid([2, 3], [0.1, 0.6, 0.9], horizon=True)
-    assert_agrees(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()), [range(3)])
+    assert_agrees(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()), [range(3)])
 
 
 def test_surveys_keep_a_plan_that_no_period_alone_would_choose(taken_apart):
     moments, rules = hard_instance(assets=8, periods=3, seed=4)
     cells = grid([2, 3], [0.5, 0.7, 0.9], horizon=True)
-    assert_agrees(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()), [range(3)])
+    assert_agrees(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()), [range(3)])
     assert any(taken_apart)
 
 
@@ -86,7 +86,7 @@ def test_singular_supports_with_room_to_borrow_agree(seed):
     moments, rules = random_instance(seed, assets=7)
     rules = replace(rules, min_cash=np.full(2, -4.0), max_position=5 * rules.max_position)
     cells = grid([4, 7], [0.99, 1])
-    plans = solve_cells([moments], rules, cells, SolverSettings())
+    plans = solve_cells([moments], [rules], cells, SolverSettings())
     assert_agrees(moments, rules, cells, plans, [range(1), range(1, 2)])
 
 
@@ -97,18 +97,18 @@ def test_a_wide_singular_matrix_agrees():
     factored = low_rank(moments.risks[0])
     assert factored.root.shape == (150, 3)
     np.testing.assert_allclose(factored.block(np.arange(150)), root @ root.T, atol=1e-15)
-    assert_agrees(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()), [range(1)])
+    assert_agrees(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()), [range(1)])
 
 
 def test_a_factor_model_too_wide_to_form_agrees():
     moments, rules = hard_instance(assets=150, factors=3)
     cells = grid([2, 5], [0.1, 0.6])
-    assert_agrees(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()), [range(1)])
+    assert_agrees(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()), [range(1)])
 
 
 def test_the_random_problems_include_infeasible_ones():
     instances = (random_instance(seed) for seed in range(24))
     plans = [
-        solve_cells([moments], rules, grid([2], [0.5]), SolverSettings()) for moments, rules in instances
+        solve_cells([moments], [rules], grid([2], [0.5]), SolverSettings()) for moments, rules in instances
     ]
     assert {each.status.item() for each in plans} == {Status.OPTIMAL, Status.INFEASIBLE}

@@ -114,7 +114,7 @@ def test_supports_are_solved_exactly_and_bounded_after_any_step(device, seed, mo
 
 def solve_hard(**settings):
     moments, rules = hard_instance(assets=20)
-    return solve_cells([moments], rules, grid([3, 5], [0.9, 1]), SolverSettings(**settings))
+    return solve_cells([moments], [rules], grid([3, 5], [0.9, 1]), SolverSettings(**settings))
 
 
 @pytest.mark.parametrize("garbage", [np.nan, np.inf])

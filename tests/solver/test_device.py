@@ -33,7 +33,7 @@ def kernels(monkeypatch):
 
 def solve(thetas, periods=1, horizon=False, **settings):
     moments, rules = hard_instance(assets=20, periods=periods)
-    return solve_cells([moments], rules, grid([2, 3, 4], thetas, horizon), SolverSettings(**settings))
+    return solve_cells([moments], [rules], grid([2, 3, 4], thetas, horizon), SolverSettings(**settings))
 
 
 def test_compilations_do_not_grow_with_the_grid_or_the_periods(kernels):

@@ -25,7 +25,7 @@ def objectives(moments, rules, cells, plans):
 def test_every_cell_has_a_good_portfolio_and_a_true_bound(limit):
     moments, rules = hard_instance(assets=32)
     cells = grid([4, 6], [0.97, 1])
-    exact, stopped = (solve_cells([moments], rules, cells, SolverSettings(**each)) for each in ({}, limit))
+    exact, stopped = (solve_cells([moments], [rules], cells, SolverSettings(**each)) for each in ({}, limit))
     best, found = (objectives(moments, rules, cells, plans) for plans in (exact, stopped))
     assert (exact.status == Status.OPTIMAL).all()
     assert (stopped.status == Status.LIMIT).all()
@@ -42,7 +42,7 @@ def test_a_horizon_search_cut_short_is_no_worse_than_forward():
 
     def solve(horizon, **settings):
         cells = grid([3, 4], [0.5, 0.9], horizon)
-        plans = solve_cells([moments], rules, cells, SolverSettings(**settings))
+        plans = solve_cells([moments], [rules], cells, SolverSettings(**settings))
         return plans, objectives(moments, rules, cells, plans)
 
     stopped, found = solve(True, node_limit=1)
@@ -55,11 +55,11 @@ def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
     moments, rules = hard_instance(assets=32)
     cells, sizes, push = grid([6], [1]), [], pool.Pool.push
     monkeypatch.setattr(pool.Pool, "push", lambda self, nodes: (push(self, nodes), sizes.append(len(self))))
-    best = objectives(moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings()))
+    best = objectives(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()))
     assert max(sizes) > 9
     sizes.clear()
     monkeypatch.setattr(pool, "MOST_NODES", 8)
-    cramped = solve_cells([moments], rules, cells, SolverSettings())
+    cramped = solve_cells([moments], [rules], cells, SolverSettings())
     assert max(sizes) <= 9
     assert cramped.status == Status.LIMIT
     assert cramped.bound >= best
@@ -69,9 +69,9 @@ def test_a_factor_covariance_is_never_formed(monkeypatch):
     monkeypatch.setattr(pool, "POOL_BYTES", 1 << 20)  # its unused pages would be counted
     moments, rules = hard_instance(assets=4000, factors=3)
     cells = grid([5], [0.3])
-    solve_cells([moments], rules, cells, SolverSettings())
+    solve_cells([moments], [rules], cells, SolverSettings())
     tracemalloc.start()
-    plans = solve_cells([moments], rules, cells, SolverSettings())
+    plans = solve_cells([moments], [rules], cells, SolverSettings())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert plans.status == Status.OPTIMAL
@@ -82,7 +82,7 @@ def test_free_trades_need_no_search_of_the_whole_plan():
     moments, rules = hard_instance(assets=20, periods=3)
     rules = replace(rules, transaction_cost=rules.transaction_cost * [[1], [0], [0]])
     forward, whole = (
-        solve_cells([moments], rules, grid([3], [0.97, 1], horizon), SolverSettings())
+        solve_cells([moments], [rules], grid([3], [0.97, 1], horizon), SolverSettings())
         for horizon in (False, True)
     )
     assert (whole.status == Status.OPTIMAL).all()
@@ -96,6 +96,6 @@ def test_both_policies_of_a_cell_cut_short_start_from_one_forward_plan(seed):
     cells = grid([4, 4, 6, 6], [0.9, 0.97, 1])
     cells = replace(cells, horizon=np.arange(len(cells)) % 2 == 1)
     found = objectives(
-        moments, rules, cells, solve_cells([moments], rules, cells, SolverSettings(node_limit=12))
+        moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings(node_limit=12))
     )
     assert (found[cells.horizon] >= found[~cells.horizon]).all()
