@@ -28,6 +28,7 @@ from jaxport.model.covariance import (
     with_periods_of,
 )
 from jaxport.model.labels import Axes, Labelled, Names, is_tables_by_period, read
+from jaxport.model.provenance import Provenance
 from jaxport.model.risk import DenseRisk, Risk
 
 __all__ = ["FactorCovariance", "Market"]
@@ -57,9 +58,12 @@ class Market:
             matrix. Unlike errors by entry, it cannot make the matrix indefinite.
         realised: (T, n) returns that came about, for a backtest.
         tradable: (T, n), false where an asset cannot be held.
+        halted: (T, n), true where an asset can be neither bought nor sold, so that a holding stays as it
+            is. Where `tradable` is false, it is sold all the same.
         periods_per_year: for rates given by the year and for annualised figures.
         notices: sentences to show with the results.
         repair: replace an indefinite covariance by the nearest semidefinite one, and say how far it moved.
+        provenance: the files, dates and method behind the numbers, as `estimate` and `walk_forward` record.
 
     Labels are matched by name. Unlabelled inputs follow the order of `assets`.
     """
@@ -74,9 +78,11 @@ class Market:
         covariance_scale: CovarianceScale | None = None,
         realised: Matrix | None = None,
         tradable: ByAsset | Matrix | None = None,
+        halted: ByAsset | Matrix | None = None,
         periods_per_year: float | None = None,
         notices: Iterable[str] = (),
         repair: bool = False,
+        provenance: Provenance | None = None,
     ) -> None:
         means = read(mean, "mean")
         if means.values.ndim not in (1, 2) or not means.values.size:
@@ -98,10 +104,11 @@ class Market:
             )
         risk_axes = 2 if kinds == {True} else 1
         outcomes = None if realised is None else read(realised, "realised")
-        allowed = None if tradable is None else _read_flags(tradable)
+        allowed = None if tradable is None else _read_flags(tradable, "tradable")
+        halts = None if halted is None else _read_flags(halted, "halted")
 
         axes = with_periods_of(sources, Axes(names).including(means, 1))
-        for given in (outcomes, allowed, *mean_ends):
+        for given in (outcomes, allowed, halts, *mean_ends):
             axes = axes if given is None else axes.including(given, 1)
         for given in risk_ends:
             axes = axes.including(given, 2) if risk_axes == 2 else by_asset(given, axes)
@@ -115,6 +122,10 @@ class Market:
         self.covariance_scale = _scale(covariance_scale)
         self.realised = None if outcomes is None else _realised(outcomes, axes)
         self.tradable = None if allowed is None else axes.spread(_finite(allowed, axes, 1), 1) != 0
+        self.halted = None if halts is None else _halted(halts, self.tradable, axes)
+        if not isinstance(provenance, Provenance | None):
+            raise InputError("provenance is recorded by estimate and walk_forward. Leave it out.")
+        self.provenance = provenance
         self.periods_per_year = None if periods_per_year is None else _frequency(periods_per_year)
         self.notices = (notices,) if isinstance(notices, str) else tuple(notices or ())
         if not isinstance(repair, bool | np.bool_):
@@ -162,12 +173,17 @@ def _labels(names: Names, *inputs: Any) -> tuple[str, ...] | tuple[int, ...]:
     return tuple(map(int, names)) if names == tuple(map(str, range(len(names)))) else names
 
 
-def _read_flags(tradable: Any) -> Labelled:
-    flags = tradable if isinstance(tradable, pd.Series | pd.DataFrame) else np.asarray(tradable)
+def _read_flags(given: Any, setting: str) -> Labelled:
     try:
-        return read(flags.astype(float), "tradable")
+        flags = given if isinstance(given, pd.Series | pd.DataFrame) else np.asarray(given)
+        return read(flags.astype(float), setting)
     except (TypeError, ValueError):
-        raise InputError("tradable must be a table of true and false, with each label once.") from None
+        raise InputError(f"{setting} must be a table of true and false, with each label once.") from None
+
+
+def _halted(given: Labelled, tradable: np.ndarray | None, axes: Axes) -> np.ndarray | None:
+    halted = (axes.spread(_finite(given, axes, 1), 1) != 0) & (True if tradable is None else tradable)
+    return halted if halted.any() else None
 
 
 def _read_interval(error: Any, setting: str) -> tuple[Labelled, ...]:

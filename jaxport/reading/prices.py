@@ -98,7 +98,7 @@ def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
             notices += _doubt_prices(frame)
         else:
             check_returns(frame)
-    frame.attrs["notices"] = notices
+    frame.attrs.update(notices=notices, files=[str(path) for path in paths])
     return frame
 
 
