@@ -47,7 +47,7 @@ Policies: TypeAlias = Policy | Iterable[Policy]
 FilePath: TypeAlias = str | PathLike[str]
 Files: TypeAlias = FilePath | Iterable[FilePath]  # a file, a folder, or several
 CalendarPeriod: TypeAlias = Literal["day", "week", "month", "quarter", "year"]
-Estimator: TypeAlias = Literal["ledoit_wolf", "sample", "ewma", "factor"]
+Estimator: TypeAlias = Literal["ledoit_wolf", "shrunk_correlation", "sample", "ewma", "factor"]
 IntervalMethod: TypeAlias = Literal["standard_error", "bootstrap"]
 
 

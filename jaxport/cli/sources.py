@@ -18,7 +18,7 @@ from jaxport.reading.ready_made import read_covariance, read_mean, read_orlib
 
 SOURCES = ("prices", "returns", "orlib", "mean")
 DATA_KEYS = (*SOURCES, "covariance", "period", "start", "end", *READ_KEYS)
-ESTIMATE_KEYS = ("method", "periods", "window", *markets.METHOD_KEYS)
+ESTIMATE_KEYS = ("method", "periods", "start", "window", *markets.METHOD_KEYS)
 METHODS = {"plan": markets.estimate, "walk_forward": markets.walk_forward}
 _READY_MADE_KEYS = (
     "method",
@@ -55,8 +55,6 @@ def market_from_config(data: Mapping[str, Any], estimate: Mapping[str, Any], fol
     if source in ("orlib", "mean"):
         return _ready_made(source, data, method, keywords, folder)
 
-    if method == "walk_forward" and "periods" not in keywords:
-        raise InputError('method = "walk_forward" needs `periods`, the number of last periods to replay.')
     options = {key: data[key] for key in READ_KEYS if key in data}
     paths = [_path(source, name, folder) for name in _as_list(data[source])]
     period, start, end = data.get("period"), data.get("start"), data.get("end")

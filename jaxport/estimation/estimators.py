@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxport.model.risk import FactorRisk
 
-ESTIMATORS = ("ledoit_wolf", "sample", "ewma", "factor")
+ESTIMATORS = ("ledoit_wolf", "shrunk_correlation", "sample", "ewma", "factor")
 DEFAULT_FACTORS = 5
 
 
@@ -52,6 +52,20 @@ def ledoit_wolf(centred: np.ndarray) -> FactorRisk:
     )
 
 
+def shrunk_correlation(centred: np.ndarray) -> FactorRisk:
+    """The sample variances, with the correlations shrunk towards 0 by `ledoit_wolf` of standardised rows."""
+    rows, assets = centred.shape
+    sizes = np.sqrt(np.square(centred).mean(axis=0))
+    moving = sizes > 0
+    root, specific = np.zeros((assets, rows)), np.zeros(assets)
+    if moving.any():
+        correlation = ledoit_wolf(centred[:, moving] / sizes[moving])
+        volatility = sizes[moving] * np.sqrt(rows / (rows - 1))
+        root[moving] = volatility[:, None] * correlation.root
+        specific[moving] = volatility**2 * correlation.specific
+    return FactorRisk(root, specific)
+
+
 def ewma_weights(rows: int, halflife: float | None) -> np.ndarray:
     """Weights that sum to 1 and halve every `halflife` rows into the past (by default, half the rows)."""
     weights = 0.5 ** (np.arange(rows)[::-1] / (halflife or rows / 2))
@@ -74,6 +88,12 @@ def statistical_factors(centred: np.ndarray, factors: int | None) -> FactorRisk:
     values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
     root = whole.root @ vectors if rows < assets else vectors * np.sqrt(np.maximum(values, 0))
     return FactorRisk(root, np.maximum(whole.diagonal() - np.square(root).sum(axis=1), 0))
+
+
+def regressed(further: np.ndarray, centred: np.ndarray, risk: FactorRisk) -> FactorRisk:
+    """Further assets on the factors of `risk`, by least squares on its assets, each with its own variance."""
+    root = np.linalg.lstsq(centred, further)[0].T @ risk.root
+    return FactorRisk(root, np.maximum(sample(further).diagonal() - np.square(root).sum(axis=1), 0))
 
 
 def is_singular(centred: np.ndarray) -> bool:

@@ -6,113 +6,208 @@ import numpy as np
 import pandas as pd
 
 from jaxport.errors import InputError
+from jaxport.estimation import calendar
+from jaxport.estimation.trail import NAMED, carried_rows
 from jaxport.reading.frames import some
-from jaxport.reading.spacing import label
+from jaxport.reading.spacing import PERIODS, label
 
 # An asset with no price in this many rows, or in a whole holding period if that is fewer, has stopped.
 STALE_ROWS = 5
 # By default an asset joins with half the window, but is never asked for more than a year or this many rows.
 ENOUGH_ROWS = 24
+# A calendar is read from at least this many rows, where there are that many, and never from very few.
+CALENDAR_ROWS = 60
+FEW_ROWS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The returns known at one decision. Arrays other than `returns` have one entry for each asset."""
+    """The returns known at one decision. The masks and `last_priced` have an entry for each asset."""
 
-    returns: np.ndarray  # (rows, assets that can be held), NaN where unknown
+    returns: np.ndarray  # (rows, assets that can be traded), NaN where unknown
+    halted_returns: np.ndarray  # (the same rows, halted assets)
+    rows_per_period: float
+    first_row: int
     short: np.ndarray  # too few returns
-    stopped: np.ndarray  # no recent price
+    delisted: np.ndarray  # no recent price, and none to come
+    halted: np.ndarray  # no recent price, but one may come
     last_priced: np.ndarray  # the last row with a new price
     needed: int
 
     @property
-    def tradable(self) -> np.ndarray:
-        return ~(self.short | self.stopped)
+    def trading(self) -> np.ndarray:
+        return ~(self.short | self.delisted | self.halted)
 
 
 class History:
-    def __init__(self, returns: pd.DataFrame, carried: np.ndarray, rows_per_year: float | None) -> None:
-        self.table = returns
-        self.values = returns.to_numpy()
-        self.priced = ~np.isnan(self.values) & ~carried
-        self.enough = max(ENOUGH_ROWS, int(rows_per_year or 0))
+    """A table of returns, cut into periods of which `per_year` make a year (None: a period is a row)."""
 
-    def before(self, stop: int, window: int | None, min_history: int | None, holding_rows: float) -> Window:
+    def __init__(self, returns: pd.DataFrame, per_year: float | None) -> None:
+        self.table, self.per_year = returns, per_year
+        self.values = returns.to_numpy()
+        self.known = ~np.isnan(self.values)
+        self.priced = self.known & ~carried_rows(returns)
+        self.first_known = int(self.known.any(axis=1).argmax())
+        self.rows_per_year = calendar.rows_per_year(returns.index[self.first_known :])
+        self.last_known = _last_rows(self.known)
+        # The last row that an asset is listed in. A carried price shows that a new one is to come.
+        self.listed_until = np.where(self._ends_on_days_off(), len(returns) - 1, self.last_known)
+
+    def _ends_on_days_off(self) -> np.ndarray:
+        """Marks the assets that lack only the last rows, on days of the week when they never trade."""
+        marks, rows = np.zeros(len(self.last_known), bool), len(self.table)
+        if rows >= 14 and (self.rows_per_year or 0) > PERIODS["day"].per_year:
+            weekdays = self.table.index.day_of_week.to_numpy()
+            for i in np.flatnonzero((self.last_known < rows - 1) & (self.last_known >= rows - 3)):
+                traded = weekdays[-CALENDAR_ROWS:][self.priced[-CALENDAR_ROWS:, i]]
+                marks[i] = not np.isin(weekdays[self.last_known[i] + 1 :], traded).any()
+        return marks
+
+    def before(self, stop: int, window: int | None, min_history: int | None) -> Window:
         """What the `window` rows before row `stop` say."""
-        first = 0 if window is None else stop - window
+        first = 0 if window is None else max(stop - window, 0)
         priced = self.priced[:stop]
-        ever = priced.any(axis=0)
-        last_priced = np.where(ever, stop - 1 - priced[::-1].argmax(axis=0), -1)
-        # Until a price comes again a suspension looks like a delisting, so both count as unknown.
+        last_priced = _last_rows(priced)
+        # The rows since an asset's last price are unknown, not zero.
         known = self.values[first:stop]
         if not priced[-1].all():
             known = np.where(np.arange(first, stop)[:, None] > last_priced, np.nan, known)
-        known = _without_empty_rows(known)
-        needed = min_history or max(2, min(-(-len(known) // 2), self.enough))
+        known = _rows(known, ~np.isnan(known).all(axis=1))
+
+        recent = slice(max(min(first, stop - CALENDAR_ROWS), min(self.first_known, stop - 1)), stop)
+        rows_per_year = self._rows_per_year(recent)
+        needed = min_history or max(2, min(-(-len(known) // 2), max(ENOUGH_ROWS, int(rows_per_year or 0))))
+        holding_rows = rows_per_year / self.per_year if rows_per_year and self.per_year else 1
         open_rows = np.cumsum(priced.any(axis=1))  # on a holiday nobody has a price
-        stopped = ever & (open_rows[-1] - open_rows[last_priced] >= min(round(holding_rows), STALE_ROWS))
+        silent_rows = open_rows[-1] - open_rows[last_priced]
+        stopped = (last_priced >= 0) & (silent_rows >= np.clip(round(holding_rows), 1, STALE_ROWS))
+        # The one use of later rows: an investor would have known a halt from a delisting.
+        halted = stopped & ((self.listed_until >= stop) | (stop == len(self.values)))
         short = ((~np.isnan(known)).sum(axis=0) < needed) & ~stopped
-        if (short | stopped).all():
+        trading = ~(short | stopped)
+        if not trading.any():
             raise InputError(
                 f"No asset has {needed} returns and a recent price by {label(self.table.index[stop - 1])}. "
                 "Give more history, or lower `periods` or `min_history`."
             )
-        if (short | stopped).any():
-            known = _without_empty_rows(known[:, ~(short | stopped)])
-        return Window(known, short, stopped, last_priced, needed)
+        returns = known if trading.all() else known[:, trading]
+        used = ~np.isnan(returns).all(axis=1)
+        returns, of_halted, rows_per_period = _rows(returns, used), known[:, halted][used], 1.0
+        if rows_per_year is not None:
+            common = self._rows_per_year(recent, trading) or rows_per_year
+            returns = _on_one_calendar(returns, self._shares(recent, trading, common))
+            of_halted = _on_one_calendar(of_halted, self._shares(recent, halted, common))
+            rows_per_period = common / (self.per_year or rows_per_year)
+        delisted = stopped & ~halted
+        return Window(
+            returns, of_halted, rows_per_period, first, short, delisted, halted, last_priced, needed
+        )
 
-    def notices(self, windows: list[Window]) -> list[str]:
-        """Who was left out of which periods, and why."""
-        assets, dates = self.table.columns, self.table.index
-        short = np.array([window.short for window in windows])
-        stopped = np.array([window.stopped for window in windows])
-        notices = []
-        if short.any():
+    def _rows_per_year(self, rows: slice, assets: np.ndarray | slice = slice(None)) -> float | None:
+        """How often any of these assets has a return, in these rows."""
+        if self.rows_per_year is None:
+            return None
+        dates = self.table.index[rows][self.known[rows, assets].any(axis=1)]
+        return (len(dates) >= FEW_ROWS and calendar.rows_per_year(dates)) or self.rows_per_year
+
+    def _shares(self, rows: slice, assets: np.ndarray, common: float) -> np.ndarray:
+        """Each asset's own rows in a year, as a share of the `common` rows in a year."""
+        known = self.known[rows, assets]
+        known = known[known.any(axis=1)] if common > PERIODS["day"].per_year else known
+        counts, shares = known.sum(axis=0), np.ones(known.shape[1])
+        if len(known):
+            # Within a five-day week, a calendar of its own leaves most of an asset's rows empty.
+            spans = _last_rows(known) + 1 - known.argmax(axis=0)
+            patchy = (
+                2 * counts < spans if common <= PERIODS["day"].per_year else counts < len(self.known[rows])
+            )
+            columns = np.flatnonzero(assets)
+            for i in np.flatnonzero(patchy & (counts >= FEW_ROWS)):
+                shares[i] = (self._rows_per_year(rows, columns[i : i + 1]) or common) / common
+        return shares
+
+    def notices(self, windows: list[Window], *, is_plan: bool) -> list[str]:
+        """Who was left out of which periods or frozen in them, and why."""
+        assets, notices = self.table.columns, []
+        if (short := np.array([window.short for window in windows])).any():
             names = [f"{assets[i]}{_periods(short[:, i])}" for i in np.flatnonzero(short.any(axis=0))]
             needed = sorted({window.needed for window in windows})
             least = str(needed[0]) if len(needed) == 1 else f"{needed[0]} to {needed[-1]}"
             notices.append(f"Left out for having fewer than {least} returns (min_history): {some(names)}.")
-        if stopped.any():
-            names = [
-                f"{assets[i]} after {label(dates[windows[stopped[:, i].argmax()].last_priced[i]])}"
-                + _periods(stopped[:, i])
-                for i in np.flatnonzero(stopped.any(axis=0))
-            ]
+        if delisted := self._stops(windows, [window.delisted for window in windows]):
+            notices.append(f"Delisted, so left out; a holding is sold at its last price: {delisted}.")
+        if halted := self._stops(windows, [window.halted for window in windows]):
             notices.append(
-                "Left out because their prices stop (delisted or suspended); a holding is sold at its last "
-                f"price: {some(names)}."
+                f"Halted or delisted, so none is bought and a holding is frozen: {halted}."
+                if is_plan
+                else f"Halted, so a holding is frozen until prices resume: {halted}."
             )
         partial = np.zeros(len(assets), bool)
         for window in windows:
-            partial[window.tradable] |= np.isnan(window.returns).any(axis=0)
+            partial[window.trading] |= np.isnan(window.returns).any(axis=0)
         if partial.any():
-            notices.append(f"Estimated from only the rows that they have: {some(assets[partial])}.")
+            notices.append(f"Estimated from only the rows that they have: {some(assets[partial], NAMED)}.")
         return notices
+
+    def _stops(self, windows: list[Window], masks: list[np.ndarray]) -> str:
+        """The marked assets, latest stop first, each with the date of its last price."""
+        marked = np.array(masks)
+        stops = [
+            (windows[marked[:, i].argmax()].last_priced[i], i) for i in np.flatnonzero(marked.any(axis=0))
+        ]
+        return some(
+            f"{self.table.columns[i]} after {label(self.table.index[row])}{_periods(marked[:, i])}"
+            for row, i in sorted(stops, key=lambda stop: -stop[0])
+        )
 
     def realised(self, starts: np.ndarray, stop: int, windows: list[Window]) -> tuple[np.ndarray, list[str]]:
         """Each holding period's compounded returns, and a notice of holdings that lost their price."""
-        values = self.values[:stop]
-        growth = np.nan_to_num(values)
-        if stop - starts[0] > len(starts):
-            growth = np.multiply.reduceat(1 + growth, starts) - 1
+        stops = np.append(starts[1:], stop)
+        values, has_rows = np.nan_to_num(self.values[:stop]), stops > starts
+        growth = np.zeros((len(starts), values.shape[1]))
+        if stop - starts[0] > has_rows.sum():
+            growth[has_rows] = np.multiply.reduceat(1 + values, starts[has_rows]) - 1
         else:
-            growth = growth[starts]
-        ends = np.append(starts[1:], stop) - 1
-        unpriced = np.isnan(values[ends]) & np.array([window.tradable for window in windows])
-        names = []
-        for i in np.flatnonzero(unpriced.any(axis=0)):
-            last = np.flatnonzero(self.priced[: ends[unpriced[:, i].argmax()], i])[-1]
-            names.append(f"{self.table.columns[i]} after {label(self.table.index[last])}")
-        notice = (
-            "Prices end during a period in which the asset can be held, so the backtest values it at its "
-            f"last price, without any loss on delisting: {some(names)}."
-        )
+            growth[has_rows] = values[starts[has_rows]]
+        ended = (self.listed_until < stops[:, None] - 1) & np.array([window.trading for window in windows])
+        names = [
+            f"{self.table.columns[i]} after {label(self.table.index[self.last_known[i]])}"
+            for i in np.flatnonzero(ended.any(axis=0))
+        ]
+        notice = f"Valued at the last price when its prices end, with no loss on delisting: {some(names)}."
         return growth, [notice] if names else []
 
 
-def _without_empty_rows(returns: np.ndarray) -> np.ndarray:
-    empty = np.isnan(returns).all(axis=1)
-    return returns[~empty] if empty.any() else returns
+def _last_rows(marks: np.ndarray) -> np.ndarray:
+    """Each column's last marked row, or -1."""
+    return np.where(marks.any(axis=0), len(marks) - 1 - marks[::-1].argmax(axis=0), -1)
+
+
+def _rows(returns: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    return returns if kept.all() else returns[kept]
+
+
+def _on_one_calendar(returns: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Restate assets that trade in only a share of the rows, so that every row counts alike for all.
+
+    Each gets that share of its own mean and variance, and does not deviate while its market is shut. So
+    two assets of one market keep their correlation.
+    """
+    if (shares == 1).all():
+        return returns
+    returns = returns.copy()
+    for column in np.flatnonzero(shares != 1):
+        own, share = returns[:, column], shares[column]
+        rows = np.flatnonzero(~np.isnan(own))
+        if len(rows) >= 2:
+            shut = int(np.ceil(2 / share))  # more rows than this at either end come before or after its life
+            life = slice(
+                0 if rows[0] <= shut else rows[0], None if len(own) - rows[-1] <= shut else rows[-1] + 1
+            )
+            mean = own[rows].mean()
+            stretch = np.sqrt(share * (len(own[life]) - 1) / (len(rows) - 1))
+            own[life] = share * mean + stretch * np.nan_to_num(own[life] - mean)
+    return returns
 
 
 def _periods(marked: np.ndarray) -> str:

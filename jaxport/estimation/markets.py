@@ -1,75 +1,26 @@
 """From a table of returns to a Market: one estimate for the future, or a replay of the past."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from datetime import date
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxport.aliases import (
-    EstimateKeywords,
-    Estimator,
-)
+from jaxport.aliases import EstimateKeywords, Estimator
 from jaxport.errors import InputError, suggestion
 from jaxport.estimation import calendar, estimators, intervals
-from jaxport.estimation.history import History, Window
-from jaxport.estimation.returns import carried_rows
-from jaxport.model.market import FactorCovariance, Market
-from jaxport.model.risk import FactorRisk
-from jaxport.reading import spacing
-from jaxport.reading.frames import check_returns, notices_of, numeric_table
+from jaxport.estimation.covariances import SingularCovarianceWarning, covariances, estimable
+from jaxport.estimation.history import CALENDAR_ROWS, History, Window
+from jaxport.estimation.method import METHOD_KEYS, Method, check_count
+from jaxport.estimation.trail import NAMED, Trail
+from jaxport.model.market import Market
+from jaxport.model.provenance import Provenance
+from jaxport.reading.frames import check_returns, impossible_returns, notices_of, rows_between, some
+from jaxport.reading.rows import clean_table, without_blank_rows
+from jaxport.reading.spacing import PERIODS, frequency, label
 
-
-class SingularCovarianceWarning(UserWarning):
-    """Some portfolios have no estimated risk, and an optimiser will favour them."""
-
-
-@dataclass(frozen=True)
-class Method:
-    """The keywords that `estimate` and `walk_forward` share."""
-
-    covariance: str = "ledoit_wolf"
-    mean_error: Any = None
-    covariance_error: Any = None
-    covariance_scale: Any = None
-    repair: bool = False
-    rebalance: str | None = None
-    min_history: int | None = None
-    halflife: float | None = None
-    factors: int | None = None
-    confidence: float = 0.95
-    seed: int = 0
-    periods_per_year: float | None = None
-
-    def __post_init__(self) -> None:
-        _check_choice("covariance", self.covariance, estimators.ESTIMATORS)
-        for name in ("mean_error", "covariance_error"):
-            if isinstance(getattr(self, name), str):
-                _check_choice(name, getattr(self, name), intervals.METHODS, "a number or ")
-        if isinstance(self.covariance_error, str) and self.covariance_scale is not None:
-            raise InputError(
-                f"covariance_error = {self.covariance_error!r} sets covariance_scale. Give only one of them."
-            )
-        for name, least in (("min_history", 2), ("factors", 1), ("seed", 0)):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name), least)
-        for name, floor in (("halflife", 0.1), ("periods_per_year", 0)):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and floor < float(value) < np.inf):
-                raise InputError(f"{name} must be a number above {floor}, not {value!r}.")
-        if not (isinstance(self.confidence, Real) and 0 < self.confidence < 1):
-            raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {self.confidence!r}.")
-        for name, estimator in (("halflife", "ewma"), ("factors", "factor")):
-            if getattr(self, name) is not None and self.covariance != estimator:
-                raise InputError(
-                    f'{name} applies only to covariance = "{estimator}". Set that, or remove it.'
-                )
-
-
-METHOD_KEYS = tuple(field.name for field in fields(Method))
+__all__ = ["METHOD_KEYS", "Method", "SingularCovarianceWarning", "check_count", "estimate", "walk_forward"]
 
 
 def estimate(
@@ -83,7 +34,8 @@ def estimate(
 
     Args:
         returns: Simple returns as fractions, dates by assets, with NaN where unknown.
-        covariance: "ledoit_wolf", "sample", "ewma" (with `halflife`, in rows) or "factor" (with `factors`).
+        covariance: "ledoit_wolf", "shrunk_correlation", "sample", "ewma" (with `halflife`, in rows) or
+            "factor" (with `factors`).
         mean_error, covariance_error: As for `Market`, per period. Or "standard_error" or "bootstrap",
             to take them from the data at `confidence` (0.95), resampling with `seed` (0).
         covariance_scale, repair: As for `Market`.
@@ -91,210 +43,261 @@ def estimate(
         min_history: The returns that an asset needs within the window before it can be held.
         periods_per_year: For rates and figures per year, where the dates do not show it.
     """
-    estimation = _Estimation(returns, periods, window, covariance, options)
-    estimation.need_rows(len(estimation.table), "there are")
-    return estimation.market([estimation.window_before(len(estimation.table))], pd.RangeIndex(periods))
+    if "start" in options:
+        raise InputError("start is the first date of a walk-forward, and a plan has none. Remove it.")
+    check_count("periods", periods, 1)
+    estimation = _Estimation(returns, window, covariance, options)
+    rows = len(estimation.table)
+    estimation.need_rows(rows, "there are")
+    windows = [estimation.window_before(rows)]
+    unknown = [None] * periods
+    dates = [estimation.last_date, *unknown[1:]], unknown, estimation.last_date
+    return estimation.market(windows, pd.RangeIndex(periods), rows, *dates)
 
 
 def walk_forward(
     returns: pd.DataFrame,
-    periods: int,
+    periods: int | None = None,
     window: int | None = None,
     covariance: Estimator = "ledoit_wolf",
+    *,
+    start: str | date | None = None,
     **options: Unpack[EstimateKeywords],
 ) -> Market:
     """Replay the last `periods` rows, each estimated only from the `window` rows before it (None: all).
 
-    Those rows are kept as the realised returns. With `rebalance`, the periods are the last finished
-    calendar periods, and their rows are compounded. The other keywords are those of `estimate`.
+    Give `start` instead of `periods` to replay every period that ends on or after that date. Those rows
+    are kept as the realised returns. With `rebalance`, the periods are finished calendar periods, and
+    their rows are compounded. The other keywords are those of `estimate`.
     """
-    estimation = _Estimation(returns, periods, window, covariance, options)
-    dates, rebalance = estimation.table.index, estimation.method.rebalance
-    starts, labels, stop = np.arange(len(dates)), dates, len(dates)
-    if rebalance is not None:
-        ends = calendar.period_ends(dates, rebalance)
-        starts, labels = np.flatnonzero(~ends.duplicated()), ends.unique()
-        if not calendar.last_period_is_over(dates, rebalance):
-            estimation.notices.append(
-                f"The last {rebalance} is left out: it is unfinished on {spacing.label(dates[-1])}."
-            )
-            starts, labels, stop = starts[:-1], labels[:-1], starts[-1]
-    estimation.need_rows(
-        starts[-periods] if periods <= len(starts) else 0, f"before the last {periods} periods there are"
-    )
-    windows = [estimation.window_before(start) for start in starts[-periods:]]
-    realised, notices = estimation.history.realised(starts[-periods:], stop, windows)
+    if (periods is None) == (start is None):
+        raise InputError(
+            "A walk-forward needs `periods`, the number of last periods to replay, or `start`, the date to "
+            "replay from. Give one of the two."
+        )
+    estimation = _Estimation(returns, window, covariance, options)
+    labels, starts, stop = estimation.periods()
+    if periods is None:
+        if not isinstance(labels, pd.DatetimeIndex) or labels.empty:
+            raise InputError("start needs rows indexed by date, and a finished period. Give `periods`.")
+        periods = int(rows_between(labels, start, None).sum())
+    check_count("periods", periods, 1)
+    where = f"the last {periods} periods" if start is None else f"start = {start}"
+    estimation.need_rows(starts[-periods] if periods <= len(starts) else 0, f"before {where} there are")
+    starts, stops = starts[-periods:], np.append(starts[1:], stop)[-periods:]
+    windows = [estimation.window_before(row) for row in starts]
+    realised, notices = estimation.history.realised(starts, stop, windows)
     estimation.notices += notices
-    return estimation.market(windows, labels[-periods:], realised)
+
+    def end_of(period: int) -> str | None:
+        first, after = (starts[period], stops[period]) if period >= 0 else (0, starts[0])
+        return estimation.date_of(after - 1) if after > first else label(labels[period - periods])
+
+    ends = [end_of(period) for period in range(-1, periods)]
+    return estimation.market(windows, labels[-periods:], stop, ends[:-1], ends[1:], ends[-1], realised)
 
 
 class _Estimation:
     """A table of returns and the way to estimate from it, both checked."""
 
     def __init__(
-        self,
-        returns: pd.DataFrame,
-        periods: int,
-        window: int | None,
-        estimator: str,
-        options: Mapping[str, Any],
+        self, returns: pd.DataFrame, window: int | None, estimator: str, options: Mapping[str, Any]
     ) -> None:
         for key in options.keys() - set(METHOD_KEYS):
-            raise InputError(f"Unknown keyword {key!r}.{suggestion(key, METHOD_KEYS)}")
-        check_count("periods", periods, 1)
+            raise InputError(
+                f"Unknown keyword {key!r}.{suggestion(key, (*METHOD_KEYS, 'window', 'periods'))}"
+            )
         if window is not None:
             check_count("window", window, 2)
         self.window = window
         self.method = method = Method(estimator, **options)
-        self.table = numeric_table(returns, "returns")
-        attrs = getattr(returns, "attrs", {})
-        self.notices = (notices_of(returns) if attrs else []) + check_returns(self.table)
-        rows_per_year = calendar.rows_per_year(self.table.index)
-        self.history = History(self.table, carried_rows(self.table, attrs), rows_per_year)
-        self.periods_per_year, self.rows_per_period = method.periods_per_year or rows_per_year, 1.0
+        given = clean_table(returns, "returns")
+        self.table, self.trail = without_blank_rows(given), Trail.of(given)
+        self.blank_rows = len(given) - len(self.table)
+        check_returns(self.table)
+        self.notices: list[str] = []
+        dates = self.table.index[self.table.notna().any(axis=1).argmax() :]
+        self.row = frequency(dates)
         if method.rebalance is not None:
-            calendar.check_period(method.rebalance, "rebalance", self.table.index)
-            if rows_per_year is None:
+            calendar.check_period(method.rebalance, "rebalance", dates)
+            if self.row is None:
                 raise InputError(
                     "rebalance needs daily, weekly, monthly or quarterly rows, and these are none of them. "
                     "Choose a `period` for the returns."
                 )
-            if method.rebalance != spacing.frequency(self.table.index):
-                per_year = spacing.PERIODS[method.rebalance].per_year
-                self.periods_per_year = method.periods_per_year or per_year
-                self.rows_per_period = rows_per_year / per_year
-                self.notices.append(
-                    f"Means and covariances of the rows are multiplied by {self.rows_per_period:.4g} "
-                    f"to make a {method.rebalance}."
-                )
+        per_year = None if method.rebalance in (None, self.row) else PERIODS[str(method.rebalance)].per_year
+        self.history = History(self.table, per_year)
+
+    @property
+    def has_last_prices(self) -> bool:
+        """Whether the table still ends where `to_returns` ended it."""
+        return self.trail.last_row == label(self.table.index[-1])
+
+    @property
+    def last_date(self) -> str | None:
+        last_row = self.date_of(len(self.table) - 1)
+        return self.trail.last_date if last_row and self.has_last_prices else last_row
+
+    def date_of(self, row: int) -> str | None:
+        """The day of the prices that close this row. Row -1 stands for the opening prices."""
+        if not isinstance(self.table.index, pd.DatetimeIndex):
+            return None
+        own = label(self.table.index[max(row, 0)])
+        return (
+            self.trail.opening_date
+            if row < 0 and own == self.trail.first_row
+            else self.trail.closes.get(own, own)
+        )
+
+    def periods(self) -> tuple[pd.Index, np.ndarray, int]:
+        """Every finished period's label and first row, and the row after the last of them."""
+        dates, rebalance = self.table.index, self.method.rebalance
+        if rebalance is None:
+            return dates, np.arange(len(dates)), len(dates)
+        ends = calendar.period_ends(dates, rebalance)
+        labels = ends.unique()
+        labels = labels.union(calendar.missed_periods(labels, rebalance))
+        starts = ends.searchsorted(labels)
+        if calendar.last_period_is_over(dates[self.history.first_known :], rebalance):
+            return labels, starts, len(dates)
+        self.notices.append(f"The last {rebalance} is left out: it is unfinished on {label(dates[-1])}.")
+        return labels[:-1], starts[:-1], starts[-1]
 
     def need_rows(self, rows: int, where: str) -> None:
-        if rows < (self.window or 2):
+        # A window that was sized to the table as given, with its blank rows, takes all the rows.
+        if rows < 2 or rows + self.blank_rows < (self.window or 2):
             asked = (
                 f"window = {self.window} needs that many rows" if self.window else "An estimate needs 2 rows"
             )
             raise InputError(
-                f"{asked} of returns, but {where} {rows}. Lower `window` or `periods`, or give more history."
+                f"{asked} of returns, but {where} {rows}. Lower `window`, replay fewer periods, or give more "
+                "history."
             )
 
     def window_before(self, row: int) -> Window:
-        return self.history.before(row, self.window, self.method.min_history, self.rows_per_period)
+        return self.history.before(row, self.window, self.method.min_history)
 
-    def market(self, windows: list[Window], labels: pd.Index, realised: np.ndarray | None = None) -> Market:
-        """The market of these periods, from one window for each or one for all."""
+    def market(
+        self,
+        windows: list[Window],
+        labels: pd.Index,
+        stop: int,
+        starts: list[Any],
+        ends: list[Any],
+        last_date: str | None,
+        realised: np.ndarray | None = None,
+    ) -> Market:
+        """The market of these periods, from one window for each or one for all. Rows end at `stop`."""
         method, assets = self.method, self.table.columns
 
         def by_period(rows: Any) -> pd.DataFrame:
             return pd.DataFrame(np.broadcast_to(rows, (len(labels), len(assets))).copy(), labels, assets)
 
-        def per_period(estimates: list[np.ndarray]) -> pd.DataFrame:
-            rows = np.zeros((len(windows), len(assets)))
-            rows[tradable] = np.concatenate(estimates)
-            return by_period(rows * self.rows_per_period)
-
-        tradable = np.array([window.tradable for window in windows])
-        self.notices += self.history.notices(windows)
-        mean_error, covariance_error = method.mean_error, method.covariance_error
-        scale = method.covariance_scale
-        if isinstance(mean_error, str):
-            ends = [
-                intervals.mean_interval(w.returns, mean_error, method.confidence, method.seed)
-                for w in windows
-            ]
-            mean_error = tuple(per_period([end[side] for end in ends]) for side in (0, 1))
+        first = max(windows[0].first_row, self.history.first_known)
+        provenance = self._provenance(first, starts, ends, last_date, is_plan=realised is None)
+        notices = self._data_notices(first, stop, provenance) + self._scaling_notices(windows) + self.notices
+        notices += self.history.notices(windows, is_plan=realised is None)
+        means = np.array([self._means(window) for window in windows]).swapaxes(0, 1)
+        mean_error = tuple(map(by_period, means[1:])) if len(means) > 1 else method.mean_error
+        covariance_error, scale = method.covariance_error, method.covariance_scale
         if isinstance(covariance_error, str):
             covariance_error, scale = None, self._scale_interval(windows[0])
-        covariances = self._covariances(windows, covariance_error)
+            notices.append(
+                f"At {100 * method.confidence:g}% confidence, the covariance is {scale[0]:.3g} to "
+                f"{scale[1]:.3g} times its estimate."
+            )
+        risks, cautions = covariances(windows, assets, method)
+        tradable = np.array([window.trading | window.halted for window in windows])
         return Market(
-            per_period([np.nanmean(window.returns, axis=0) for window in windows]),
-            covariances if len(windows) > 1 else covariances[0],
+            by_period(means[0]),
+            risks if len(windows) > 1 else risks[0],
             mean_error,
             covariance_error,
             covariance_scale=scale,
             realised=None if realised is None else by_period(realised),
             tradable=None if tradable.all() else by_period(tradable),
-            periods_per_year=self.periods_per_year,
-            notices=tuple(self.notices),
+            halted=by_period([window.halted for window in windows]),
+            periods_per_year=method.periods_per_year or self._periods_per_year(first, stop),
+            notices=(*notices, *cautions),
             repair=method.repair,
+            provenance=provenance,
         )
+
+    def _periods_per_year(self, first: int, stop: int) -> float | None:
+        history = self.history
+        if history.per_year or self.row != "day":
+            return history.per_year or history.rows_per_year
+        used = self.table.index[max(min(first, stop - CALENDAR_ROWS), history.first_known) : stop]
+        return calendar.rows_per_year(used) or history.rows_per_year
+
+    def _means(self, window: Window) -> np.ndarray:
+        """A period's means, followed by the low and high ends of their errors if those come from the data."""
+        method, error = self.method, self.method.mean_error
+        means = np.zeros((3 if isinstance(error, str) else 1, len(window.trading)))
+        for columns, returns in ((window.trading, window.returns), estimable(window)):
+            if returns.size:
+                means[0, columns] = np.nanmean(returns, axis=0)
+                if isinstance(error, str):
+                    means[1:, columns] = intervals.mean_interval(
+                        returns, error, method.confidence, method.seed
+                    )
+        return means * window.rows_per_period
 
     def _scale_interval(self, first: Window) -> tuple[float, float]:
         """One interval serves every period, so it may use only what the first decision knew."""
         method, rows = self.method, float(len(first.returns))
         if method.covariance == "ewma":
             rows = 1 / np.square(estimators.ewma_weights(len(first.returns), method.halflife)).sum()
-        low, high = intervals.scale_interval(
+        return intervals.scale_interval(
             first.returns, rows, method.covariance_error, method.confidence, method.seed
         )
-        self.notices.append(
-            f"At {100 * method.confidence:g}% confidence, the covariance is {low:.3g} to {high:.3g} times "
-            "its estimate."
-        )
-        return low, high
 
-    def _covariances(self, windows: list[Window], error: Any) -> list[Any]:
-        method, assets = self.method, self.table.columns
-        centred = [estimators.deviations(window.returns) for window in windows]
-        if method.covariance in ("sample", "ewma"):
-            self._warn_if_singular(centred)
-        risks = [self._risk(rows, window.tradable) for rows, window in zip(centred, windows, strict=True)]
-        wide = len(assets) > min(map(len, centred)) and not _is_entrywise(error, len(assets))
-        if method.covariance != "factor" and not wide:
-            everything = np.arange(len(assets))
-            return [pd.DataFrame(risk.block(everything), assets, assets) for risk in risks]
-        if error is not None:
-            self.notices.append(
-                "The covariance is in factor form, so covariance_error moves only its diagonal."
+    def _provenance(
+        self, first: int, starts: list[Any], ends: list[Any], last_date: str | None, *, is_plan: bool
+    ) -> Provenance:
+        prices = self.trail.last_prices if self.has_last_prices else {}
+        prices = {name: prices[name] for name in map(str, self.table.columns) if name in prices}
+        return Provenance(
+            method="plan" if is_plan else "walk_forward",
+            estimator=self.method.covariance,
+            window=None if self.window is None else int(self.window),
+            row=self.row,
+            period=self.method.rebalance or self.row,
+            files=[str(name) for name in self.table.attrs.get("files", ())],
+            first_date=self.date_of(first - 1),
+            last_date=last_date,
+            starts=starts,
+            ends=ends,
+            last_prices=prices,
+            prices_date=self.last_date if prices else None,
+        )
+
+    def _data_notices(self, first: int, stop: int, provenance: Provenance) -> list[str]:
+        """What there is to say of the rows that were used."""
+        used = self.table.iloc[first:stop]
+        since = until = None
+        gaps = []
+        if provenance.first_date and provenance.last_date:
+            since = label(min(used.index[0], pd.Timestamp(provenance.first_date) + pd.Timedelta(days=1)))
+            until = max(label(used.index[-1]), provenance.last_date)
+            days = np.diff(used.index.to_numpy()) / np.timedelta64(1, "D")
+            rows = np.flatnonzero(days > calendar.longest_usual_gap(self.row))
+            gaps = [f"{label(used.index[row])} and {label(used.index[row + 1])}" for row in rows]
+        notices = self.trail.narrow(notices_of(self.table), used.columns, since, until)
+        if gaps:
+            effect = (
+                "A period without rows earns nothing"
+                if self.method.rebalance
+                else "Each row counts as one period"
             )
+            notices.append(f"There is a gap in the rows between {some(gaps, NAMED // 2)}. {effect}.")
+        return notices + impossible_returns(used)
+
+    def _scaling_notices(self, windows: list[Window]) -> list[str]:
+        if self.history.per_year is None:
+            return []
+        least, most = (f"{pick(window.rows_per_period for window in windows):.4g}" for pick in (min, max))
+        factor = least if least == most else f"{least} to {most}"
         return [
-            FactorCovariance(
-                pd.DataFrame(risk.root, assets, copy=False),
-                np.eye(risk.root.shape[1]),
-                pd.Series(risk.specific, assets),
-            )
-            for risk in risks
+            f"Means and covariances of the rows are multiplied by {factor} to make a {self.method.rebalance}."
         ]
-
-    def _risk(self, centred: np.ndarray, tradable: np.ndarray) -> FactorRisk:
-        method = self.method
-        if method.covariance == "ewma":
-            risk = estimators.ewma(centred, method.halflife)
-        elif method.covariance == "factor":
-            risk = estimators.statistical_factors(centred, method.factors)
-        else:
-            risk = (estimators.sample if method.covariance == "sample" else estimators.ledoit_wolf)(centred)
-        root, specific = risk.root, risk.specific
-        if not tradable.all():
-            # An asset that cannot be held gets a typical variance, which keeps the matrix well scaled.
-            root = np.zeros((len(tradable), risk.root.shape[1]))
-            specific = np.full(len(tradable), np.median(risk.diagonal()))
-            root[tradable], specific[tradable] = risk.root, risk.specific
-        root *= np.sqrt(self.rows_per_period)
-        return FactorRisk(root, specific * self.rows_per_period)
-
-    def _warn_if_singular(self, centred: list[np.ndarray]) -> None:
-        singular = next(filter(estimators.is_singular, centred), None)
-        if singular is not None:
-            self.notices.append(
-                f"The {self.method.covariance} covariance of {singular.shape[1]} assets from {len(singular)} "
-                'rows is singular, so some portfolios seem riskless. Prefer covariance = "ledoit_wolf".'
-            )
-            warnings.warn(self.notices[-1], SingularCovarianceWarning, stacklevel=5)
-
-
-def _is_entrywise(error: Any, assets: int) -> bool:
-    """Whether an error is given as an n x n matrix, which only a dense covariance can take."""
-    side = error[0] if isinstance(error, tuple) and error else error
-    return not isinstance(side, Mapping) and getattr(side, "shape", ())[-2:] == (assets, assets)
-
-
-def _check_choice(name: str, value: object, choices: tuple[str, ...], other: str = "") -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(
-            f"{name} must be {other}one of {', '.join(choices)}, not {value!r}.{suggestion(value, choices)}"
-        )
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

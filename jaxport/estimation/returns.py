@@ -1,23 +1,22 @@
 """From prices to simple returns, with the rules for suspensions, listings and an unfinished period."""
 
-import json
+from collections.abc import Iterator
 from datetime import date
 
 import numpy as np
 import pandas as pd
 
-from jaxport.aliases import (
-    CalendarPeriod,
-)
+from jaxport.aliases import CalendarPeriod
 from jaxport.errors import InputError
+from jaxport.estimation import calendar
 from jaxport.estimation.calendar import check_period, first_period_is_whole, last_period_is_over, period_ends
-from jaxport.reading.frames import check_prices, first_entry, notices_of, numeric_table, rows_between, some
-from jaxport.reading.spacing import PERIODS, frequency, label
+from jaxport.estimation.trail import PATCHY_SHARE, Remark, Trail, notices_from, texts_by_asset
+from jaxport.reading.frames import check_prices, notices_of, rows_between
+from jaxport.reading.rows import clean_table, without_blank_rows
+from jaxport.reading.spacing import frequency, label
 
-# Longer than any market's holidays. Where rows have no dates, each counts as a day.
-LONG_GAP_DAYS = 20
 LEAP = 8  # a price that is multiplied or divided by more than this in one period is doubtful
-PATCHY_SHARE = 0.25  # as when weekly and daily files are joined, or weekday and weekend markets
+FEW_ROWS = 4  # fewer priced rows than this say less about their spacing than the blank ones among them do
 
 
 def to_returns(
@@ -35,25 +34,17 @@ def to_returns(
     A suspended asset carries its last price. Before its first price and after its last, its returns are
     missing. An unfinished last period is left out. `attrs["notices"]` says where these rules applied.
     """
-    table = check_prices(numeric_table(prices, "prices"))
-    notices = notices_of(prices) if isinstance(prices, pd.DataFrame) else []
-    quoted = np.flatnonzero(table.notna().any(axis=1))
-    if not len(quoted):
-        raise InputError("All the prices are missing.")
-    table = table.iloc[quoted[0] : quoted[-1] + 1]
-    whole = table.index
-    wanted = rows_between(whole, None, end)
-    trades_again = table[~wanted].notna().any().to_numpy()
-    table = table[wanted]
-    closes, unfinished = table, False
+    given = clean_table(prices, "prices")
+    notices, whole = notices_of(given), _price_rows(check_prices(given))
+    wanted = rows_between(whole.index, None, end)
+    trades_again = whole[~wanted].notna().any().to_numpy()
+    table = closes = whole[wanted]
+    unfinished = False
     if period is not None:
-        check_period(period, "period", whole)
+        check_period(period, "period", whole.index)
         ends = period_ends(table.index, period)
-        closes = table.groupby(ends).last()
-        if period not in ("day", "week"):
-            # A market may shut for a week, but a month without any row is a suspension of every asset.
-            closes = closes.asfreq(PERIODS[period].code + "E")
-        following = whole[len(table) : len(table) + 1]
+        closes = _with_missed_periods(table.groupby(ends).last(), period)
+        following = whole.index[len(table) : len(table) + 1]
         cut_at_its_end = len(following) and period_ends(following, period)[0] > ends[-1]
         unfinished = not cut_at_its_end and not last_period_is_over(table.index, period)
     listed = closes.bfill().notna().to_numpy() | trades_again
@@ -66,31 +57,25 @@ def to_returns(
             "Give more history or a shorter period."
         )
 
-    levels = closes.ffill().where(listed[: len(closes)]).to_numpy()[kept]
-    returns = pd.DataFrame(levels[1:] / levels[:-1] - 1, closes.index[kept][1:], closes.columns)
-
-    idle = closes.isna().to_numpy()[kept][1:] & returns.notna().to_numpy()
-    if gaps := long_gaps(table, since=None if start is None else closes.index[kept][0]):
-        notices.append(f"Suspended, and carried at the last price: {some(gaps)}.")
-    if (patchy := idle.sum(axis=0) > PATCHY_SHARE * returns.count().to_numpy()).any():
-        notices.append(
-            f"Carried at the last price in over {PATCHY_SHARE:.0%} of rows, which understates correlations "
-            f"(a longer `period` helps): {some(returns.columns[patchy])}."
-        )
-    growth = 1 + returns.to_numpy()
-    if (leaps := (growth > LEAP) | (growth < 1 / LEAP)).any():
-        names = [first_entry(returns.iloc[:, [i]], leaps[:, [i]]) for i in np.flatnonzero(leaps.any(axis=0))]
-        notices.append(f"Check these returns for a split or a change of units in the prices: {some(names)}.")
-    if (ended := ~listed[len(closes) - 1] & table.notna().any().to_numpy()).any():
-        lasts = [f"{name} on {label(own.last_valid_index())}" for name, own in table.loc[:, ended].items()]
-        notices.append(f"Last priced before the data ends, so later returns are missing: {some(lasts)}.")
-    returns.attrs["notices"] = notices
-    if idle.any():
-        # One string, because pandas copies attrs deeply at every step and stores them in Parquet as JSON.
-        rows = returns.index.astype(str).to_numpy()
-        returns.attrs["carried"] = json.dumps(
-            {str(returns.columns[i]): rows[idle[:, i]].tolist() for i in np.flatnonzero(idle.any(axis=0))}
-        )
+    levels, dates = closes.ffill().where(listed[: len(closes)]).to_numpy()[kept], closes.index[kept]
+    returns = pd.DataFrame(levels[1:] / levels[:-1] - 1, dates[1:], closes.columns)
+    carried = closes.isna().to_numpy()[kept][1:] & returns.notna().to_numpy()
+    remarks = [
+        *_suspensions(table, since=None if start is None else dates[0]),
+        *_doubts(returns, carried),
+        *_endings(table, ~listed[len(closes) - 1]),
+    ]
+    returns.attrs.update(notices=notices + notices_from(remarks), files=given.attrs.get("files", []))
+    days = _closing_days(table.index, period)
+    Trail(
+        remarks,
+        closes=days,
+        first_row=label(dates[1]),
+        opening_date=days.get(label(dates[0]), label(dates[0])),
+        last_row=label(dates[-1]),
+        last_date=label(table.index[-1]),
+        last_prices={str(asset): float(price) for asset, price in table.ffill().iloc[-1].dropna().items()},
+    ).attach(returns, carried)
     return returns
 
 
@@ -109,35 +94,72 @@ def compound(returns: pd.DataFrame, period: str) -> pd.DataFrame:
     if not last_period_is_over(dates, period):
         notices.append(f"The last {period} is left out: it is unfinished on {label(dates[-1])}.")
         longer = longer.iloc[:-1]
-    longer.attrs["notices"] = notices
+    longer.attrs = {"notices": notices, "files": returns.attrs.get("files", [])}
     return longer
 
 
-def carried_rows(returns: pd.DataFrame, attrs: dict) -> np.ndarray:
-    """Marks the zero returns that `to_returns` got by carrying a price rather than from a new one."""
-    marks = np.zeros(returns.shape, bool)
-    if carried := json.loads(attrs.get("carried", "{}")):
-        rows = returns.index.astype(str)
-        for column, asset in enumerate(returns.columns):
-            if str(asset) in carried:
-                marks[:, column] = rows.isin(carried[str(asset)])
-    return marks & (returns.to_numpy() == 0)
+def long_gaps(prices: pd.DataFrame) -> list[str]:
+    """Each asset's longest gap between two prices, where it is long. Longest first."""
+    return texts_by_asset(_suspensions(without_blank_rows(prices), None))
 
 
-def long_gaps(table: pd.DataFrame, since: object = None) -> list[str]:
-    """Each asset's longest run of missing rows between two values, where it is long. Longest first."""
-    present = table.notna().to_numpy()
-    dated = isinstance(table.index, pd.DatetimeIndex)
-    days = (table.index - table.index[0]).days.to_numpy() if dated else np.arange(len(table))
-    first = 0 if since is None else table.index.searchsorted(since)
+def _price_rows(prices: pd.DataFrame) -> pd.DataFrame:
+    """The rows that have a price, and an empty one for each period between them that has none."""
+    quoted = np.flatnonzero(prices.notna().any(axis=1))
+    if not len(quoted):
+        raise InputError("All the prices are missing.")
+    prices = prices.iloc[quoted[0] : quoted[-1] + 1]
+    prices.attrs = {}  # pandas would copy them at every step
+    priced = without_blank_rows(prices)
+    rows = frequency(priced.index if len(priced) >= FEW_ROWS else prices.index) or frequency(prices.index)
+    return _with_missed_periods(priced, rows, prices.index.difference(priced.index)) if rows else priced
+
+
+def _with_missed_periods(prices: pd.DataFrame, period: str, blank: pd.Index | None = None) -> pd.DataFrame:
+    missed = calendar.missed_periods(prices.index, period, blank)
+    return prices.reindex(prices.index.union(missed)) if len(missed) else prices
+
+
+def _closing_days(dates: pd.Index, period: str | None) -> dict[str, str]:
+    """The last row of each period that closes before its last calendar day."""
+    if period is None or frequency(dates) == period:  # such a row may be dated by its period's first day
+        return {}
+    ends = period_ends(dates, period)
+    early = ~ends.duplicated(keep="last") & (dates < ends)
+    return {label(end): label(day) for end, day in zip(ends[early], dates[early], strict=True)}
+
+
+def _suspensions(prices: pd.DataFrame, since: object) -> list[Remark]:
+    """The long gaps between an asset's prices, longest first. A row without a date counts as a day."""
+    present, dates = prices.notna().to_numpy(), prices.index
+    dated = isinstance(dates, pd.DatetimeIndex)
+    days = (dates - dates[0]).days.to_numpy() if dated else np.arange(len(dates))
+    usual = calendar.longest_usual_gap(frequency(dates))
+    first = 0 if since is None else dates.searchsorted(since)
     found = []
-    for column in np.flatnonzero(~present.all(axis=0)):
-        rows = np.flatnonzero(present[:, column])
-        lengths = np.diff(days[rows]) * (np.diff(rows) > 1) * (rows[1:] > first)
-        if count := int((lengths > LONG_GAP_DAYS).sum()):
-            before, after = table.index[rows[lengths.argmax() :][:2]]
-            others = f" (the longest of {count})" if count > 1 else ""
+    for column in np.flatnonzero(~present.all(axis=0) | (np.diff(days) > usual).any()):
+        rows, asset = np.flatnonzero(present[:, column]), str(prices.columns[column])
+        lengths = np.diff(days[rows])
+        is_long = lengths > np.where(np.diff(rows) > 1, calendar.LONG_GAP_DAYS, usual)
+        for gap in np.flatnonzero(is_long & (rows[1:] > first)):
+            before, after = label(dates[rows[gap]]), label(dates[rows[gap + 1]])
             found.append(
-                (lengths.max(), f"{table.columns[column]} {label(before)} to {label(after)}{others}")
+                (lengths[gap], Remark("suspended", asset, before, after, f"{asset} {before} to {after}"))
             )
-    return [text for _, text in sorted(found, key=lambda gap: -gap[0])]
+    return [remark for _, remark in sorted(found, key=lambda gap: -gap[0])]
+
+
+def _doubts(returns: pd.DataFrame, carried: np.ndarray) -> Iterator[Remark]:
+    assets, dates, values = returns.columns, returns.index, returns.to_numpy()
+    for column in np.flatnonzero(carried.sum(axis=0) > PATCHY_SHARE * returns.count().to_numpy()):
+        idle, asset = dates[carried[:, column]], str(assets[column])
+        yield Remark("patchy", asset, label(idle[0]), label(idle[-1]), asset)
+    for column, row in np.argwhere(((1 + values > LEAP) | (1 + values < 1 / LEAP)).T):
+        asset, day = str(assets[column]), label(dates[row])
+        yield Remark("leap", asset, day, day, f"{values[row, column]:g} for {asset} at {day}")
+
+
+def _endings(prices: pd.DataFrame, ended: np.ndarray) -> Iterator[Remark]:
+    for asset, own in prices.loc[:, ended & prices.notna().any().to_numpy()].items():
+        day = label(own.last_valid_index())
+        yield Remark("ended", str(asset), day, day, f"{asset} on {day}")

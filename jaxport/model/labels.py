@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxport.errors import InputError, suggestion
 
+MAX_PERIODS = 50_000  # two centuries of trading days
 MAX_ENTRIES = 500_000_000  # in one input: 4 GB, or a dense covariance of 22,000 assets
 
 # Labels are compared as text, so that a config's key "3" finds asset 3 and "2015-03-31" finds that day.
@@ -54,6 +55,13 @@ def name_of(label: object) -> str:
 def listing(names: Sequence[str], most: int = 8) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(repr(name) for name in names[:most]) + rest
+
+
+def check_period_count(count: int, setting: str) -> None:
+    if count > MAX_PERIODS:
+        raise InputError(
+            f"{setting} asks for {count:,} periods, past the limit of {MAX_PERIODS:,}. Use longer ones."
+        )
 
 
 def read(value: Any, setting: str) -> Labelled:
@@ -213,6 +221,8 @@ class Axes:
         count, names = len(given.values), given.axes[0]
         if count == 0:
             raise InputError(f"{given.setting} has no periods. Give at least one.")
+        if self.periods is None:
+            check_period_count(count, given.setting)
         if names is not None and _counts_periods(names):
             names = None
         if names is not None and set(names) == set(self.assets):

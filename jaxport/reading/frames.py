@@ -5,10 +5,8 @@ from datetime import date
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from jaxport.errors import InputError, suggestion
-from jaxport.reading.dates import parse_dates, read_stamp
 from jaxport.reading.spacing import label
 
 NAMES_SHOWN = 12
@@ -32,36 +30,6 @@ def first_entry(table: pd.DataFrame, marked: np.ndarray) -> str:
     return f"{table.iat[row, column]:g} for {table.columns[column]} at {label(table.index[row])}"
 
 
-def numeric_table(table: object, kind: str) -> pd.DataFrame:
-    """`table` as floats, oldest row first, with dates in local time."""
-    if isinstance(table, pd.Series):
-        table = table.to_frame()
-    elif not isinstance(table, pd.DataFrame) and getattr(table, "ndim", None) == 2:
-        table = pd.DataFrame(np.asanyarray(table))
-    if not isinstance(table, pd.DataFrame):
-        raise InputError(
-            f"The {kind} must be a DataFrame of dates by assets, not {type(table).__name__}. "
-            f"read_{kind} makes one from a file."
-        )
-    if table.empty:
-        raise InputError(f"The table of {kind} is empty.")
-    if isinstance(table.columns, pd.MultiIndex) or isinstance(table.index, pd.MultiIndex):
-        raise InputError(f"The {kind} need one row a date and one column an asset, with no further levels.")
-    if table.columns.has_duplicates:
-        raise InputError(f"The {kind} repeat the asset {some(table.columns[table.columns.duplicated()])}.")
-    frame = pd.DataFrame(_floats(table, kind), _row_labels(table.index), table.columns, copy=False)
-    if isinstance(frame.index, pd.DatetimeIndex):
-        if frame.index.hasnans:
-            raise InputError(f"A row of the {kind} has no date. Date it or drop it.")
-        if frame.index.has_duplicates:
-            repeated = label(frame.index[frame.index.duplicated()][0])
-            raise InputError(f"The {kind} have more than one row for {repeated}. Keep one of them.")
-        frame = frame.sort_index()
-    if (infinite := np.isinf(frame.to_numpy())).any():
-        raise InputError(f"The {kind} hold {first_entry(frame, infinite)}. Use NaN where a value is missing.")
-    return frame
-
-
 def check_prices(prices: pd.DataFrame) -> pd.DataFrame:
     """Refuse negative prices, and take a price of 0 as missing."""
     values = prices.to_numpy()
@@ -74,8 +42,8 @@ def check_prices(prices: pd.DataFrame) -> pd.DataFrame:
     return prices.mask(values == 0) if (values == 0).any() else prices
 
 
-def check_returns(returns: pd.DataFrame) -> list[str]:
-    """Refuse prices and percentages given as returns, and name the odd impossible return."""
+def check_returns(returns: pd.DataFrame) -> None:
+    """Refuse prices and percentages given as returns."""
     values = returns.to_numpy()
     known = values[~np.isnan(values)]
     if known.size and known.min() > 0 and np.median(known) > 0.9:
@@ -89,7 +57,11 @@ def check_returns(returns: pd.DataFrame) -> list[str]:
             f"A return cannot be below -1, but there is {first_entry(returns, impossible)}. Are these "
             'percentages? Then divide them by 100, or set units = "percent" in [data].'
         )
-    if impossible.any():
+
+
+def impossible_returns(returns: pd.DataFrame) -> list[str]:
+    """A notice of the odd return that cannot be."""
+    if (impossible := returns.to_numpy() < -1).any():
         return [f"Check {first_entry(returns, impossible)}: a simple return cannot be below -1."]
     return []
 
@@ -115,9 +87,9 @@ def rows_between(dates: pd.Index, start: object, end: object) -> np.ndarray:
     if end is not None:
         inside &= dates <= _span(end, "end").end_time
     if not inside.any():
+        asked = " and ".join(f"{name} = {when}" for name, when in (("start", start), ("end", end)) if when)
         raise InputError(
-            f"No rows lie between start = {start} and end = {end}: "
-            f"the data runs from {label(dates[0])} to {label(dates[-1])}."
+            f"No rows lie within {asked}: the data runs from {label(dates[0])} to {label(dates[-1])}."
         )
     return inside
 
@@ -132,28 +104,3 @@ def _span(when: object, setting: str) -> pd.Period:
         except ValueError:
             pass
     raise InputError(f"{setting} must be a date such as 2015-03-31, not {when!r}.")
-
-
-def _floats(table: pd.DataFrame, kind: str) -> np.ndarray:
-    for position in np.flatnonzero([dtype.kind not in "fiu" for dtype in table.dtypes]):
-        column = table.iloc[:, position]
-        if column.dtype.kind in "Mmb" or pd.to_numeric(column, errors="coerce").count() < column.count():
-            raise InputError(
-                f"Column {column.name!r} of the {kind} is not numeric. "
-                "Make the dates the index, and drop other text."
-            )
-    return table.to_numpy(dtype=float, na_value=np.nan)
-
-
-def _row_labels(index: pd.Index) -> pd.Index:
-    if isinstance(index, pd.CategoricalIndex) and not index.hasnans:
-        index = index.astype(index.categories.dtype)
-    if isinstance(index, pd.PeriodIndex):
-        return index.end_time.normalize()
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None)
-    if index.inferred_type in ("string", "date", "datetime", "integer"):
-        texts = [str(row) for row in index]
-        if all((stamp := read_stamp(text)) and stamp.form != "number" for text in texts):
-            return pd.DatetimeIndex(parse_dates(pa.array(texts))[0].astype("M8[s]"), name=index.name)
-    return index

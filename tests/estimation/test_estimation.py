@@ -11,20 +11,10 @@ import jaxport as jp
 from jaxport.model.models import NAMED_MODELS
 from jaxport.model.risk import FactorRisk
 from jaxport.model.study import build_study
+from tests.estimation.tables import assert_close, random_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is singular")
 SHAPES = [(60, 5), (12, 30)]
-
-
-def random_returns(rows, assets, freq="ME", seed=0):
-    generator = np.random.default_rng(seed)
-    values = generator.normal(0.005, 0.02, (rows, 1)) + generator.normal(0, 0.03, (rows, assets))
-    dates = pd.date_range("2001-01-01", periods=rows, freq=freq)
-    return pd.DataFrame(values, dates, [f"S{i}" for i in range(assets)])
-
-
-def assert_close(found, expected):
-    np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-15)
 
 
 @pytest.mark.parametrize("shape", [*SHAPES, (9, 1), (2, 3)])
@@ -156,7 +146,7 @@ def test_changing_the_future_changes_no_decision(covariance, period, rebalance):
     prices.loc[:"2003-02", "S3"] = np.nan
     other = prices.copy()
     other.loc["2003-10":] *= 1 + random_returns(len(other.loc["2003-10":]), 6, seed=1).to_numpy()
-    other.loc["2003-10":, ["S1", "S2"]] = np.nan  # the suspensions turn out to be delistings
+    other.loc["2003-10":, "S2"] = np.nan  # a brief suspension turns out to be a delisting
     options = {"rebalance": rebalance, "mean_error": "bootstrap", "covariance_error": "standard_error"}
     one, two = (
         jp.walk_forward(jp.to_returns(p, period), 6, None, covariance, **options) for p in (prices, other)
@@ -164,6 +154,7 @@ def test_changing_the_future_changes_no_decision(covariance, period, rebalance):
     for part in (lambda m: m.mean, lambda m: m.covariance, lambda m: m.tradable, lambda m: m.mean_error.low):
         assert_close(part(one)[:4], part(two)[:4])  # July to October
         assert not np.allclose(part(one)[4:], part(two)[4:])
+    assert one.halted[:4].tolist() == two.halted[:4].tolist()
     assert one.covariance_scale == two.covariance_scale
 
 
