@@ -74,8 +74,11 @@ def check_size(size: int, limit: int) -> None:
         )
 
 
-def load_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
-    """The format is told from the content, since downloads are often misnamed."""
+def load_sheets(path: Path, options: ReadOptions, by_ticker: bool = False) -> list[Sheet]:
+    """The format is told from the content, since downloads are often misnamed.
+
+    A table `by_ticker` may have no numbers, which otherwise show where the table is.
+    """
     try:
         check_size(path.stat().st_size, MAX_BYTES)
         with path.open("rb") as stream:
@@ -83,19 +86,21 @@ def load_sheets(path: Path, options: ReadOptions) -> list[Sheet]:
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror or error}.") from None
     try:
-        return [_unwrapped(sheet, options) for sheet in _sheets(data, options)]
+        return [_unwrapped(sheet, options, by_ticker) for sheet in _sheets(data, options, by_ticker)]
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise InputError(f"It is damaged, or is not CSV, Excel or Parquet ({error}).") from error
 
 
-def _sheets(data: bytes, options: ReadOptions) -> list[Sheet]:
+def _sheets(data: bytes, options: ReadOptions, by_ticker: bool) -> list[Sheet]:
     if data.startswith(b"PAR1"):
         return [_parquet(data)]
     for mark, module in _COMPRESSED:
         if re.match(mark, data):
-            return _sheets(_read_within_limit(import_module(module).open(io.BytesIO(data))), options)
+            return _sheets(
+                _read_within_limit(import_module(module).open(io.BytesIO(data))), options, by_ticker
+            )
     if data.startswith(b"PK\x03\x04"):
         import zipfile
 
@@ -106,10 +111,10 @@ def _sheets(data: bytes, options: ReadOptions) -> list[Sheet]:
             return _workbook(data)
         if len(names) != 1:
             raise InputError(f"It is an archive of {len(names)} files. Unpack it, and give the folder.")
-        return _sheets(archive.read(names[0]), options)
+        return _sheets(archive.read(names[0]), options, by_ticker)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         return _workbook(data)
-    return [_text(data, options)]
+    return [_text(data, options, by_ticker)]
 
 
 def _read_within_limit(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
@@ -162,7 +167,7 @@ def _cell_text(cell: Any) -> str:
     return "" if cell is None else str(cell).removesuffix(".0")
 
 
-def _text(data: bytes, options: ReadOptions) -> Sheet:
+def _text(data: bytes, options: ReadOptions, by_ticker: bool) -> Sheet:
     data, notices = to_utf8(data, options.encoding)
     head = data[:HEAD_BYTES].decode(errors="ignore")
     if head.rstrip("\0").count("\0") > len(head) / 4 or "\x01" in head or head.startswith("%PDF"):
@@ -171,7 +176,7 @@ def _text(data: bytes, options: ReadOptions) -> Sheet:
     if re.match(r'\s*(<[!?]|<(html|table|head|body)\b|\{\s*"|\[\s*[{\[])', head, re.IGNORECASE):
         raise InputError("It holds a web page, XML or JSON, not a table. Download or save it as CSV.")
     declared = re.match(r'"?sep=(.)"?[\r\n]', head)
-    delimiter = options.delimiter or (declared[1] if declared else _delimiter(head))
+    delimiter = options.delimiter or (declared[1] if declared else _delimiter(head, by_ticker))
     if delimiter == " ":
         data = _spaces_to_tabs(data)
     separator = "\t" if delimiter == " " else delimiter
@@ -230,10 +235,12 @@ def _code_page(data: bytes) -> str:
     return best.encoding if best else next(iter(scores), "cp1252")
 
 
-def _delimiter(head: str) -> str:
+def _delimiter(head: str, by_ticker: bool) -> str:
     """The one on the lines with most of the digits. Commas come last, since they also stand in numbers."""
     lines = re.sub(r'"[^"\n]*"', "0", head[:20_000]).splitlines()[:100]
-    digits = [len(line) - len(line.translate(_NO_DIGITS)) for line in lines]
+    digits = [1 if by_ticker else len(line) - len(line.translate(_NO_DIGITS)) for line in lines]
+    if by_ticker and (mark := _delimiter_of_header(head)):
+        return mark
 
     def weight(pattern: str) -> int:
         return sum(count for line, count in zip(lines, digits, strict=True) if re.search(pattern, line))
@@ -247,7 +254,18 @@ def _delimiter(head: str) -> str:
     return next(mark for mark in weights if weights[mark] > 0.6 * most) if most else ","
 
 
-def _unwrapped(sheet: Sheet, options: ReadOptions) -> Sheet:
+def _delimiter_of_header(head: str) -> str | None:
+    """The one that makes most cells of a line that has a header for tickers."""
+    splits = [
+        (len(cells), mark)
+        for line in head[:20_000].splitlines()[:100]
+        for mark in ";|,\t"
+        if len(cells := line.split(mark)) > 1 and any(headers.ticker_rank(cell) is not None for cell in cells)
+    ]
+    return max(splits, key=lambda split: split[0])[1] if splits else None
+
+
+def _unwrapped(sheet: Sheet, options: ReadOptions, by_ticker: bool) -> Sheet:
     """A spreadsheet that opens a CSV with the wrong delimiter puts each whole line in one cell."""
     if sheet.cells.num_columns != 1 or sheet.header is not None:
         return sheet
@@ -255,7 +273,7 @@ def _unwrapped(sheet: Sheet, options: ReadOptions) -> Sheet:
     if not any(re.search(r"[,;\t].*[,;\t]|[^\d\s][,;\t]", line) for line in lines[:5]):
         return sheet
     return replace(
-        _text("\n".join([*lines, ""]).encode(), replace(options, encoding=None)), title=sheet.title
+        _text("\n".join([*lines, ""]).encode(), replace(options, encoding=None), by_ticker), title=sheet.title
     )
 
 
@@ -311,14 +329,22 @@ def _has_open_quote(data: bytes) -> bool:
     return b'"' in data.translate(None, bytes(set(range(256)) - set(b'"\r\n'))).replace(b'""', b"")
 
 
+def _swallows_rows(row: list[str], above: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines holds rows of the table, rather than a note."""
+    lines = [line for cell in row for line in cell.split("\n")[1:] if line]
+    numbered = sum(bool(re.search(rf"\d{re.escape(delimiter)}", line)) for line in lines)
+    if any(map(str.strip, row[1:])) or any(map(str.strip, above)):
+        is_cut_short = len(row) <= len(above) > 1 and row[-1].endswith("\n")
+        return numbered > 0 or (is_cut_short and all(delimiter in line for line in lines))
+    return numbered > len(lines) / 2
+
+
 def _split_carefully(text: str, delimiter: str) -> tuple[pa.Table, np.ndarray]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows: list[list[str]] = []
     line = 0
     for row in reader:
-        if reader.line_num > line + 1 and any(
-            re.search(rf"\n.*\d{re.escape(delimiter)}", cell) for cell in row
-        ):
+        if reader.line_num > line + 1 and _swallows_rows(row, rows[-1] if rows else [], delimiter):
             raise InputError(f"Line {line + 1} opens a quotation mark that it does not close.")
         # Empty rows stand in for a cell's further lines, so that row numbers stay line numbers.
         rows += [[] for _ in range(reader.line_num - line - 1)] + [row]

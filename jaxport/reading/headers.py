@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 
 
@@ -11,31 +12,35 @@ def key(header: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", header).casefold()))
 
 
-def _keys(words: str) -> tuple[str, ...]:
+def keys(words: str) -> tuple[str, ...]:
     return tuple(key(word) for word in words.split())
 
 
-DATE = _keys("""
+DATE = keys("""
     date dates datetime day tradedate tradingdate tradingday pricedate asofdate asof navdate effectivedate
     observationdate datadate caldt dlycaldt mthcaldt trddt dt dtyyyymmdd yyyymmdd yyyymm timestamp opentime
     datum handelstag stichtag fecha data dato päivämäärä tarih tanggal ngày дата التاريخ séance 日期
     交易日期 交易日 净值日期 年月日 日付 날짜 일자 time 时间 時間 zeit period week month quarter year monat
     jahr mois
 """)
-DATE_PARTS = (_keys("year jahr année año 年"), _keys("month monat mois mes 月"), _keys("day tag jour día 日"))
-CALENDAR = frozenset(sum(DATE_PARTS, DATE) + _keys("weekday dayofweek weeknumber qtr quartal woche"))
+DATE_PARTS = (keys("year jahr année año 年"), keys("month monat mois mes 月"), keys("day tag jour día 日"))
+CALENDAR = frozenset(sum(DATE_PARTS, DATE) + keys("weekday dayofweek weeknumber qtr quartal woche"))
 # From most to least sure to identify an asset.
-TICKER = _keys("""
+TICKER = keys("""
     permno ticker tickers symbol symbols tickersymbol stocksymbol tscode code stockcode seccode stkcd
     windcode orderbookid ric tic sym símbolo symbole simbolo código codneg kürzel тикер secid 代码 股票代码
     证券代码 基金代码 代碼 股票代號 證券代號 コード 銘柄コード 종목코드 isin wkn cusip sedol gvkey asset
     assetid security securityid instrument stock fund id identifier
 """)
-NAME = _keys("""
+NAME = keys("""
     name company companyname nom nombre nome naam aktie wertpapier 名称 股票名称 证券简称 名稱 銘柄名 종목명
 """)
+DESCRIPTION = keys("""
+    description securitydescription securityname investmentname holdingname instrumentname stockname
+    fundname schemename issuer issuername holding holdings investment product produkt bezeichnung libellé
+""")
 
-ADJUSTED = _keys("""
+ADJUSTED = keys("""
     adjclose adjustedclose adjustmentclose adjprcwd closeadj closeadjusted adjusted adjcloseprice
     adjustedcloseprice adjclosingprice adjustedclosingprice adjprice adjustedprice priceadjusted
     totalreturnindex totreturnindexgrossdvds closehfq closeqfq hfqclose qfqclose adjnav
@@ -46,32 +51,30 @@ ADJUSTED = _keys("""
     复权单位净值 调整后收盘价 調整後收盤價 還原收盤價 經調整收市價 調整後終値 修正後終値 終値調整 수정종가
     수정주가
 """)
-CLOSE = _keys("""
+CLOSE = keys("""
     close closelast closeprice closingprice closing priceclose pxlast officialclose prccd prc dlyprc clsprc
     clspric schlusskurs schluss schlusspreis clôture clot coursdeclôture cierre preciodecierre chiusura
     prezzodichiusura fechamento preçodefechamento slotkoers slot zamknięcie kurszamknięcia stängningskurs
     slutkurs sluttkurs lukkekurs päätöskurssi kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 收市
     收市價 終値 종가
 """)
-PRICE = _keys("""
+PRICE = keys("""
     price prices lastprice midprice lasttrade settle settlement settlementprice netassetvalue unitprice
     shareprice kurs preis zuletzt letzter cours dernier prix precio último prezzo preço cotação koers
     laatste ostatnio senaste şimdi terakhir цена 价格 最新价 单位净值 價格 基準価額 株価 현재가 ltp last nav
     px value wert valeur valor
 """)
-RETURN = _keys("""
+RETURN = keys("""
     totalreturn return returns simplereturn dailyreturn weeklyreturn monthlyreturn ret dlyret mthret retx
     rendite rendement rendimiento rentabilidad rendimento retorno 收益率 收益 回报率 報酬率 リターン 수익률
     pctchange value
 """)
-PERCENT_RETURN = _keys(
-    "pctchg pchange changepercent changepct returnpct 涨跌幅 漲跌幅 日增长率 騰落率 등락률"
-)
-VOLUME = _keys("""
+PERCENT_RETURN = keys("pctchg pchange changepercent changepct returnpct 涨跌幅 漲跌幅 日增长率 騰落率 등락률")
+VOLUME = keys("""
     volume volumen volumi wolumen volym umsatz stücke stuecke turnover объём hacim 成交量 成交额 成交金额
     出来高 거래량
 """)
-OTHER = VOLUME + _keys("""
+OTHER = VOLUME + keys("""
     open high low vol bidprice askprice openingprice highestprice lowestprice averageprice openprice
     highprice lowprice adjopen adjhigh adjlow adjvolume pxopen pxhigh pxlow pxvolume bid ask vwap change
     preclose prevclose previousclose amount dividend dividends stocksplits capitalgains marketcap currency
@@ -83,9 +86,44 @@ OTHER = VOLUME + _keys("""
 VALUES = {"prices": ADJUSTED + CLOSE + PRICE, "returns": RETURN + PERCENT_RETURN}
 FIELDS = frozenset(VALUES["prices"] + VALUES["returns"] + OTHER)
 # Assets have these names too, so one of them alone does not show that the columns are fields.
-ALSO_NAMES = frozenset(_keys("last nav px value wert valeur valor ret prc ltp slot"))
+ALSO_NAMES = frozenset(keys("last nav px value wert valeur valor ret prc ltp slot"))
 SURE_VALUES = frozenset(VALUES["prices"] + VALUES["returns"]) - ALSO_NAMES
 KNOWN = FIELDS | frozenset(DATE + TICKER + NAME)
+
+# The columns of a holdings file, best first.
+WEIGHT = keys("""
+    weight weights weighting portfolioweight fundweight indexweight benchmarkweight currentweight
+    holdingweight marketvalueweight allocation gewichtung gewicht poids pondération peso ponderación weging
+    vikt 权重 權重 比重 占净值比例 持仓占比 構成比 組入比率 비중
+""")
+# After a percent sign or "percent of", these name a weight too.
+WHOLE = WEIGHT + keys("""
+    account acct portfolio netassets totalnetassets assets nav fund funds etf index total holding holdings
+    marketvalue value depot anteil share
+""")
+WORTH = keys("""
+    marketvaluebase basemarketvalue valuebase marketvalue currentvalue currentmarketvalue mktval mktvalue
+    marketval positionvalue totalvalue holdingvalue holdingsvalue endingvalue curval presentvalue value
+    valuation fairvalue marktwert kurswert wert valeur valorisation valeurdemarché valor valordemercado
+    controvalore waarde marktwaarde värde marknadsvärde 市值 最新市值 持仓市值 参考市值 評価額 時価評価額
+    평가금액 balance amount equity
+""")
+SHARES = keys("""
+    shares quantity qty sharesheld quantityheld unitsheld units numberofshares noofshares sharequantity
+    sharecount sharesowned sharespar sharesparvalue parvalue position pos holding holdings stück stücke
+    stückzahl anzahl bestand menge nominale nominal stücknominale quantité cantidad quantità quantidade aantal
+    antal 数量 持仓数量 股票余额 证券数量 持股数 股數 保有数量 保有株数 株数 수량 보유수량 amount
+""")
+QUOTE = keys("currentprice marketprice markprice mark aktuellerkurs 市价 現在値") + tuple(
+    name for name in CLOSE + PRICE if name not in WORTH
+)
+CLASS = keys("""
+    assetclass assetcategory assettype securitytype instrumenttype investmenttype holdingtype producttype
+    anlageklasse class category type
+""")
+LISTED = frozenset(DATE + TICKER + NAME + DESCRIPTION + WEIGHT + WORTH + SHARES + QUOTE + CLASS) - set(
+    keys("stock fund equity asset security holding holdings value index day week month quarter year")
+)
 
 CURRENCIES = (
     "USD|EUR|GB[PpX]|JPY|CNY|RMB|CHF|CAD|AUD|NZD|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|BRL"
@@ -114,6 +152,24 @@ def word(header: str) -> str:
     return bare if bare in KNOWN else whole
 
 
+def ticker_rank(header: str) -> float | None:
+    """How surely a column identifies assets, surest first; None if its header does not say that it does."""
+    known = word(header)
+    if known in TICKER + NAME:
+        return (TICKER + NAME).index(known)
+    if len(header) < 30 and re.search(r"^(ticker|symbol)|(ticker|symbol)$|^epic$", known):
+        return TICKER.index("tscode") - 0.5
+    if len(header) < 30 and re.search(r"^(isin|cusip)|(isin|cusip|code|instrument|identifier)$", known):
+        return len(TICKER) - 0.5
+    return len(TICKER + NAME) if known in DESCRIPTION else None
+
+
+def spellings(header: str) -> list[str]:
+    """The keys of a header whole, without its unit, and of what it explains in brackets."""
+    explained = re.findall(r"\(([^()]{5,})\)", header)
+    return [key(text) for text in (header, _DECORATION.sub("", header), *explained)]
+
+
 def value_word(header: str) -> str:
     """As `word`, for a column known to be one asset's: any other name for an adjusted close counts too."""
     known = word(header)
@@ -137,6 +193,24 @@ def split_header(header: str) -> tuple[str, str] | None:
         splits += [(name, field) for name, field in ((left, right), (right, left)) if key(field) in FIELDS]
     # The longest field, so that "Adj Close" beats "Close"; but LOW and OPEN are tickers.
     return max(splits, key=lambda split: (split[1] not in ("LOW", "OPEN"), len(split[1])), default=None)
+
+
+def doubt_spellings(tickers: Iterable[str]) -> list[str]:
+    """A notice of tickers that differ only in letter case or in Unicode form."""
+    forms: dict[str, list[str]] = {}
+    for ticker in tickers:
+        plain = re.sub(r"[\s\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", ticker))
+        forms.setdefault(plain.casefold(), []).append(ticker)
+    alike = [
+        " and ".join(map(ascii if len({*map(str.casefold, same)}) > 1 else repr, same))
+        for same in forms.values()
+        if len(same) > 1
+    ]
+    notice = (
+        f"These tickers differ only in letter case, spacing or Unicode form, and are kept apart: "
+        f"{'; '.join(alike[:6])}{' and more' * (len(alike) > 6)}. If they are one asset, spell them alike."
+    )
+    return [notice] if alike else []
 
 
 def clean_text(cell: str) -> str:

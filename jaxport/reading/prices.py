@@ -1,11 +1,6 @@
 """Reading prices and returns from files, lists of files and folders."""
 
-import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from io import IOBase
-from os import PathLike
 from pathlib import Path
 from typing import Unpack
 
@@ -21,12 +16,10 @@ from jaxport.reading import files, headers
 from jaxport.reading.finding import choose_tables, find_tables
 from jaxport.reading.frames import check_prices, check_returns, first_entry, select_assets, some
 from jaxport.reading.options import ReadOptions, read_options
+from jaxport.reading.paths import describe_files, list_files, naming, stem
 from jaxport.reading.spacing import frequency
 from jaxport.reading.values import Block, check_count, read_block
 
-_SUFFIX = re.compile(
-    r"(\.(csv|tsv|tab|txt|dat|xlsx|xlsm|xlsb|xls|ods|parquet|pq|zip|gz|bz2|xz))+$", re.IGNORECASE
-)
 # Half of all returns beyond this would be extraordinary for fractions, and is usual for percentages.
 LARGE_RETURN = {"day": 0.1, "week": 0.15, "quarter": 0.5, "year": 1.0}
 
@@ -50,17 +43,8 @@ def read_returns(source: Files, **options: Unpack[ReadKeywords]) -> pd.DataFrame
     return _read(source, "returns", read_options(options))
 
 
-@contextmanager
-def naming(path: PathLike[str] | str) -> Iterator[None]:
-    """Put the file's name before any complaint about it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
-    paths = _paths(source, options)
+    paths = list_files(source, options)
     blocks, empty = [], []
     for path in paths:
         with naming(path):
@@ -75,10 +59,10 @@ def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
                     "or set `date_column` or `delimiter`." + " If not, leave the file out." * (len(paths) > 1)
                 )
             for table in choose_tables(tables, options.table):
-                blocks.append(read_block(table, kind, _stem(path), options))
+                blocks.append(read_block(table, kind, stem(path), options))
                 if kind == "returns" and options.units is None and not blocks[-1].in_percent:
                     _refuse_percentages(_frame(blocks[-1].days, blocks[-1].assets, blocks[-1].values))
-    with naming(paths[0] if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more"):
+    with naming(describe_files(paths)):
         if not blocks:
             raise InputError(f"No file holds any {kind}.")
         frame = select_assets(_join(blocks, options.duplicates), options.tickers)
@@ -100,43 +84,6 @@ def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
             check_returns(frame)
     frame.attrs.update(notices=notices, files=[str(path) for path in paths])
     return frame
-
-
-def _paths(source: Files, options: ReadOptions) -> list[Path]:
-    sources = (
-        [source] if isinstance(source, str | PathLike) or not isinstance(source, Iterable) else list(source)
-    )
-    if (
-        not sources
-        or isinstance(source, pd.DataFrame | IOBase)
-        or not all(isinstance(s, str | PathLike) for s in sources)
-    ):
-        raise InputError("Give the path of a file or folder, or a list of such paths.")
-    paths = []
-    for item in sources:
-        if re.match(r"\w\w+://", str(item)):
-            raise InputError(f"{item} is a web address. Download the file, and give its path.")
-        path = Path(item).expanduser()
-        if not path.exists() and "*" in path.name and (matches := sorted(path.parent.glob(path.name))):
-            paths += matches
-            continue
-        files.check_exists(path)
-        if not path.is_dir():
-            paths.append(path)
-            continue
-        inside = [p for p in sorted(path.iterdir()) if _SUFFIX.search(p.name) and p.name[0] not in ".~"]
-        if not inside:
-            raise InputError(f"The folder {path} holds no CSV, Excel or Parquet file.")
-        if options.tickers and set(options.tickers) <= set(map(_stem, inside)):
-            inside = [p for p in inside if _stem(p) in options.tickers]
-        paths += inside
-    with naming(sources[0]):
-        files.check_size(sum(path.stat().st_size for path in paths), files.MAX_BYTES)
-    return paths
-
-
-def _stem(path: Path) -> str:
-    return _SUFFIX.sub("", path.name)
 
 
 def _is_blank_or_prose(path: Path) -> bool:

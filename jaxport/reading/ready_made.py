@@ -12,7 +12,7 @@ from jaxport.reading.dates import read_stamp
 from jaxport.reading.frames import some
 from jaxport.reading.numbers import decimal_mark, looks_missing, looks_numeric, parse_numbers
 from jaxport.reading.options import ReadOptions
-from jaxport.reading.prices import naming
+from jaxport.reading.paths import naming
 
 _MEAN_WORDS = ("mean", "means", "mu", "expectedreturn", "expectedreturns", "meanreturn", *headers.RETURN)
 

@@ -15,15 +15,6 @@ BOTH = pd.DataFrame({"AA": [10.5, 11.0, 12.25], "BB": [1200.5, 1210.0, 1190.75]}
 WIDE = "date,AA,BB\n2021-03-12,10.5,1200.5\n2021-03-15,11,1210\n2021-03-16,12.25,1190.75\n"
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(text, name="AA.csv", encoding="utf-8"):
-        (tmp_path / name).write_bytes(text.encode(encoding))
-        return tmp_path / name
-
-    return write
-
-
 def assert_same(found, expected):
     assert list(found.columns) == list(expected.columns)
     assert list(found.index) == list(expected.index)
