@@ -41,6 +41,8 @@ def rows_per_year(dates: pd.Index) -> float | None:
 
 def longest_usual_gap(rows: str | None) -> float:
     """Rows that come this often, and lie more days apart than this, have some missing between them."""
+    if rows == "week":
+        return LONG_GAP_DAYS + 8  # each of the two rows may be dated some days from the closure
     return max(LONG_GAP_DAYS, 1.5 * _days_in(rows)) if rows else np.inf
 
 
@@ -57,7 +59,7 @@ def missed_periods(dates: pd.DatetimeIndex, period: str | None, blank: pd.Index 
             between = [] if blank is None else blank[(blank > before) & (blank < dates[row + 1])]
             if len(between) == count:
                 missed.extend(between)
-            elif days[row] > LONG_GAP_DAYS:
+            elif days[row] > longest_usual_gap(period):
                 missed.extend(_later(before, period, step + 1) for step in range(count))
     return pd.DatetimeIndex(missed, name=dates.name).as_unit(dates.unit)
 

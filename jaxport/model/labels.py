@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from numbers import Real
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxport.errors import InputError, suggestion
+from jaxport.model.decisions import Decisions
 
 MAX_PERIODS = 50_000  # two centuries of trading days
 MAX_ENTRIES = 500_000_000  # in one input: 4 GB, or a dense covariance of 22,000 assets
@@ -210,6 +211,7 @@ class Axes:
     periods: int | None = None
     period_names: Names | None = None
     sorted_input: str = ""  # the one that named the periods, if its dates came out of order
+    decisions: Decisions | None = None  # inputs that are finer than the periods are read as of these
 
     def including(self, given: Labelled, asset_axes: int) -> "Axes":
         """These axes, with whatever `given` is the first to say about the periods."""
@@ -230,8 +232,8 @@ class Axes:
         if self.periods not in (None, count):
             return self
         if names is not None and all(map(_DATED.fullmatch, names)) and list(names) != sorted(names):
-            return Axes(self.assets, count, tuple(sorted(names)), given.setting)
-        return Axes(self.assets, count, names)
+            return replace(self, periods=count, period_names=tuple(sorted(names)), sorted_input=given.setting)
+        return replace(self, periods=count, period_names=names)
 
     def align(self, given: Labelled, asset_axes: int, *, fill: float | None = None) -> Labelled:
         """`given` in our order, with `asset_axes` axes of assets after its period axis, if it has one.
@@ -268,6 +270,10 @@ class Axes:
     def _order_periods(self, values: np.ndarray, given: Labelled) -> np.ndarray:
         self._need_labels(given)
         names, wanted, count = given.axes[0], self.period_names, self.periods or 1
+        if names is not None and self.decisions is not None and set(names) != set(wanted or ()):
+            known = self.decisions.rows_known(names, given.setting)
+            if known is not None:
+                return values[known]
         if names is not None and wanted is not None:
             position = {name: t for t, name in enumerate(names)}
             missing = [name for name in wanted if name not in position]

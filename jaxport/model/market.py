@@ -1,6 +1,7 @@
 """What is expected of the assets in each period, and how wrong that may be."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from jaxport.model.covariance import (
     usable,
     with_periods_of,
 )
+from jaxport.model.decisions import decisions_of
 from jaxport.model.labels import Axes, Labelled, Names, is_tables_by_period, read
 from jaxport.model.provenance import Provenance
 from jaxport.model.risk import DenseRisk, Risk
@@ -113,20 +115,23 @@ class Market:
         for given in risk_ends:
             axes = axes.including(given, 2) if risk_axes == 2 else by_asset(given, axes)
 
-        self.axes = axes
         self.assets = _labels(names, mean, covariance)
         self.mean = axes.spread(_finite(means, axes, 1), 1)
         self.risks = build_risks(sources, axes)
-        self.mean_error = _interval(mean_ends, axes, 1)
-        self.covariance_error = _interval(risk_ends, axes, risk_axes)
-        self.covariance_scale = _scale(covariance_scale)
         self.realised = None if outcomes is None else _realised(outcomes, axes)
-        self.tradable = None if allowed is None else axes.spread(_finite(allowed, axes, 1), 1) != 0
-        self.halted = None if halts is None else _halted(halts, self.tradable, axes)
         if not isinstance(provenance, Provenance | None):
             raise InputError("provenance is recorded by estimate and walk_forward. Leave it out.")
         self.provenance = provenance
         self.periods_per_year = None if periods_per_year is None else _frequency(periods_per_year)
+        # The inputs above belong to whole periods. Those from here on may be finer, as the mandate's may.
+        decisions = decisions_of(axes.period_names, self.periods_per_year, provenance)
+        fits = decisions is not None and len(decisions.times) == axes.periods
+        self.axes = axes = replace(axes, decisions=decisions if fits else None)
+        self.mean_error = _interval(mean_ends, axes, 1)
+        self.covariance_error = _interval(risk_ends, axes, risk_axes)
+        self.covariance_scale = _scale(covariance_scale)
+        self.tradable = None if allowed is None else axes.spread(_finite(allowed, axes, 1), 1) != 0
+        self.halted = None if halts is None else _halted(halts, self.tradable, axes)
         self.notices = (notices,) if isinstance(notices, str) else tuple(notices or ())
         if not isinstance(repair, bool | np.bool_):
             raise InputError(f"repair must be true or false, not {repair!r}.")
