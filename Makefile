@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-lowest lint benchmark
 
 demo: .venv/has-core
 	test -f out/demo/config.toml || $(BIN)/jaxport init out/demo
@@ -9,6 +9,13 @@ demo: .venv/has-core
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q
+
+# JAX and Ray are held to narrow ranges, so the slow tests of the solver and the workers would show nothing new.
+QUICK := tests/cli tests/estimation tests/model tests/reading tests/report tests/results tests/store \
+	tests/checks tests/release
+
+test-lowest: .venv-lowest/ready
+	.venv-lowest/bin/python -m pytest -q $(QUICK)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -18,6 +25,13 @@ lint: .venv/has-lint
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m experiments.benchmark $(if $(DATA),--data $(DATA))
+
+# Each lower bound in pyproject.toml, taken as an exact version.
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	grep -oE '[a-z0-9-]+>=[0-9.]+' $< | sed 's/>=/==/' > $(@D)/lowest.txt
+	$(@D)/bin/python -m pip install -q --no-compile -c $(@D)/lowest.txt -e '.[test]'
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

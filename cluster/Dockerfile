@@ -18,5 +18,7 @@ RUN pip install --no-cache-dir "/opt/jaxport${EXTRAS}" "ray[default]==2.61.0" "b
     && useradd --create-home --uid 1000 ray
 
 USER 1000
+# Ray's launcher reads this to place the token and its own files. Without it, they go under /root.
+ENV HOME=/home/ray
 WORKDIR /home/ray
 CMD ["jaxport", "--help"]

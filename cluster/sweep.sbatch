@@ -23,10 +23,25 @@ shift 2
 # srun hands the token to every node in the environment, so it is never on a command line or a disk.
 RAY_AUTH_TOKEN=$(python3 -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+# Ray's own 30 seconds would end the job whenever one node is slow to start.
+export RAY_SYMMETRIC_RUN_CLUSTER_WAIT_TIMEOUT=${RAY_SYMMETRIC_RUN_CLUSTER_WAIT_TIMEOUT:-600}
+
+# symmetric-run exits 0 when Ray fails to start, so the sweep leaves its own exit code in a file.
+mkdir -p -- "$(dirname -- "$out")"
+status=$(mktemp -- "$(dirname -- "$out")/.jaxport-status.XXXXXX")
+trap 'rm -f -- "$status"' EXIT
+# shellcheck disable=SC2016  # for the shell on the first node to expand
+record='"$@"; echo "$?" >"$0"'
 
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 
 # Ray starts on every node, and the sweep runs on the first. --wait=0 lets no node's exit end the others.
 srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 --cpu-bind=none --wait=0 --kill-on-bad-exit=0 \
     ray symmetric-run --address "${nodes[0]}:6379" --min-nodes "$SLURM_JOB_NUM_NODES" -- \
-    jaxport sweep "$config" --out "$out" --address auto "$@"
+    sh -c "$record" "$status" jaxport sweep "$config" --out "$out" --address auto "$@" || true
+
+if ! read -r code <"$status"; then
+    echo "The sweep did not run to its end: Ray did not start, or the first node was lost. See above." >&2
+    exit 1
+fi
+exit "$code"

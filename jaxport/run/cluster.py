@@ -43,6 +43,11 @@ def connected(address: str | None, *, local_cpus: int | None) -> Iterator[None]:
 @contextmanager
 def loopback_only() -> Iterator[None]:
     """Any Ray started within the block listens on loopback, needs a token and contacts nothing else."""
+    if sys.platform == "win32":  # which has no /tmp, and ignores the HOME that stops Ray's metadata probes
+        raise InputError(
+            "workers cannot start a private Ray on Windows. Leave it out to solve in this process, or run "
+            "jaxport under WSL."
+        )
     parent = tempfile.gettempdir()
     parent = parent if len(parent) <= LONGEST_TEMP_PATH else "/tmp"
     with ExitStack() as stack:

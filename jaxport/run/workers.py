@@ -25,6 +25,10 @@ BUSY_SECONDS = 180.0
 SCALING_SECONDS = 900.0
 FAILED_STARTS = 3  # in a row for each worker wanted, before concluding that none can start
 GPU_MEMORY = 0.75  # JAX's own share of a card; the rest is left for each process's CUDA context
+UNUSABLE_GPUS = (
+    "Ray counts a GPU that JAX cannot use, so workers ran on CPUs. Install jaxport with its `cuda` extra "
+    "on that node, or choose device 'gpu' to see the reason."
+)
 
 
 @dataclass(frozen=True)
@@ -126,7 +130,7 @@ class RayWorkers:
     def _welcome(self, call: Any) -> None:
         actor = self._starting.pop(call)
         try:
-            refusal = self._ray.get(call)
+            device, refusal = self._ray.get(call)
         except self._ray.exceptions.RayError as error:
             self._ray.kill(actor)
             self._failed_starts += 1
@@ -140,6 +144,20 @@ class RayWorkers:
             raise InputError(refusal)
         self._failed_starts = 0
         self._idle.append(actor)
+        if self._request.resource == "GPU" and device == "cpu":
+            self._give_up_gpus()
+
+    def _give_up_gpus(self) -> None:
+        """Ray counts cards that JAX may be unable to use. Unless one has worked, take every CPU instead."""
+        cpu = _Request("CPU", 1)
+        needed = (self._where.address is None and self._where.workers) or 1
+        is_first = len(self._idle) == 1 and not self._busy
+        if is_first and cpu.fitting(self._ray.cluster_resources()) >= needed:
+            self.close()
+            self._idle, self._starting, self._request, self._most_room = [], {}, cpu, 0
+            self._resize()
+        if UNUSABLE_GPUS not in self._notices:
+            self._notices.append(UNUSABLE_GPUS)
 
     def _resize(self) -> None:
         """Start workers for the nodes that have joined and in place of those that have died."""
@@ -224,8 +242,8 @@ def _machines_starting() -> bool:
 def _worker_class() -> type:
     # Made inside a function, the class travels as code. It can then report a missing or different jaxport.
     class JaxportWorker:
-        def start(self, version: str, environment: dict[str, str | None], job: list[Any]) -> str | None:
-            """Get ready, or say why this worker cannot be used."""
+        def start(self, version: str, environment: dict[str, str | None], job: list[Any]) -> tuple[str, str]:
+            """Get ready. Gives the device, or else why this worker cannot be used."""
             import socket
 
             import ray
@@ -240,7 +258,7 @@ def _worker_class() -> type:
             except ImportError:
                 found = "missing"
             if found != version:
-                return (
+                return "", (
                     f"The driver has jaxport {version}, but on {socket.gethostname()} it is {found}. "
                     "Install the same version on every node."
                 )
@@ -248,12 +266,12 @@ def _worker_class() -> type:
 
             self.job = ray.get(job[0])
             try:
-                self.job.device()
+                device = self.job.device()
             except InputError as error:
-                return f"On {socket.gethostname()}: {error}"
+                return "", f"On {socket.gethostname()}: {error}"
             gpus = ",".join(map(str, ray.get_gpu_ids()))
             self.name = f"{socket.gethostname()}, pid {os.getpid()}" + (f", given GPU {gpus}" if gpus else "")
-            return None
+            return device, ""
 
         def solve(self, task: Any) -> Any:
             return self.job.attempt(task, packed=True, worker=self.name)

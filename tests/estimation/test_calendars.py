@@ -56,7 +56,7 @@ def seeded_table(seed):
     return table, kind, random.choice([None, "month"])
 
 
-@pytest.mark.parametrize(("seed", "spelling"), enumerate(SPELLINGS))
+@pytest.mark.parametrize(("seed", "spelling"), list(enumerate(SPELLINGS)))
 def test_the_order_and_type_of_the_dates_change_nothing(seed, spelling):
     table, *how = seeded_table(seed)
     respelt = table.set_axis(SPELLINGS[spelling](table.index))
@@ -90,7 +90,7 @@ def market_of(week, name, seed):
     return random_returns(len(days), 2, "D", seed).set_axis(days).add_prefix(name) / 3 - 0.001
 
 
-@pytest.mark.parametrize(("week", "rows"), zip(WEEKS, [252, 252, 252, 302.4, 365], strict=True))
+@pytest.mark.parametrize(("week", "rows"), list(zip(WEEKS, [252, 252, 252, 302.4, 365], strict=True)))
 def test_rows_in_a_year(week, rows):
     days = market_of(week, "", 0).index
     holidays = np.random.default_rng(0).random(len(days)) < 0.05

@@ -62,6 +62,7 @@ class Script:
     waits_on: tuple[int, ...] = ()  # the first worker to reach one of these stops there
     open_cells: dict[int, float] = field(default_factory=dict)  # the gap of each that ends at a limit
     meet: int = 0  # nobody solves until this many workers have been given a task
+    device: str = "abacus"
 
     def calls(self):
         log = self.folder / "calls"
@@ -86,7 +87,7 @@ class ScriptedJob(Job):
     script: Script
 
     def device(self):
-        return "abacus"
+        return self.script.device
 
     def solve(self, task):
         script, ids = self.script, set(task.ids.tolist())

@@ -43,16 +43,38 @@ def test_the_usual_linter_passes(linter, name):
     subprocess.run([program, CLUSTER / name], check=True)
 
 
-def test_the_slurm_script_hands_srun_a_real_command_and_a_token(tmp_path):
-    mocks = {"scontrol": "echo first; echo second", "srun": 'printf "%s\\n" "$RAY_AUTH_TOKEN" "$@"'}
-    for name, body in mocks.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
+def test_the_image_names_the_home_that_the_launcher_puts_the_token_in():
+    text = (CLUSTER / "Dockerfile").read_text()
+    [user] = re.findall(r"useradd --create-home .* (\w+)$", text, re.M)
+    assert re.findall(r"^ENV HOME=(.*)", text, re.M) == [f"/home/{user}"]
+
+
+def submit(folder, **bodies):
+    """Run the Slurm script with mock commands. Unless told otherwise, srun runs what follows its `--`."""
+    srun = 'echo "$@" > srun.txt; while [ "$1" != -- ]; do shift; done; shift; "$@"'
+    for name, body in ({"scontrol": "echo first; echo second", "srun": srun} | bodies).items():
+        (folder / name).write_text(f"#!/bin/sh\n{body}\n")
+        (folder / name).chmod(0o755)
     slurm = {"SLURM_JOB_NODELIST": "both", "SLURM_JOB_NUM_NODES": "2"}
-    environment = os.environ | slurm | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
-    command = ["bash", CLUSTER / "sweep.sbatch", "my config.toml", "run", "--device", "gpu"]
-    token, *words = subprocess.check_output(command, env=environment, text=True).splitlines()
-    assert len(token) == 64
-    assert words[words.index("--address") + 1] == "first:6379"
-    arguments = build_parser().parse_args(words[words.index("jaxport") + 1 :])
+    environment = os.environ | slurm | {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
+    command = ["bash", CLUSTER / "sweep.sbatch", "my config.toml", "all runs/run", "--device", "gpu"]
+    return subprocess.run(command, env=environment, cwd=folder, text=True, capture_output=True)
+
+
+def test_the_slurm_script_hands_srun_a_real_command_and_a_token(tmp_path):
+    job = submit(
+        tmp_path, jaxport='printf "%s\\n" "$RAY_AUTH_TOKEN" "$RAY_SYMMETRIC_RUN_CLUSTER_WAIT_TIMEOUT" "$@"'
+    )
+    token, patience, *words = job.stdout.splitlines()
+    assert (job.returncode, len(token), patience) == (0, 64, "600")
+    assert "--address first:6379" in (tmp_path / "srun.txt").read_text()
+    arguments = build_parser().parse_args(words)
     assert (str(arguments.config), arguments.address, arguments.device) == ("my config.toml", "auto", "gpu")
+    assert not list((tmp_path / "all runs").iterdir())
+
+
+def test_the_slurm_job_fails_unless_the_sweep_succeeds(tmp_path):
+    assert submit(tmp_path, jaxport="exit 2").returncode == 2
+    job = submit(tmp_path, srun="exit 0")
+    assert job.returncode == 1
+    assert "Ray did not start" in job.stderr

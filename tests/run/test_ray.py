@@ -10,6 +10,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -257,7 +258,21 @@ class TestDeclaredGpus:
             pytest.skip("this machine has a GPU")
         with pytest.raises(jp.InputError, match="no usable GPU"):
             run(address=two_gpus, device="gpu", workers=1)
-        assert run(address=two_gpus, workers=1).info.devices == ["cpu"]
+
+
+def test_every_cpu_gets_a_worker_when_jax_cannot_use_the_gpu(scripted, small_shards):
+    script = scripted(meet=2, device="cpu")
+    with nodes({"num_cpus": 2, "num_gpus": 1}) as made:
+        result = run(address=made.address)
+    assert len(result.info.devices) == 2
+    assert {(gpu, platform) for gpu, platform, _, _ in script.workers()} == {("", "cpu")}
+    assert workers.UNUSABLE_GPUS in result.info.notices
+
+
+def test_a_private_ray_is_refused_on_windows(monkeypatch):
+    monkeypatch.setattr(cluster, "sys", SimpleNamespace(platform="win32", modules={}))
+    with pytest.raises(jp.InputError, match="Windows"):
+        run(workers=1)
 
 
 @pytest.mark.parametrize("listening", [False, True], ids=["closed", "silent"])
