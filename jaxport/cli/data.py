@@ -1,16 +1,31 @@
-"""`jaxport data`: what was understood from price files."""
+"""`jaxport data`: what was understood from files of prices, holdings or assets."""
 
 import argparse
 import io
 import sys
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
+from jaxport.errors import InputError
 from jaxport.reading.options import CHOICES, HELP, LISTS
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="files or folders of prices")
     parser.add_argument("--csv", action="store_true", help="print the clean table instead")
-    parser.add_argument("--returns", action="store_true", help="the files hold returns (implied by --units)")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--returns", action="store_true", help="the files hold returns (implied by --units)")
+    kinds.add_argument(
+        "--holdings", action="store_true", help="the files list an account's or a fund's holdings"
+    )
+    kinds.add_argument(
+        "--assets", action="store_true", help="the files hold facts by ticker, such as sectors"
+    )
+    parser.add_argument("--prices", metavar="FILE", help="prices, for holdings that give only shares")
     overrides = parser.add_argument_group("overrides", "Each is also a key of the config's [data] table.")
     for key, text in HELP.items():
         flag = "--" + key.replace("_", "-")
@@ -21,18 +36,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxport.cli.understood import describe
+    from jaxport.cli import understood
+    from jaxport.reading.assets import read_assets
+    from jaxport.reading.frames import notices_of
+    from jaxport.reading.holdings import read_holdings
     from jaxport.reading.prices import read_prices, read_returns
 
-    kind = "returns" if args.returns or args.units else "prices"
-    read = read_returns if kind == "returns" else read_prices
-    table = read(args.files, **{key: getattr(args, key) for key in HELP})
-    if args.csv:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")  # a file, so it must not depend on the locale
-        # The apostrophe keeps a spreadsheet from running a ticker as a formula; the reader takes it off.
-        names = [f"'{name}" if name.startswith(("=", "+", "-", "@", "'")) else name for name in table.columns]
-        table.to_csv(sys.stdout, header=names, lineterminator="\n")
+    options = {key: getattr(args, key) for key in HELP}
+    if args.prices and not args.holdings:
+        raise InputError("--prices puts a value on holdings. Add --holdings, or give the prices as FILE.")
+    describe: Callable[[pd.DataFrame], str]
+    if args.holdings:
+        table = read_holdings(args.files, read_prices(args.prices) if args.prices else None, **options)
+        describe = understood.describe_holdings
+    elif args.assets:
+        table, describe = read_assets(args.files, **options), understood.describe_assets
+    elif args.returns or args.units:
+        table, describe = read_returns(args.files, **options), partial(understood.describe, kind="returns")
     else:
-        print(describe(table, kind))
+        table, describe = read_prices(args.files, **options), partial(understood.describe, kind="prices")
+    if args.csv:
+        for notice in notices_of(table):
+            print(notice, file=sys.stderr)
+        _print_csv(table)
+    else:
+        print(describe(table))
     return 0
+
+
+def _print_csv(table: "pd.DataFrame") -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # a file, so it must not depend on the locale
+    table = table.rename(index=_inert, columns=_inert)
+    for name in table.select_dtypes(exclude="number"):
+        table[name] = table[name].map(_inert)
+    table.to_csv(sys.stdout, lineterminator="\n")
+
+
+def _inert(cell: object) -> object:
+    """The apostrophe keeps a spreadsheet from running text as a formula; the reader takes it off."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "'")) else cell

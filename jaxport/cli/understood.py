@@ -33,6 +33,33 @@ def describe(table: pd.DataFrame, kind: str) -> str:
         "No rows": some(_breaks(dates), 6),
         "Jumps": some(suspicious_jumps(table, kind), 8) or "none",
     }
+    return _with_notices(lines, table)
+
+
+def describe_holdings(holdings: pd.DataFrame) -> str:
+    weights, wealth = holdings["weight"].sort_values(key=abs, ascending=False), holdings.attrs["wealth"]
+    lines = {
+        "Holdings": f"{len(weights):,}: {some(f'{name} {weight:.2%}' for name, weight in weights.items())}",
+        "Short": some(weights.index[weights < 0]),
+        "Cash": f"{round(1 - weights.sum(), 9) + 0:.2%}",
+        "Wealth": "unknown" if wealth is None else f"{wealth:,.2f}",
+    }
+    return _with_notices(lines, holdings)
+
+
+def describe_assets(assets: pd.DataFrame) -> str:
+    numbers = assets.select_dtypes("number")
+    labels = assets.drop(columns=numbers.columns).nunique()
+    lines = {
+        "Assets": f"{len(assets):,}: {some(assets.index, 30)}",
+        "Labels": some((f"{name} ({count:,} different)" for name, count in labels.items()), 30),
+        "Numbers": some(numbers.columns, 30),
+        "Gaps": some(f"{name} {count:,}" for name, count in assets.isna().sum().items() if count) or "none",
+    }
+    return _with_notices(lines, assets)
+
+
+def _with_notices(lines: dict[str, str], table: pd.DataFrame) -> str:
     return "\n".join([f"{name:<11}{text}" for name, text in lines.items() if text] + notices_of(table))
 
 

@@ -65,6 +65,7 @@ def _keep_assets(listing: Listing, notices: list[str]) -> bool:
 
 
 def _facts(listing: Listing, notices: list[str]) -> pd.DataFrame:
+    listing.table.sheet.check_names(cell for row in [listing.header, *listing.rows] for cell in row)
     named = [i for i, name in enumerate(listing.header) if not headers.is_blank(name)]
     named = [i for i in named if i != listing.ticker_column]
     for name, count in Counter(listing.header[i] for i in named).items():

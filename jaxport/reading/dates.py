@@ -43,6 +43,7 @@ _FILLER = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|mo|di|mi|do|fr|sa|so|\w+tag|mittwoch"
     r"|st|nd|rd|th|er|of|de|m|г|[年月日火水木金土년월일]|日?(星期|周)\w"
 )
+TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _COMPACT_TIME = re.compile(r"^(\d{8})[T ](\d\d)(\d\d)(\d\d)")
 _TIME = re.compile(
     r"(?:T|[\s,]+|(?<=\d{4}):)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m\b)?"
@@ -77,6 +78,22 @@ def read_stamp(cell: str) -> Stamp | None:
     offset = int(f"{sign}1") * (3600 * int(hours) + 60 * int(minutes or 0)) if sign else 0 if utc else None
     seconds = min(3600 * hour + 60 * int(minute) + int(second or 0), DAY - 1)
     return stamp and stamp._replace(form="text", seconds=seconds, offset=offset)
+
+
+def date_advice(cells: Sequence[str]) -> str:
+    """What to do about a column that is not read as dates."""
+    if any(re.fullmatch(r"\d{6}", cell) for cell in cells):
+        return 'If each has two digits for the year, set date_order to "ymd", "dmy" or "mdy".'
+    return "Write them as 2020-01-31."
+
+
+def times_of_day(cells: Sequence[str]) -> np.ndarray:
+    """Seconds since midnight of 9:30, 4:00 PM, 0930 or 093000; and 0 for anything else."""
+    texts = [clean_text(cell) for cell in cells]
+    if all(re.fullmatch(r"\d{1,6}", text) for text in texts):
+        padded = [text.zfill(4 if max(map(len, texts)) <= 4 else 6) for text in texts]
+        texts = [":".join(re.findall("..", text)) for text in padded]
+    return np.array([stamp.seconds if (stamp := read_stamp(f"2000-01-01 {text}")) else 0 for text in texts])
 
 
 def are_dates(cells: pa.Array) -> np.ndarray:
@@ -183,7 +200,9 @@ def _from_number(text: str) -> Stamp | None:
     if int(fraction or 0):
         return None
     if len(digits) in (8, 14):
-        return _certain(_day(digits[:4], digits[4:6], digits[6:8]), "compact")
+        hour, minute, second = (int(digits[i : i + 2] or 0) for i in (8, 10, 12))
+        seconds = min(3600 * hour + 60 * minute + second, DAY - 1)
+        return _certain(_day(digits[:4], digits[4:6], digits[6:8]), "compact", seconds)
     if len(digits) == 6:
         return _period_end(digits[:4], int(digits[4:]), "compact")
     if len(digits) == 4:

@@ -1,9 +1,9 @@
 """From a file's bytes to sheets of cells: format, compression, encoding and delimiter."""
 
-import codecs
 import csv
 import io
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from itertools import zip_longest
@@ -17,22 +17,16 @@ import pyarrow.csv
 
 from jaxport.errors import InputError, suggestion
 from jaxport.reading import headers
+from jaxport.reading.decoding import to_utf8
 from jaxport.reading.options import ReadOptions
 
 MAX_BYTES = 4 * 10**9  # of text or Parquet, unpacked
 MAX_WORKBOOK_BYTES = 2 * 10**8
 MAX_VALUES = 5 * 10**8  # dates times assets
-HEAD_BYTES = 2**18  # enough to tell the delimiter and the encoding
+HEAD_BYTES = 2**18  # enough to tell the delimiter
 FEW_LINES = 100
 _NO_DIGITS = str.maketrans("", "", "0123456789")
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _COMPRESSED = ((b"\x1f\x8b", "gzip"), (b"BZh[1-9]1AY", "bz2"), (b"\xfd7zXZ", "lzma"))
-_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "cp950", "cp1251", "cp1250", "cp1254")
 
 
 @dataclass
@@ -46,6 +40,12 @@ class Sheet:
     header: list[list[str]] | None = None  # where the format keeps it apart; the cells then keep their types
     ends_abruptly: bool = False  # no line end after the last row
     notices: list[str] = field(default_factory=list)
+    doubt: str = ""  # about the encoding
+
+    def check_names(self, names: Iterable[str]) -> None:
+        """Refuse names that a wrong guess of the encoding would have garbled."""
+        if self.doubt and not all(map(str.isascii, names)):
+            raise InputError(self.doubt)
 
     def rows(self, start: int, stop: int) -> list[list[str]]:
         return text_rows(self.cells.slice(start, stop - start))
@@ -151,12 +151,23 @@ def _workbook(data: bytes) -> list[Sheet]:
     from python_calamine import CalamineWorkbook
 
     check_size(len(data), MAX_WORKBOOK_BYTES)
-    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    sheets = []
-    for name in book.sheet_names:
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        sheets.append(Sheet(grid([[_cell_text(cell) for cell in row] for row in rows]), name))
-    return sheets
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        pages = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names
+        }
+    except (KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    except BaseException as error:  # a panic in the library is not an Exception
+        # Some valid workbooks of the old format are beyond the library too.
+        raise InputError(
+            f"This workbook cannot be read here ({error}). "
+            "Open it in a spreadsheet, and save it as xlsx or CSV with no password."
+        ) from None
+    return [
+        Sheet(grid([[_cell_text(cell) for cell in row] for row in rows]), name)
+        for name, rows in pages.items()
+    ]
 
 
 def _cell_text(cell: Any) -> str:
@@ -168,7 +179,7 @@ def _cell_text(cell: Any) -> str:
 
 
 def _text(data: bytes, options: ReadOptions, by_ticker: bool) -> Sheet:
-    data, notices = to_utf8(data, options.encoding)
+    data, notices, doubt = to_utf8(data, options.encoding)
     head = data[:HEAD_BYTES].decode(errors="ignore")
     if head.rstrip("\0").count("\0") > len(head) / 4 or "\x01" in head or head.startswith("%PDF"):
         raise InputError("It is not text, Excel or Parquet. Save it as CSV.")
@@ -182,57 +193,7 @@ def _text(data: bytes, options: ReadOptions, by_ticker: bool) -> Sheet:
     separator = "\t" if delimiter == " " else delimiter
     split = None if f'{separator} "' in head else _split_quickly(data, separator)
     cells, lengths = split or _split_carefully(data.decode(), separator)
-    return Sheet(cells, "", delimiter, lengths, None, not data.endswith((b"\n", b"\r")), notices)
-
-
-def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
-    """The text as UTF-8 with no byte-order mark, and a notice if the encoding was a guess."""
-    notices = []
-    encoding = encoding or next((name for mark, name in _BOMS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    if encoding is None and not data.isascii():
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            encoding = _code_page(data)
-            notices.append(f"The text is not UTF-8, and is read as {encoding} (encoding).")
-    try:
-        data = data.decode(encoding).encode() if encoding else data
-    except UnicodeError:
-        raise InputError(f"It is not {encoding} text. Set `encoding`, or save it as UTF-8.") from None
-    while data.startswith(codecs.BOM_UTF8):
-        data = data[3:]
-    return data, notices
-
-
-def _code_page(data: bytes) -> str:
-    """The one under which most headers are known words, or else the one that the bytes' pattern suggests."""
-    start = max(0, next(re.finditer(rb"[\x80-\xff]", data)).start() - 200)
-    sample = data[start : start + HEAD_BYTES]
-    sample = sample[: sample.rfind(b"\n") + 1] or sample
-    scores = {}
-    for name in _CODE_PAGES:
-        try:
-            cells = set(re.split(r'[,;\t|"\r\n]', sample.decode(name)[:4000]))
-        except UnicodeDecodeError:
-            continue
-        scores[name] = sum(
-            not headers.word(cell).isascii() or (not cell.isascii() and cell.replace(" ", "").isalpha())
-            for cell in cells
-            if headers.word(cell) in headers.KNOWN
-        )
-    if any(scores.values()):
-        return max(scores, key=scores.__getitem__)
-    runs = re.findall(rb"[\x80-\xff]+", sample)
-    if "gb18030" in scores and all(re.fullmatch(rb"(?:[\xa1-\xd7][\xa1-\xfe])+", run) for run in runs):
-        return "gb18030"  # every character is a common Chinese one
-    if "cp1252" in scores and np.mean([len(run) for run in runs]) < 2:
-        return "cp1252"  # accents and signs stand alone
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(sample, cp_isolation=list(scores)).best()
-    return best.encoding if best else next(iter(scores), "cp1252")
+    return Sheet(cells, "", delimiter, lengths, None, not data.endswith((b"\n", b"\r")), notices, doubt)
 
 
 def _delimiter(head: str, by_ticker: bool) -> str:
@@ -272,9 +233,8 @@ def _unwrapped(sheet: Sheet, options: ReadOptions, by_ticker: bool) -> Sheet:
     lines = [line or "" for line in sheet.cells.column(0).to_pylist()]
     if not any(re.search(r"[,;\t].*[,;\t]|[^\d\s][,;\t]", line) for line in lines[:5]):
         return sheet
-    return replace(
-        _text("\n".join([*lines, ""]).encode(), replace(options, encoding=None), by_ticker), title=sheet.title
-    )
+    split = _text("\n".join([*lines, ""]).encode(), replace(options, encoding=None), by_ticker)
+    return replace(split, title=sheet.title, notices=sheet.notices, doubt=sheet.doubt)
 
 
 def _spaces_to_tabs(data: bytes) -> bytes:

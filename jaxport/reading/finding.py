@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 
 from jaxport.errors import InputError, suggestion
 from jaxport.reading import headers
-from jaxport.reading.dates import are_dates, read_stamp
+from jaxport.reading.dates import are_dates, date_advice, read_stamp
 from jaxport.reading.files import Sheet, grid, text_rows
 from jaxport.reading.frames import some
+from jaxport.reading.hints import numeric_date_columns, spell_dates
 from jaxport.reading.numbers import looks_missing, looks_numeric
 from jaxport.reading.options import ReadOptions
 
@@ -20,6 +21,10 @@ SAMPLE_ROWS = 40
 SAMPLE_COLUMNS = 40
 HEADER_ROWS = 8  # the most lines above the data that are searched for headers
 _DIGIT = re.compile(r"\d")
+
+
+class NoTableError(InputError):
+    """Lines of numbers that make no table."""
 
 
 @dataclass
@@ -48,6 +53,8 @@ def find_tables(sheet: Sheet, options: ReadOptions) -> list[Table]:
     top = text_rows(_left(sheet).slice(0, SAMPLE_ROWS))
     if options.date_column is None and (joined := _join_date_parts(sheet, top)):
         return find_tables(joined, options)
+    if spelt := spell_dates(sheet, top, options):
+        sheet, top = spelt, text_rows(_left(spelt).slice(0, SAMPLE_ROWS))
     columns = _date_columns((sheet.header or []) + top, options.date_column)
     if not columns and sheet.cells.num_columns > SAMPLE_COLUMNS:  # far to the right
         columns = _date_columns((sheet.header or []) + sheet.rows(0, HEADER_ROWS), options.date_column)
@@ -57,11 +64,14 @@ def find_tables(sheet: Sheet, options: ReadOptions) -> list[Table]:
     if not columns and options.date_column is not None:
         known = [cell for row in (sheet.header or []) + top[:HEADER_ROWS] for cell in row]
         named = options.date_column
+        if headers.key(named) in map(headers.key, known):
+            raise InputError(f"Column {named!r} does not hold dates (date_column). {date_advice(known)}")
         raise InputError(f"No column of dates is headed {named!r} (date_column).{suggestion(named, known)}")
     if not columns and (across := _dates_across(sheet, top)) is not None:
         rows = ((sheet.header or []) + sheet.rows(0, sheet.cells.num_rows))[across:]
         turned = [list(row) for row in zip(*rows, strict=True)]
         return _dated_tables(replace(sheet, cells=grid(turned), lengths=None, header=None), 0)
+    columns = columns or numeric_date_columns(top)
     if not columns:
         return _undated_tables(sheet, top)
     if len(columns) > 1:
@@ -192,7 +202,7 @@ def _dated_tables(sheet: Sheet, column: int) -> list[Table]:
     # Runs of dated rows, each with the other rows above it.
     edges = np.flatnonzero(np.diff(is_dated, prepend=False, append=False)).reshape(-1, 2).tolist()
     found: list[tuple[str, list[list[str]], list[np.ndarray]]] = []
-    skipped, previous = [], 0
+    skipped, previous, are_named = [], 0, False
     for start, stop in [*edges, (len(codes), len(codes))]:
         above = {row: cells_of[row] for row in range(previous, start) if any(cells_of[row])}
         if stop == start + 1 and not _has_numbers(sheet.rows(start, stop)[0], column) and not found:
@@ -200,11 +210,19 @@ def _dated_tables(sheet: Sheet, column: int) -> list[Table]:
             continue
         previous, is_footer = stop, start == stop
         for row, cells in above.items():
-            if _is_misdated(cells, column):
+            is_between = bool(found) and not is_footer and looks_numeric(cells[column])
+            if _is_misdated(cells, column) or (is_between and _has_numbers(cells, column)):
+                advice = f" {date_advice([cells[column]])}" * bool(re.fullmatch(r"\d{6}", cells[column]))
                 raise InputError(
-                    f"Line {row + 1}: {cells[column]!r} is not a date. Correct or remove the row."
+                    f"Line {row + 1}: {cells[column]!r} is not a date. Correct or remove the row.{advice}"
                 )
-        if not is_footer and (not found or any(_is_header(cells, column) for cells in above.values())):
+        is_headed = not found or any(_is_header(cells, column) for cells in above.values())
+        # Under one header, a line of its own may name each block of rows.
+        name = _block_name(above.get(start - 1, []))
+        are_named = are_named if found else bool(name) and any(any(cells[1:]) for cells in above.values())
+        if not is_footer and name and are_named and not is_headed:
+            found.append((": ".join(filter(None, [sheet.title, name])), found[-1][1], []))
+        elif not is_footer and is_headed:
             title, header = _title_and_header(sheet, above, column, start)
             # A header that comes again, as on each page of a printout, carries the same table on.
             if not found or header[-1:] != found[-1][1][-1:] or title not in (sheet.title, found[-1][0]):
@@ -232,6 +250,13 @@ def _dated_tables(sheet: Sheet, column: int) -> list[Table]:
         renumbered = np.where(used, np.cumsum(used) - 1, -1).astype(np.int32)[own]
         tables.append(Table(sheet, title, header, rows, column, texts.filter(used), renumbered, notices))
     return tables
+
+
+def _block_name(cells: list[str]) -> str:
+    """A row's only cell, if that could be a ticker rather than a note or a year's heading."""
+    filled = [cell for cell in cells if cell]
+    is_name = len(filled) == 1 and filled[0].isupper() and len(filled[0].split()) <= 3
+    return filled[0] if is_name and not filled[0].startswith("#") else ""
 
 
 def _has_numbers(cells: list[str], column: int) -> bool:
@@ -292,4 +317,19 @@ def _undated_tables(sheet: Sheet, top: list[list[str]]) -> list[Table]:
         first += all(map(str.isdecimal, codes)) and not all(map(str.isdecimal, following))
     header = sheet.header or [cells for cells in sheet.rows(0, first) if any(cells)][-1:]
     filled = np.any([np.array(pc.is_valid(column)) for column in sheet.cells.columns], axis=0)
-    return [Table(sheet, sheet.title, header, first + np.flatnonzero(filled[first:]))]
+    rows = first + np.flatnonzero(filled[first:])
+    has_names = any(cell and not looks_numeric(cell) for cells in header for cell in cells)
+    if sheet.lengths is not None and not has_names:
+        # With neither names nor dates, only the shape shows that these numbers are a table at all.
+        lengths = sheet.lengths[filled & (np.arange(len(filled)) >= first - bool(header))]
+        if lengths.min() < lengths.max():
+            what = (
+                "Its first line is not a row of the table"
+                if lengths[0] < lengths.max()
+                else "It is not a table"
+            )
+            raise NoTableError(
+                f"{what}: its lines hold from {lengths.min()} to {lengths.max()} numbers. "
+                "Write a header of tickers, then one row for each date."
+            )
+    return [Table(sheet, sheet.title, header, rows)]

@@ -32,6 +32,16 @@ TICKER = keys("""
     证券代码 基金代码 代碼 股票代號 證券代號 コード 銘柄コード 종목코드 isin wkn cusip sedol gvkey asset
     assetid security securityid instrument stock fund id identifier
 """)
+# Codes that are whole numbers, and so would pass for prices.
+IDENTIFIER = keys("""
+    permno permco gvkey cusip ncusip sedol wkn valoren cik conid secid assetid securityid id identifier code
+    stockcode seccode stkcd schemecode scripcode sccode siccd sic naics exchcd shrcd 代码 股票代码 证券代码
+    基金代码 代碼 股票代號 證券代號 コード 銘柄コード 종목코드
+""")
+# What one ticker may have several of, each with prices of its own.
+SERIES = keys("series sctysrs iid shareclass expiry expirydate expirydt")
+VENUE = keys("exchange market mic venue board currency")
+TIME = keys("time zeit uhrzeit heure hora 时间 時間 時刻 시간")
 NAME = keys("""
     name company companyname nom nombre nome naam aktie wertpapier 名称 股票名称 证券简称 名稱 銘柄名 종목명
 """)
@@ -81,6 +91,10 @@ OTHER = VOLUME + keys("""
     openint erster eröffnung hoch tief ouverture ouv haut bas plushaut plusbas apertura máximo mínimo
     massimo abertura máxima mínima otwarcie najwyższy najniższy открытие макс мин 开盘 开盘价 最高 最高价
     最低 最低价 前收盘 開盤價 最高價 最低價 始値 高値 安値 시가 고가 저가
+""")
+FACTOR = keys("""
+    adjfactor adjustfactor adjustmentfactor factor cfacpr facpr dlyfacprc dlycumfacpr ajexdi ajexm
+    splitcoefficient splitfactor splitratio cumadjfactor 复权因子 后复权因子 前复权因子
 """)
 # Best first.
 VALUES = {"prices": ADJUSTED + CLOSE + PRICE, "returns": RETURN + PERCENT_RETURN}

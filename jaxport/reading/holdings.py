@@ -56,7 +56,11 @@ def read_holdings(
         held = held[["weight", *(name for name in ("value", "shares") if rows[name].notna().any())]]
         held = select_assets(held.T, settings.tickers).T
     notices += quotes.notices() + headers.doubt_spellings(held.index)
-    held.attrs = {"wealth": wealth, "notices": list(dict.fromkeys(notices))}
+    held.attrs = {
+        "wealth": wealth,
+        "files": [str(file) for file in paths],
+        "notices": list(dict.fromkeys(notices)),
+    }
     return held
 
 

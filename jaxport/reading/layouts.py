@@ -1,20 +1,20 @@
 """Telling from a table's headers which columns hold whose values: wide, long or one asset's fields."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
 
 from jaxport.errors import InputError, suggestion
 from jaxport.reading import headers
-from jaxport.reading.files import text_rows
-from jaxport.reading.finding import Table, distinct_texts
+from jaxport.reading.columns import Columns, named_column
+from jaxport.reading.dates import date_advice
+from jaxport.reading.finding import distinct_texts
 from jaxport.reading.frames import some
-from jaxport.reading.numbers import looks_like_unit, looks_missing, looks_numeric
+from jaxport.reading.numbers import looks_like_unit, looks_missing
 from jaxport.reading.options import ReadOptions
-
-SAMPLE_CELLS = 20_000
+from jaxport.reading.tickers import find_ticker_column
 
 
 @dataclass
@@ -24,49 +24,7 @@ class Layout:
     fields: list[str] = field(default_factory=list)  # their headers, where those name a field
     ticker_column: int | None = None
     notices: list[str] = field(default_factory=list)
-
-
-class Columns:
-    """A table's columns, each with a sample of its cells from top to bottom."""
-
-    def __init__(self, table: Table, body: pa.Table) -> None:
-        self.table, self.body = table, body
-        count = min(body.num_rows, int(np.clip(SAMPLE_CELLS // body.num_columns, 4, 24)))
-        rows = np.linspace(0, body.num_rows - 1, count).astype(int)
-        sample = text_rows(pa.concat_tables([body.slice(row, 1) for row in rows]).combine_chunks())
-        self.samples = [
-            [cell for cell in cells if not looks_missing(cell)] for cells in zip(*sample, strict=True)
-        ]
-        self.others = [i for i in range(body.num_columns) if i != table.date_column]
-
-    def is_text(self, i: int) -> bool:
-        """A column of words. One with any number in it is a column of numbers with faults to report."""
-        if not self.samples[i] or any(map(looks_numeric, self.samples[i])):
-            return False
-        cells = self.body.column(i).drop_null().unique().to_pylist()
-        return not any(looks_numeric(str(cell).strip()) for cell in cells)
-
-    def is_empty(self, i: int) -> bool:
-        if self.samples[i]:
-            return False
-        cells = self.body.column(i).drop_null().unique().to_pylist()
-        return all(looks_missing(str(cell).strip()) for cell in cells)
-
-    def is_date_part(self, i: int, header: str) -> bool:
-        """A helper column beside the dates, such as the year. DAY and MES are also tickers."""
-        sample = [cell.removesuffix(".0") for cell in self.samples[i]]
-        is_whole = bool(sample) and all(map(str.isdecimal, sample)) and header not in ("DAY", "MES", "TAG")
-        return is_whole and self.table.date_column is not None and headers.key(header) in headers.CALENDAR
-
-    def is_row_number(self, i: int, header: str) -> bool:
-        sample, dates = [cell.removesuffix(".0") for cell in self.samples[i]], self.table.date_column
-        if not sample or not all(map(str.isdecimal, sample)):
-            return False
-        if headers.is_blank(header) and dates is not None and i < dates:
-            return True
-        names = ("", "index", "id", "no", "nr", "n", "row", "obs", "t", "序号", *headers.DATE)
-        is_named = headers.is_blank(header) or headers.key(header) in names
-        return is_named and abs(int(sample[-1]) - int(sample[0])) == self.body.num_rows - 1
+    header: list[str] = field(default_factory=list)  # the table's row of fields or assets
 
 
 def rows_of_one_field(columns: Columns, kind: str, wanted: str | None) -> tuple[int, str, np.ndarray] | None:
@@ -94,10 +52,34 @@ def rows_of_one_field(columns: Columns, kind: str, wanted: str | None) -> tuple[
 def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOptions) -> Layout:
     table = columns.table
     header = _main_header(columns, options)
-    ticker = None if options.layout in ("wide", "single") else _ticker_column(columns, header, options)
+    codes = [i for i in columns.others if columns.is_identifier(i, header[i])]
+    ticker = None
+    if options.layout not in ("wide", "single"):
+        rest = [header[i] for i in columns.others if i not in codes]
+        are_fields = _are_fields(header, options.column) or (
+            bool(codes) and _are_fields(rest, options.column)
+        )
+        ticker = find_ticker_column(columns, header, are_fields, options)
     data = [i for i in columns.others if i != ticker and not columns.is_row_number(i, header[i])]
     if any(header):
         _refuse_unheaded(columns, [i for i in data if not any(cells[i] for cells in table.header)])
+    layout = _arrange(columns, header, [i for i in data if i not in codes], ticker, kind, file_name, options)
+    if not layout.fields:
+        layout.notices += _skipped([header[i] for i in data if i in codes])
+    layout.header = header
+    return layout
+
+
+def _arrange(
+    columns: Columns,
+    header: list[str],
+    data: list[int],
+    ticker: int | None,
+    kind: str,
+    file_name: str,
+    options: ReadOptions,
+) -> Layout:
+    table = columns.table
     if ticker is not None:
         column = _value_column(columns, header, data, kind, options)
         return Layout([column], [], [header[column]], ticker)
@@ -124,7 +106,7 @@ def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOption
             return _fields_layout(columns, header, data, kind, file_name, options)
     if options.column is not None:
         raise InputError(f"No column is headed {options.column!r}.{suggestion(options.column, header)}")
-    return _wide_layout(columns, header, data)
+    return _wide_layout(columns, header, data, options.tickers)
 
 
 def _are_fields(cells: list[str], column: str | None) -> bool:
@@ -169,52 +151,12 @@ def _main_header(columns: Columns, options: ReadOptions) -> list[str]:
     return best
 
 
-def _ticker_column(columns: Columns, header: list[str], options: ReadOptions) -> int | None:
-    table = columns.table
-    if options.ticker_column is not None:
-        return _named(header, columns.others, options.ticker_column, "ticker_column")
-    rows_per_date = len(table.rows) / len(table.date_texts) if len(table.date_texts) else 1
-    words = headers.TICKER + headers.NAME
-    named = [i for i in columns.others if headers.word(header[i]) in words and not columns.is_empty(i)]
-    for i in sorted(named, key=lambda i: words.index(headers.word(header[i]))):
-        is_amounts = any(
-            looks_numeric(cell) and not cell.removesuffix(".0").isalnum() and cell[-1].isdigit()
-            for cell in columns.samples[i]
-        )
-        is_digits = all(map(looks_numeric, columns.samples[i]))
-        is_code = headers.word(header[i]) in headers.TICKER
-        if rows_per_date > 1 and not is_digits:
-            return i
-        count = len(columns.body.column(i).drop_null().unique())
-        if is_amounts or (is_digits and count == len(table.rows) > 1):
-            continue
-        is_sole = count == 1 and (not is_digits or _are_fields(header, options.column))
-        if rows_per_date > 1 or is_sole or (is_code and not is_digits):
-            return i if len(columns.others) > 1 else None
-    if rows_per_date >= 1.5 or options.layout == "long":
-        texts = [i for i in columns.others if len(set(columns.samples[i])) > 1 and columns.is_text(i)]
-        if len(texts) > 1:
-            raise InputError(
-                f"The tickers could be in {some(header[i] for i in texts)}. Set `ticker_column`."
-            )
-        return texts[0] if texts else None
-    return None
-
-
-def _named(header: list[str], candidates: list[int], name: str, setting: str) -> int:
-    for same in (str.__eq__, lambda a, b: headers.key(a) == headers.key(b)):
-        for i in candidates:
-            if same(header[i], name):
-                return i
-    raise InputError(f"No column is headed {name!r} ({setting}). There are: {some(filter(None, header))}.")
-
-
 def _value_column(
     columns: Columns, header: list[str], data: list[int], kind: str, options: ReadOptions
 ) -> int:
     """The best of one asset's columns that has any values."""
     if options.column is not None:
-        return _named(header, data, options.column, "column")
+        return named_column(header, data, options.column, "column")
     words = headers.VALUES[kind]
     meaning = {i: headers.value_word(header[i]) for i in data}
     known = [i for i in data if meaning[i] in words]
@@ -231,7 +173,8 @@ def _value_column(
     if len(numeric) == 1 and headers.word(header[numeric[0]]) not in headers.FIELDS:
         return numeric[0]
     other = "returns" if kind == "prices" else "prices"
-    hint = ' Or if each is an asset, set layout to "wide".'
+    is_row_a_date = len(columns.table.date_texts) in (0, len(columns.table.rows))
+    hint = ' Or if each is an asset, set layout to "wide".' * is_row_a_date
     if any(headers.word(header[i]) in headers.VALUES[other] for i in data):
         hint = f" Or are these {other}? Then give them as {other} (`{other}` in [data], or read_{other})."
     listing = some(header[i] for i in numeric if header[i]) or "its columns, under a header row"
@@ -318,7 +261,9 @@ def _skipped(names: list[str]) -> list[str]:
     return [f"These columns are not read as assets: {some(names)}."] if any(names) else []
 
 
-def _wide_layout(columns: Columns, header: list[str], data: list[int]) -> Layout:
+def _wide_layout(
+    columns: Columns, header: list[str], data: list[int], wanted: Sequence[str] | None
+) -> Layout:
     if not any(header):
         if columns.table.date_column is not None:
             raise InputError("There is no header row. Add one that names the assets or the fields.")
@@ -327,13 +272,14 @@ def _wide_layout(columns: Columns, header: list[str], data: list[int]) -> Layout
     data = [i for i in data if header[i]]
     unused = [i for i in data if columns.is_text(i) or headers.word(header[i]) in headers.VOLUME]
     unused += [i for i in data if columns.is_date_part(i, header[i])]
-    data = [i for i in data if i not in unused]
+    data = sorted(set(data) - set(unused))
     names = [header[i] for i in data]
     if columns.table.date_column is None and (dates := [n for n in names if headers.word(n) in headers.DATE]):
-        example = some(columns.samples[header.index(dates[0])][:1])
-        raise InputError(f"Column {dates[0]!r} does not hold dates ({example}). Write them as 2020-01-31.")
+        example = columns.samples[header.index(dates[0])][:1]
+        raise InputError(f"Column {dates[0]!r} does not hold dates ({some(example)}). {date_advice(example)}")
     for name, count in Counter(names).items():
-        same = [columns.body.column(i) for i in data if header[i] == name] if count > 1 else []
+        is_repeated = count > 1 and (wanted is None or name in wanted)
+        same = [columns.body.column(i) for i in data if header[i] == name] if is_repeated else []
         if not all(column.equals(same[0]) for column in same):
             raise InputError(f"{count} different columns are headed {name!r}. Rename or remove all but one.")
     return Layout(data, names, notices=_skipped([header[i] for i in unused]))

@@ -1,6 +1,7 @@
 """Reading prices and returns from files, lists of files and folders."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -13,7 +14,8 @@ from jaxport.aliases import (
 )
 from jaxport.errors import InputError
 from jaxport.reading import files, headers
-from jaxport.reading.finding import choose_tables, find_tables
+from jaxport.reading.dates import date_advice
+from jaxport.reading.finding import NoTableError, choose_tables, find_tables
 from jaxport.reading.frames import check_prices, check_returns, first_entry, select_assets, some
 from jaxport.reading.options import ReadOptions, read_options
 from jaxport.reading.paths import describe_files, list_files, naming, stem
@@ -46,27 +48,33 @@ def read_returns(source: Files, **options: Unpack[ReadKeywords]) -> pd.DataFrame
 def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
     paths = list_files(source, options)
     blocks, empty = [], []
+    # Where each wanted ticker has a file of its own name, no other file can stop the read.
+    spare = set(map(stem, paths)) - set(options.tickers or ())
+    if not options.tickers or not set(options.tickers) <= set(map(stem, paths)):
+        spare = set()
+    faulty = []
     for path in paths:
-        with naming(path):
-            tables = [t for sheet in files.load_sheets(path, options) for t in find_tables(sheet, options)]
-            tables = [table for table in tables if table.date_column is not None or len(paths) == 1]
-            if not tables and len(paths) > 1 and _is_blank_or_prose(path):
-                empty.append(path.name)
-                continue
-            if not tables:
-                raise InputError(
-                    f"No rows of dates and {kind} were found. If it has them, write the dates as 2020-01-31, "
-                    "or set `date_column` or `delimiter`." + " If not, leave the file out." * (len(paths) > 1)
-                )
-            for table in choose_tables(tables, options.table):
-                blocks.append(read_block(table, kind, stem(path), options))
-                if kind == "returns" and options.units is None and not blocks[-1].in_percent:
-                    _refuse_percentages(_frame(blocks[-1].days, blocks[-1].assets, blocks[-1].values))
+        try:
+            with naming(path):
+                found = _read_file(path, kind, options, is_alone=len(paths) == 1)
+        except InputError:
+            if stem(path) not in spare:
+                raise
+            faulty.append(path.name)
+            continue
+        blocks += found
+        empty += [path.name] * (not found)
     with naming(describe_files(paths)):
         if not blocks:
             raise InputError(f"No file holds any {kind}.")
-        frame = select_assets(_join(blocks, options.duplicates), options.tickers)
+        blocks, split = _name_series(blocks, options.tickers or ())
+        frame = select_assets(_join(blocks, options), options.tickers)
         notices = _field_notices(blocks, kind) + list(dict.fromkeys(n for b in blocks for n in b.notices))
+        notices += headers.doubt_spellings(dict.fromkeys(name for block in blocks for name in block.assets))
+        if split := [name for name in split if name in frame.columns]:
+            notices.append(f"These are kept apart from their tickers' other series: {some(split)}.")
+        if faulty:
+            notices.append(f"These files cannot be read, and are not among the tickers: {some(faulty)}.")
         if empty:
             notices.append(f"These files hold no table, and are skipped: {some(empty)}.")
         known = ~np.isnan(frame.to_numpy())
@@ -86,6 +94,42 @@ def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
     return frame
 
 
+def _read_file(path: Path, kind: str, options: ReadOptions, is_alone: bool) -> list[Block]:
+    sheets = files.load_sheets(path, options)
+    try:
+        tables = [t for sheet in sheets for t in find_tables(sheet, options)]
+    except NoTableError:
+        if is_alone:
+            raise
+        tables = []
+    tables = [table for table in tables if table.date_column is not None or is_alone]
+    if not tables and not is_alone and _is_blank_or_prose(path):
+        return []
+    if not tables:
+        cells = [cell for sheet in sheets for row in sheet.rows(0, 5) for cell in row]
+        raise InputError(
+            f"No rows of dates and {kind} were found. If it has dates, set `date_column` or `delimiter`, "
+            f"or check their form. {date_advice(cells)}"
+            + " If it has none, leave the file out."
+            * (not is_alone)
+        )
+    blocks = []
+    for table in choose_tables(tables, options.table):
+        blocks.append(block := read_block(table, kind, stem(path), options))
+        if kind == "returns" and options.units is None and not block.in_percent:
+            _refuse_percentages(_frame(block.days, block.assets, block.values))
+    return blocks
+
+
+def _name_series(blocks: list[Block], wanted: Sequence[str]) -> tuple[list[Block], list[str]]:
+    """A ticker with one series in all the files goes by its plain name. Also gives the names that do not."""
+    tickers = {name: ticker for block in blocks for name, ticker in block.tickers.items()}
+    counts = Counter(tickers.get(name, name) for name in {name for block in blocks for name in block.assets})
+    plain = {name: ticker for name, ticker in tickers.items() if counts[ticker] == 1 and name not in wanted}
+    renamed = [block._replace(assets=[plain.get(name, name) for name in block.assets]) for block in blocks]
+    return renamed, [name for name in tickers if name not in plain]
+
+
 def _is_blank_or_prose(path: Path) -> bool:
     """A download that came back with no rows, or a note beside the data."""
     with path.open("rb") as stream:
@@ -97,7 +141,7 @@ def _frame(days: np.ndarray | None, assets: list[str], values: np.ndarray) -> pd
     return pd.DataFrame(values, dates, assets, copy=False)
 
 
-def _join(blocks: list[Block], keep: str | None) -> pd.DataFrame:
+def _join(blocks: list[Block], options: ReadOptions) -> pd.DataFrame:
     """One table of all the blocks. An asset may come in several, as when each file holds a year."""
     if len(blocks) == 1 and len(set(blocks[0].assets)) == len(blocks[0].assets):
         return _frame(blocks[0].days, blocks[0].assets, blocks[0].values)
@@ -108,16 +152,18 @@ def _join(blocks: list[Block], keep: str | None) -> pd.DataFrame:
     assets = {name: i for i, name in enumerate(dict.fromkeys(a for block in blocks for a in block.assets))}
     check_count(len(days), len(assets))
     values = np.full((len(days), len(assets)), np.nan, order="F")
+    keep, wanted = options.duplicates, set(options.tickers or assets)
     for block, own in zip(blocks, dated, strict=True):
         rows = np.searchsorted(days, own)
         for name, new in zip(block.assets, block.values.T, strict=True):
             old = values[rows, assets[name]]
-            if keep is None and (clash := np.abs(old - new) > 0).any():
+            if keep is None and name in wanted and (clash := np.abs(old - new) > 0).any():
                 row = clash.argmax()
+                other = ' Or if each file holds a different asset, set layout to "single".'
+                other *= options.layout != "single" and all(len(b.assets) == 1 for b in blocks)
                 raise InputError(
                     f"{name} comes more than once, with two values for {own.astype('M8[D]')[row]}: "
-                    f'{old[row]:.10g} and {new[row]:.10g}. Set duplicates to "first" or "last"; or if each '
-                    'file holds a different asset, set layout to "single".'
+                    f'{old[row]:.10g} and {new[row]:.10g}. Set duplicates to "first" or "last".{other}'
                 )
             best, other = (new, old) if keep == "last" else (old, new)
             values[rows, assets[name]] = np.where(np.isnan(best), other, best)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxport.errors import InputError, suggestion
-from jaxport.reading.frames import check_prices, numeric_table, some
+from jaxport.reading.frames import check_prices, some
+from jaxport.reading.rows import clean_table
 from jaxport.reading.spacing import label
 
 
@@ -17,7 +18,7 @@ class Quotes:
     def __init__(self, prices: object) -> None:
         if isinstance(prices, Mapping | pd.Series):
             prices = pd.Series(prices).to_frame().T.reset_index(drop=True)
-        self._table = pd.DataFrame() if prices is None else check_prices(numeric_table(prices, "prices"))
+        self._table = pd.DataFrame() if prices is None else check_prices(clean_table(prices, "prices"))
         self._table = self._table.rename(columns=str)
         self.tickers = frozenset(self._table.columns)
         self._spellings: dict[str, list[str]] = {}

@@ -9,6 +9,7 @@ import pyarrow as pa
 from jaxport.errors import InputError
 from jaxport.reading import files, headers
 from jaxport.reading.dates import read_stamp
+from jaxport.reading.decoding import to_utf8
 from jaxport.reading.frames import some
 from jaxport.reading.numbers import decimal_mark, looks_missing, looks_numeric, parse_numbers
 from jaxport.reading.options import ReadOptions
@@ -26,7 +27,7 @@ def read_orlib(path: Path) -> tuple[pd.Series, pd.DataFrame]:
         )
         try:
             files.check_size(path.stat().st_size, files.MAX_BYTES)
-            numbers = np.array(files.to_utf8(path.read_bytes(), None)[0].split(), float)
+            numbers = np.array(to_utf8(path.read_bytes(), None)[0].split(), float)
             count = int(numbers[0])
             mean, deviation = numbers[1 : 1 + 2 * count].reshape(count, 2).T
             first, second, value = numbers[1 + 2 * count :].reshape(-1, 3).T
@@ -94,6 +95,7 @@ def _labelled_table(path: Path, options: ReadOptions) -> pd.DataFrame:
         raise InputError(f"It must hold one table, but has {len(sheets)} sheets with any cells.")
     sheet = sheets[0]
     rows = [row for row in (sheet.header or []) + sheet.rows(0, sheet.cells.num_rows) if any(row)]
+    sheet.check_names(row[0] for row in rows)
     # Titles and notes fill one cell, and unused columns none.
     rows = [row for row in rows if any(row[1:])] or rows
     rows = [list(row) for row in zip(*filter(any, zip(*rows, strict=True)), strict=True)]

@@ -38,6 +38,7 @@ def read_statement(listing: Listing, traded: Container[str]) -> Statement:
     if amounts.value is not None and re.search(r"000|thousand", listing.header[amounts.value], re.I):
         value *= 1000
     tickers = _tickers(listing, kinds, value, amounts, notices)
+    listing.table.sheet.check_names(tickers)
     is_cash = kinds == "cash"
     is_local = np.isnan(value).all() or np.allclose(
         (shares * price)[~is_cash], value[~is_cash], 1e-3, equal_nan=True

@@ -1,22 +1,30 @@
 """From one table of cells to numbers by date and asset."""
 
-import re
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxport.errors import InputError
 from jaxport.reading import headers
-from jaxport.reading.dates import DAY, parse_dates
-from jaxport.reading.files import MAX_VALUES
+from jaxport.reading.amounts import factor_notices, read_numbers
+from jaxport.reading.columns import Columns
+from jaxport.reading.dates import DAY, parse_dates, times_of_day
+from jaxport.reading.files import MAX_VALUES, text_rows
 from jaxport.reading.finding import Table, distinct_texts
 from jaxport.reading.frames import some
-from jaxport.reading.layouts import Columns, Layout, find_layout, rows_of_one_field
+from jaxport.reading.hints import bar_header
+from jaxport.reading.layouts import Layout, find_layout, rows_of_one_field
 from jaxport.reading.numbers import decimal_mark, parse_numbers
 from jaxport.reading.options import ReadOptions
+from jaxport.reading.tickers import fill_down, read_tickers, separating_columns, split_series
+
+BAR_ROWS = 100  # enough to tell bars from four assets
 
 
 class Block(NamedTuple):
@@ -26,14 +34,45 @@ class Block(NamedTuple):
     fields: list[str]  # the headers that the values came from
     notices: list[str]
     in_percent: bool = False  # the table said so, and the values are already divided by 100
+    tickers: Mapping[str, str] = {}  # of the assets that are named TICKER:SERIES
 
 
 def read_block(table: Table, kind: str, file_name: str, options: ReadOptions) -> Block:
+    """All the table's assets, since together they show its units; or failing that, those in `tickers`."""
+    table = _with_bar_header(table, kind, options)
+    try:
+        return _read_block(table, kind, file_name, options, None)
+    except InputError:
+        if options.tickers is None:
+            raise
+    return _read_block(table, kind, file_name, options, set(options.tickers))
+
+
+def _with_bar_header(table: Table, kind: str, options: ReadOptions) -> Table:
+    """Exchanges and trading terminals export bars with no header."""
+    if table.header or table.date_column is None or kind != "prices" or options.layout == "wide":
+        return table
+    rows = text_rows(table.body().slice(0, BAR_ROWS))
+    numbers = {}
+    for i, cells in enumerate(list(zip(*rows, strict=True))[: table.date_column + 7]):
+        decimal = options.decimal or decimal_mark([cells], table.sheet.delimiter) or "."
+        with suppress(InputError):
+            numbers[i] = parse_numbers(pa.chunked_array([cells]), decimal, options.missing or (), str)[0]
+    if not (header := bar_header(rows, table.date_column, numbers)):
+        return table
+    close = header.index("close") + 1
+    notice = f"There is no header row. The prices move like bars, with the close in column {close}."
+    return replace(table, header=[header], notices=[*table.notices, notice])
+
+
+def _read_block(
+    table: Table, kind: str, file_name: str, options: ReadOptions, wanted: set[str] | None
+) -> Block:
     columns = Columns(table, table.body())
     field = ""
     if chosen := rows_of_one_field(columns, kind, options.column):
         position, field, kept = chosen
-        table = replace(table, rows=table.rows[kept], date_codes=_fill_down(table.date_codes)[kept])
+        table = replace(table, rows=table.rows[kept], date_codes=fill_down(table.date_codes)[kept])
         columns = Columns(table, table.body())
         columns.others.remove(position)
         if headers.key(options.column or "") == headers.key(field):
@@ -44,15 +83,29 @@ def read_block(table: Table, kind: str, file_name: str, options: ReadOptions) ->
     if not layout.columns:
         raise InputError(f"No column holds {kind}. If the columns were not told apart, set `delimiter`.")
     notices = table.sheet.notices + table.notices + layout.notices + _short_rows(table)
-    values, in_percent = _numbers(columns, layout, kind, options, notices)
-    if kind == "prices" and not layout.fields and options.layout is None and _are_bars(values):
-        raise InputError(
-            f"The columns {some(layout.assets)} move like one asset's open, high, low and close. "
-            'Set `column` to the close, or `layout` to "wide" if they are different assets.'
-        )
-    assets, owners = layout.assets, None
+    notices += factor_notices(columns, layout) if kind == "prices" else []
+    assets, owners, tickers, unowned = layout.assets, None, dict[str, str](), np.zeros(0, int)
     if layout.ticker_column is not None:
-        assets, owners = _tickers(columns, layout.ticker_column, values[:, 0], file_name)
+        assets, owners, unowned = read_tickers(columns, layout.ticker_column, file_name)
+    elif (
+        len(assets) == 1
+        and layout.fields
+        and table.date_column is not None
+        and len(table.date_texts) < len(table.rows)
+    ):
+        owners = np.zeros(len(table.rows), np.int32)
+    if owners is not None and table.date_column is not None:
+        assets, owners, tickers = split_series(columns, layout.header, assets, owners)
+    table.sheet.check_names(set(assets) - {file_name})
+    if wanted is None:
+        values, in_percent = read_numbers(columns, layout, kind, options, notices)
+        _refuse_bars(values, layout, kind, options)
+    else:
+        is_wanted = np.array([bool({name, tickers.get(name)} & wanted) for name in assets], bool)
+        values, in_percent = _wanted_numbers(columns, layout, is_wanted, owners, kind, options, notices)
+    if len(unowned := unowned[~np.isnan(values[unowned, 0])]):
+        other = _other_tickers(columns, layout)
+        raise InputError(f"{table.place(unowned[0])} has no ticker. Add it or remove the row.{other}")
     if table.date_column is None:
         if owners is not None:
             raise InputError("No column of dates was found. Name it with `date_column`.")
@@ -65,7 +118,7 @@ def read_block(table: Table, kind: str, file_name: str, options: ReadOptions) ->
             raise InputError(
                 f"{table.place(int(codes.argmin()))} has numbers but no date. Date or remove it."
             )
-        codes = _fill_down(codes)
+        codes = fill_down(codes)
     times, guesses = parse_dates(table.date_texts, options.date_order, options.timezone)
     notices += guesses
     days, day_of_text = np.unique(times // DAY, return_inverse=True)
@@ -83,10 +136,13 @@ def read_block(table: Table, kind: str, file_name: str, options: ReadOptions) ->
     if is_repeated:
         row, column = np.nonzero(~np.isnan(values))
         asset = column if owners is None else owners[row]
-        entries = pd.DataFrame({"time": times[codes[row]], "asset": asset, "value": values[row, column]})
-        kept = _one_a_day(entries.set_axis(row), assets, table, options.duplicates, notices)
+        clock = _clock(columns, layout)[row] if options.duplicates is None and not (times % DAY).any() else 0
+        entries = pd.DataFrame(
+            {"time": times[codes[row]] + clock, "asset": asset, "value": values[row, column]}
+        )
+        kept = _one_a_day(entries.set_axis(row), assets, columns, layout, options.duplicates, notices)
         placed[rows[kept.index], kept["asset"]] = kept["value"]
-    return Block(days, assets, placed, layout.fields, notices, in_percent)
+    return Block(days, assets, placed, layout.fields, notices, in_percent, tickers)
 
 
 def check_count(dates: int, assets: int) -> None:
@@ -97,81 +153,43 @@ def check_count(dates: int, assets: int) -> None:
         )
 
 
-def _numbers(
-    columns: Columns, layout: Layout, kind: str, options: ReadOptions, notices: list[str]
+def _wanted_numbers(
+    columns: Columns,
+    layout: Layout,
+    is_wanted: np.ndarray,
+    owners: np.ndarray | None,
+    kind: str,
+    options: ReadOptions,
+    notices: list[str],
 ) -> tuple[np.ndarray, bool]:
-    table, body = columns.table, columns.body
-    samples = [
-        [cell for i in chosen for cell in columns.samples[i]] for chosen in (layout.columns, columns.others)
-    ]
-    decimal = options.decimal or decimal_mark(samples, table.sheet.delimiter)
-    if decimal is None:  # the sample showed nothing, so look at every cell
-        decimal = decimal_mark((distinct_texts(body.column(i))[0].to_pylist() for i in layout.columns), ";")
-    if decimal == "," and options.decimal is None:
-        notices.append("Commas are read as decimal marks (decimal).")
-    values, in_percent = np.empty((body.num_rows, len(layout.columns)), order="F"), False
-    for position, i in enumerate(layout.columns):
-        header = (layout.fields or layout.assets)[position]
-
-        def place(row: int, header: str = header) -> str:
-            return f"{table.place(row)}, column {header!r}"
-
-        numbers, signed = parse_numbers(body.column(i), decimal, options.missing or (), place)
-        if signed is not None and kind == "prices":
-            raise InputError(
-                f"{place(int(signed.argmax()))} is a percentage. Are these returns? "
-                "Then give them as returns (`returns` in [data], read_returns or --returns)."
-            )
-        is_labelled = bool(layout.fields) and (
-            "%" in header or headers.word(header) in headers.PERCENT_RETURN
-        )
-        if kind == "returns" and (options.units == "percent" or (options.units is None and is_labelled)):
-            numbers, in_percent = numbers / 100, True
-        elif signed is not None:
-            bare = ~signed & (np.nan_to_num(numbers) != 0)
-            if bare.any() and options.units is None:
-                raise InputError(
-                    f"{place(int(bare.argmax()))} has no percent sign, though others in the column do. "
-                    'Set units to "percent" or "fraction" for such numbers.'
-                )
-            numbers, in_percent = np.where(signed, numbers / 100, numbers), True
-        if kind == "returns" and layout.fields and re.match("logret|lnret", headers.key(header)):
-            numbers = np.expm1(numbers)
-            notices.append("Log returns are converted to simple returns.")
-        values[:, position] = numbers
-    if kind == "prices" and (zero := values == 0).any():
-        values[zero] = np.nan
-        notices.append("Prices of 0 are taken as missing.")
+    """As `read_numbers`, with the cells of unwanted assets left empty, whatever they hold."""
+    if owners is not None:
+        return read_numbers(columns, layout, kind, options, notices, is_wanted[owners])
+    assets, fields = (list(compress(names, is_wanted)) for names in (layout.assets, layout.fields))
+    chosen = list(compress(layout.columns, is_wanted))
+    values = np.full((columns.body.num_rows, len(is_wanted)), np.nan, order="F")
+    values[:, is_wanted], in_percent = read_numbers(
+        columns, Layout(chosen, assets, fields), kind, options, notices
+    )
     return values, in_percent
 
 
-def _tickers(
-    columns: Columns, column: int, values: np.ndarray, file_name: str
-) -> tuple[list[str], np.ndarray]:
-    texts, codes = distinct_texts(columns.body.column(column))
-    cleaned = np.array([headers.clean_text(text) or None for text in texts.to_pylist()], object)
-    renumbered, assets = pd.factorize(cleaned)
-    owners = renumbered.astype(np.int32)[codes]
-    if (renumbered < 0).any():
-        # A table sorted by ticker may name each only once, as a pivot table does.
-        is_grouped = owners[0] >= 0 and (np.count_nonzero(owners >= 0) == len(assets) or len(assets) == 1)
-        unowned = (owners < 0) & ~np.isnan(values)
-        if unowned.any() and not is_grouped:
-            raise InputError(
-                f"{columns.table.place(int(unowned.argmax()))} has no ticker. Add it or remove the row."
-            )
-        owners = np.maximum(_fill_down(owners), 0)
-    if len(assets) == 1 and assets[0] == file_name.lstrip("0"):
-        return [file_name], owners  # a spreadsheet dropped the code's leading zeros
-    return list(assets), owners
-
-
-def _fill_down(codes: np.ndarray) -> np.ndarray:
-    return codes[np.maximum.accumulate(np.where(codes >= 0, np.arange(len(codes)), 0))]
+def _clock(columns: Columns, layout: Layout) -> np.ndarray:
+    """Each row's seconds since midnight, where a column beside the dates gives them."""
+    for i in columns.others:
+        if columns.is_time(i, layout.header[i]):
+            texts, codes = distinct_texts(columns.body.column(i))
+            return times_of_day(texts.to_pylist())[codes]
+    return np.zeros(columns.body.num_rows, int)
 
 
 def _one_a_day(
-    entries: pd.DataFrame, assets: list[str], table: Table, keep: str | None, notices: list[str]
+    entries: pd.DataFrame,
+    assets: list[str],
+    columns: Columns,
+    layout: Layout,
+    keep: str | None,
+    notices: list[str],
 ) -> pd.DataFrame:
     """Of an asset's values on one day, the latest; and of several at one time, the one that `keep` says."""
     repeated = entries[entries.duplicated(["time", "asset"], keep=False)]
@@ -182,11 +200,11 @@ def _one_a_day(
         pair = clashes[(clashes["time"] == time) & (clashes["asset"] == asset)]
         day = pd.Timestamp(time, unit="s").date()
         first, second = (
-            f"{value:.10g} ({table.place(row).lower()})" for row, value in pair["value"][:2].items()
+            f"{value:.10g} ({columns.table.place(row).lower()})" for row, value in pair["value"][:2].items()
         )
         raise InputError(
             f"{assets[asset]} has two values for {day}: {first} and {second}. "
-            'Set duplicates to "first" or "last"; or if they are different assets, set `ticker_column`.'
+            f'Set duplicates to "first" or "last".{_other_tickers(columns, layout)}'
         )
     if len(repeated):
         notices.append(f"Some dates are repeated, and the {keep or 'first'} value is kept.")
@@ -197,6 +215,11 @@ def _one_a_day(
     if earlier.any():
         notices.append("Where a day has several times, its latest value is kept.")
     return entries[~earlier.to_numpy()]
+
+
+def _other_tickers(columns: Columns, layout: Layout) -> str:
+    names = [layout.header[i] for i in separating_columns(columns, layout.header) if layout.header[i]]
+    return f" Or tell the assets apart by setting `ticker_column` to one of: {some(names)}." * bool(names)
 
 
 def _short_rows(table: Table) -> list[str]:
@@ -211,6 +234,15 @@ def _short_rows(table: Table) -> list[str]:
         )
     notice = f"Rows shorter than the header are taken to end in empty cells: line {some(short)}."
     return [notice] if len(short) else []
+
+
+def _refuse_bars(values: np.ndarray, layout: Layout, kind: str, options: ReadOptions) -> None:
+    if kind == "prices" and not layout.fields and options.layout is None and _are_bars(values):
+        remedy = "Set `column` to the close" if any(layout.header) else "Add a header row"
+        raise InputError(
+            f"The columns {some(layout.assets)} move like one asset's open, high, low and close. "
+            f'{remedy}, or set `layout` to "wide" if they are different assets.'
+        )
 
 
 def _are_bars(values: np.ndarray) -> bool:
