@@ -8,6 +8,7 @@ from jaxport.errors import InputError
 if TYPE_CHECKING:
     from jaxport.estimation.markets import estimate, walk_forward
     from jaxport.estimation.returns import to_returns
+    from jaxport.model.limits import ExposureLimit, GroupLimit
     from jaxport.model.mandate import Mandate
     from jaxport.model.market import FactorCovariance, Market
     from jaxport.reading.prices import read_prices, read_returns
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "ExposureLimit",
     "FactorCovariance",
+    "GroupLimit",
     "InputError",
     "Mandate",
     "Market",
@@ -34,7 +37,9 @@ __all__ = [
 
 # Names load on first use, so that `jaxport --help` imports neither pandas nor JAX.
 _HOMES = {
+    "ExposureLimit": "model.limits",
     "FactorCovariance": "model.market",
+    "GroupLimit": "model.limits",
     "Mandate": "model.mandate",
     "Market": "model.market",
     "Result": "result",

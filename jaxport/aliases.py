@@ -22,6 +22,13 @@ ByPeriod: TypeAlias = float | Vector  # one number, or (T,)
 ByPeriodAndAsset: TypeAlias = float | Vector | Matrix  # one number, (n,) or (T, n)
 ByAssetPair: TypeAlias = float | Vector | Matrices  # one number, (n, n) or (T, n, n); by asset for factors
 
+Assets: TypeAlias = str | Iterable[Label]  # one ticker, or several
+Holdings: TypeAlias = ByAsset  # or the table that `read_holdings` gives
+Benchmark: TypeAlias = Holdings | Matrix  # (n,) or (T, n)
+Frozen: TypeAlias = Assets | Matrix  # or booleans, (n,) or (T, n)
+Members: TypeAlias = Assets | Mapping[Label, Label] | SupportsArray  # one group, or each asset's label
+ByGroup: TypeAlias = float | Mapping[Label, float] | SupportsArray  # one number for every group, or by label
+
 # A half-width, or (low, high).
 MeanError: TypeAlias = ByPeriodAndAsset | tuple[ByPeriodAndAsset, ByPeriodAndAsset]
 CovarianceError: TypeAlias = ByAssetPair | tuple[ByAssetPair, ByAssetPair]
@@ -43,6 +50,7 @@ Cardinalities: TypeAlias = int | Iterable[int] | SupportsArray
 RiskAversions: TypeAlias = float | Iterable[float] | SupportsArray
 Models: TypeAlias = ModelName | Iterable[ModelName]
 Policies: TypeAlias = Policy | Iterable[Policy]
+Varied: TypeAlias = Mapping[str, float | Iterable[float] | SupportsArray]  # an axis for each setting named
 
 FilePath: TypeAlias = str | PathLike[str]
 Files: TypeAlias = FilePath | Iterable[FilePath]  # a file, a folder, or several

@@ -1,6 +1,8 @@
 """What a sweep gives back: its tables, with the methods that summarise, plot and write them."""
 
 import html
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,17 +16,23 @@ from jaxport.aliases import (
     Policy,
 )
 from jaxport.errors import InputError, suggestion
+from jaxport.model.misspelling import KeywordError
 from jaxport.report import figures
 from jaxport.report.cell_figures import holdings_figure, wealth_figure
 from jaxport.report.style import Figure, labels, to_plotly
 from jaxport.report.surface import Surface, build_surface
 from jaxport.results import summary
 from jaxport.results.export import write_csv
+from jaxport.results.info import RunInfo
 from jaxport.results.plan import describe, plan_tables
 from jaxport.results.tables import RunTables
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure as PlotlyFigure
+
+
+class NoPortfolioWarning(UserWarning):
+    """The weights of an infeasible or failed cell were asked for."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,14 +41,23 @@ class Plan:
 
     summary: pd.Series  # its row of `Result.cells`
     periods: pd.DataFrame  # its rows of `Result.periods`, indexed by period
-    weights: pd.DataFrame  # periods x the assets that it ever holds
     trades: pd.DataFrame  # period, asset, before, after, trade
+    limits: pd.DataFrame  # period, limit, value, min, max, binds
+    groups: pd.DataFrame  # period, limit, group, weight, holdings, and any benchmark's weight
+    _weights: pd.DataFrame
     _wealth: Figure
-    _labels: list[str]
+    _info: RunInfo
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """Periods x the assets that it ever holds. With no portfolio it is empty, and warns why."""
+        if self.periods.empty:
+            warnings.warn(f"There are no weights. {self._heading()}", NoPortfolioWarning, stacklevel=2)
+        return self._weights
 
     def plot_holdings(self) -> "PlotlyFigure":
         """Weights by period and asset, as a plotly figure."""
-        figure = holdings_figure(self.weights, self._labels)
+        figure = holdings_figure(self.weights, self._info.period_labels)
         return to_plotly(figure, f"Holdings of cell {self.summary['cell']}")
 
     def plot_wealth(self) -> "PlotlyFigure":
@@ -48,15 +65,15 @@ class Plan:
         return to_plotly(self._wealth, f"Wealth of cell {self.summary['cell']}")
 
     def __repr__(self) -> str:
-        body = self.weights.round(4).to_string() if self.weights.size else "It holds no assets."
+        body = self._weights.round(4).to_string() if self._weights.size else "It holds no assets."
         return f"{self._heading()}\n{body}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{labels([self._heading()])[0]}</p>{self.weights.round(4).to_html(max_rows=24)}"
+        return f"<p>{labels([self._heading()])[0]}</p>{self._weights.round(4).to_html(max_rows=24)}"
 
     def _heading(self) -> str:
-        row = self.summary
-        return f"Cell {row.cell}: {describe(row)}. Status: {row.status}. {row.message}".strip()
+        row, place = self.summary, describe(self.summary, self._info.varied)
+        return f"Cell {row.cell}: {place}. Status: {row.status}. {row.message}".strip()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,21 +117,36 @@ class Result(RunTables):
         cardinality: int | None = None,
         risk_aversion: float | None = None,
         policy: Policy | None = None,
+        vary: Mapping[str, float] | None = None,
+        **settings: float,
     ) -> Plan:
-        """One cell's plan, by its number or by its value on each axis that has more than one."""
+        """One cell's plan, by its number or by its value on each axis that has more than one.
+
+        A varied setting is a keyword, as in `max_turnover=0.2`, or goes in `vary={"sector.max": 0.3}`.
+        """
+        if not isinstance(vary, Mapping | None):
+            raise InputError(f"vary must map each varied setting to one value, not {vary!r}.")
         choices = {
             "model": model,
             "cardinality": cardinality,
             "risk_aversion": risk_aversion,
             "policy": policy,
         }
-        found = self._matching(cell=cell, **choices)
+        settings = {**(vary or {}), **settings}
+        axes = [*choices, *self.info.varied]
+        for name in settings:
+            if name not in self.info.varied:
+                raise KeywordError(
+                    f"{name!r} is not a varied setting of this run.{suggestion(name, axes)} "
+                    f"Its axes are {', '.join(axes)}."
+                )
+        found = self._matching(cell=cell, **choices, **settings)
         if len(found) > 1:
-            open_axes = " and ".join(axis for axis in choices if found[axis].nunique() > 1)
+            open_axes = " and ".join(axis for axis in axes if found[axis].nunique() > 1)
             raise InputError(f"{len(found):,} cells match. Give {open_axes} too, or a cell's number.")
         row = found.iloc[0]
-        periods, weights, trades = plan_tables(self, row)
-        return Plan(row, periods, weights, trades, wealth_figure(self, periods), self.info.period_labels)
+        periods, weights, trades, limits, groups = plan_tables(self, row)
+        return Plan(row, periods, trades, limits, groups, weights, wealth_figure(self, periods), self.info)
 
     def plot_cardinality(
         self, *, risk_aversion: float | None = None, policy: Policy | None = None, realised: bool = False
@@ -196,9 +228,11 @@ class Result(RunTables):
             if axis == "model" and not isinstance(value, str):
                 value = f"{value:.12g}"  # the table gives a fraction as text
             column = found[axis]
-            if axis == "risk_aversion" and isinstance(value, float | np.floating):
+            if column.dtype.kind == "f" and isinstance(value, float | np.floating) and np.isfinite(value):
                 distance = (column - value).abs()  # 0.3 finds 0.1 * 3
-                matches = distance <= min(distance.min(), 1e-7)
+                matches = distance <= min(
+                    distance.min(), 1e-7 * (1 if axis == "risk_aversion" else abs(float(value)))
+                )
             else:
                 matches = column == value
             if not matches.any():
@@ -211,7 +245,7 @@ class Result(RunTables):
 
     def _surface(self, **choices: Any) -> tuple[Surface, list[int]]:
         """The cells that match, and where to cut them along each axis named, in the surface's order."""
-        surface = build_surface(self._matching(**choices), self.periods)
+        surface = build_surface(self._matching(**choices), self.periods, self.info.varied)
         return surface, [
             at for axis, at in zip(surface.axes, surface.central(), strict=True) if axis in choices
         ]

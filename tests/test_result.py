@@ -88,7 +88,9 @@ def test_cells_with_nothing_held_can_be_picked():
     cash, infeasible = result.cell(0), result.cell(1)
     assert cash.weights.shape == (3, 0)
     assert cash.trades[["period", "asset", "trade"]].values.tolist() == [[1, "C", -0.3]]
-    assert infeasible.weights.empty and infeasible.trades.empty
+    with pytest.warns(UserWarning, match="no weights.*infeasible. No."):
+        assert infeasible.weights.empty
+    assert infeasible.trades.empty and infeasible.limits.empty
     assert "infeasible. No." in repr(infeasible)
     assert not infeasible.plot_wealth().data[0].visible
 

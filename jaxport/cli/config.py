@@ -17,7 +17,7 @@ from jaxport.model.market import Market
 from jaxport.run.sweep import sweep
 
 RANGED_KEYS = ("cardinality", "risk_aversion", "model")
-GRID_KEYS = (*RANGED_KEYS, "policy", "scenarios", "draws", "seed")
+GRID_KEYS = (*RANGED_KEYS, "policy", "vary", "scenarios", "draws", "seed")
 RANGE_KEYS = ("start", "stop", "step")
 KEYS: dict[str, Collection[str]] = {
     "data": DATA_KEYS,
@@ -27,7 +27,7 @@ KEYS: dict[str, Collection[str]] = {
     "solver": [
         keyword
         for keyword in inspect.signature(sweep).parameters
-        if keyword not in ("market", "mandate", "out", *GRID_KEYS)
+        if keyword not in ("market", "mandate", "out", "fresh", *GRID_KEYS)
     ],
 }
 # A step that misses the end by less than this share of the range is a fraction, like 1/6, typed as a decimal.

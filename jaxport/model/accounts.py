@@ -1,15 +1,17 @@
 """Planned and realised returns of many plans at once. Weights are (C, T, n), and results (C, T)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxport.model.drift import realise
+from jaxport.model.drift import Trading, earn, trade
 from jaxport.model.records import Rules
 
-LIMIT_TOLERANCE = 1e-9  # what a returned portfolio may pass a limit by
 STEADY = 1e-12  # a standard deviation of returns below this is rounding, and gives no Sharpe ratio
+# Longs and shorts that nearly cancel could reach a total only at an absurd scale, and are left as planned.
+CANCELLED, MOST_HEDGED_SCALE = 1e-9, 2.0
 
 
 class Positions:
@@ -20,9 +22,12 @@ class Positions:
         self.flat = np.flatnonzero(weights != 0)
         self.weight = weights.take(self.flat)
         self.portfolio = self.flat // self.shape[2]  # plan * T + period
-        self.asset = self.flat - self.portfolio * self.shape[2]
         self.plan = self.portfolio // self.shape[1]
-        self.period = self.portfolio - self.plan * self.shape[1]
+        self.place = self.flat - self.plan * (self.shape[1] * self.shape[2])  # period * n + asset
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        return self.count()
 
     def total(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.portfolio, values, self.shape[0] * self.shape[1]).reshape(self.shape[:2])
@@ -31,22 +36,12 @@ class Positions:
         return np.bincount(self.portfolio[which], None, self.shape[0] * self.shape[1]).reshape(self.shape[:2])
 
 
-@dataclass(frozen=True, eq=False)
-class Trading:
-    """The part of a period's net return that does not depend on what the assets earn."""
-
-    cash: np.ndarray
-    interest: np.ndarray
-    cost: np.ndarray
-    turnover: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Backtest:
+class Backtest(NamedTuple):
     returns: np.ndarray  # net; -1 in the period that wipes an account out, and 0 from then on
     wealth: np.ndarray
     alive: np.ndarray  # whether anything was left at the period's start
     trading: Trading  # from the drifted holdings
+    starts: list[np.ndarray]  # those holdings, (C, n) for each period
 
 
 def by_period(weights: np.ndarray) -> np.ndarray:
@@ -54,17 +49,17 @@ def by_period(weights: np.ndarray) -> np.ndarray:
     return np.empty(weights.shape[:2], order="F")
 
 
-def trading(weights: np.ndarray, rules: Rules, starts: Sequence[np.ndarray] | None = None) -> Trading:
-    """Each period trades from its entry in `starts`, or as in the paper from the weights before it."""
-    if starts is None:
-        starts = [rules.initial_weights, *weights[:, :-1].swapaxes(0, 1)]
-    cash, cost, turnover = (by_period(weights) for _ in range(3))
-    ones, trades = np.ones(weights.shape[2]), np.empty_like(weights[:, 0])
-    for period, start in enumerate(starts):
-        np.abs(np.subtract(weights[:, period], start, out=trades), out=trades)
-        cost[:, period], turnover[:, period] = trades @ rules.transaction_cost[period], trades @ ones
-        cash[:, period] = 1 - weights[:, period] @ ones
-    return Trading(cash, cash * np.where(cash >= 0, rules.lending_rate, rules.borrowing_rate), cost, turnover)
+def planned_starts(weights: np.ndarray, rules: Rules) -> list[np.ndarray]:
+    """As in the paper, each period starts from the weights of the one before."""
+    return [np.broadcast_to(rules.initial_weights, weights[:, 0].shape), *weights[:, :-1].swapaxes(0, 1)]
+
+
+def trading(weights: np.ndarray, starts: Sequence[np.ndarray], rules: Rules) -> Trading:
+    return _over_periods([trade(weights[:, at], start, rules, at) for at, start in enumerate(starts)])
+
+
+def _over_periods(periods: list[Trading]) -> Trading:
+    return Trading(*(np.array(each).T for each in zip(*periods, strict=True)))
 
 
 def earnings(weights: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -79,14 +74,29 @@ def compound(returns: np.ndarray, rules: Rules) -> np.ndarray:
 
 def backtest(weights: np.ndarray, realised: np.ndarray, rules: Rules) -> Backtest:
     """Earn the realised returns, and pay for the trades from where the holdings drift to."""
-    returns, starts = by_period(weights), [rules.initial_weights]
+    returns, trades = by_period(weights), []
+    starts = [np.broadcast_to(rules.initial_weights, weights[:, 0].shape)]
     for period in range(len(realised)):
-        returns[:, period], drifted = realise(weights[:, period], starts[-1], realised[period], rules, period)
+        held = weights[:, period]
+        if rules.frozen is not None and rules.frozen[period].any():
+            held = _around_frozen(held, starts[-1], rules.frozen[period])
+        trades.append(trade(held, starts[-1], rules, period))
+        returns[:, period], drifted = earn(held, trades[-1], realised[period])
         starts.append(drifted)
     alive = np.ones_like(returns, dtype=bool)
     alive[:, 1:] = np.logical_and.accumulate(returns > -1, axis=1)[:, :-1]
     returns = np.where(alive, returns, 0.0)
-    return Backtest(returns, compound(returns, rules), alive, trading(weights, rules, starts[:-1]))
+    return Backtest(returns, compound(returns, rules), alive, _over_periods(trades), starts[:-1])
+
+
+def _around_frozen(planned: np.ndarray, drifted: np.ndarray, frozen: np.ndarray) -> np.ndarray:
+    """Frozen assets stay as they drifted, and the others are scaled to the planned total if they can be."""
+    others = planned * ~frozen
+    total, shortfall = others.sum(axis=1), (planned - drifted)[:, frozen].sum(axis=1)
+    scale = 1 + shortfall / np.where(np.abs(total) > CANCELLED, total, np.inf)
+    hedged = (others < 0).any(axis=1) & (others > 0).any(axis=1)
+    scale = np.where(hedged & ((scale < 0) | (scale > MOST_HEDGED_SCALE)), 1.0, np.maximum(scale, 0.0))
+    return np.where(frozen, drifted, others * scale[:, None])
 
 
 def backtest_figures(test: Backtest, rules: Rules, periods_per_year: float | None) -> dict[str, np.ndarray]:
@@ -114,20 +124,4 @@ def backtest_figures(test: Backtest, rules: Rules, periods_per_year: float | Non
         "realised_sharpe": average(excess) / np.where(risk > STEADY, risk, np.nan) * np.sqrt(per_year),
         "realised_max_drawdown": (1 - growth / peak).max(axis=1),
         "realised_turnover": average(test.trading.turnover),
-    }
-
-
-def breaches(positions: Positions, cardinality: np.ndarray, rules: Rules) -> dict[str, np.ndarray]:
-    """For each limit, where it is broken. A weight that is not a number breaks max_position."""
-    # An excluded asset must be exactly zero, and no weight may be negative by any amount.
-    ceiling = np.where(rules.max_position > 0, rules.max_position + LIMIT_TOLERANCE, 0.0)
-    floor = np.maximum(rules.min_position - LIMIT_TOLERANCE, 0.0)
-    place = positions.flat - positions.plan * ceiling.size
-    cash = 1 - positions.total(positions.weight)
-    return {
-        "max_position": positions.count(~(positions.weight <= ceiling.take(place))) > 0,
-        "min_position": positions.count(positions.weight < floor.take(place)) > 0,
-        "cardinality": positions.count() > cardinality[:, None],
-        "min_cash": cash < rules.min_cash - LIMIT_TOLERANCE,
-        "max_cash": cash > rules.max_cash + LIMIT_TOLERANCE,
     }

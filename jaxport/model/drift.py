@@ -1,20 +1,64 @@
-"""What one period's realised returns do to an account."""
+"""What one period's trades cost, and what its realised returns do to an account.
+
+Rows are summed one by one and never as a matrix product, so that a row has the same bits in any batch.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxport.model.records import Rules
 
+NO_TRADE = 1e-12  # a change of weight up to this is rounding
+
+
+class Trading(NamedTuple):
+    """The part of a net return that does not depend on what the assets earn."""
+
+    cash: np.ndarray
+    interest: np.ndarray
+    cost: np.ndarray  # of the trades, with the fees on trades and on shorts
+    turnover: np.ndarray
+
+
+def total(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The sum along each row of `values` (C, n) times `factors` (n,)."""
+    return np.einsum("ci,i->c", np.ascontiguousarray(values), np.ascontiguousarray(factors))
+
+
+def trade(weights: np.ndarray, previous: np.ndarray, rules: Rules, period: int) -> Trading:
+    """Go from `previous` to `weights` (C, n)."""
+    ones = np.ones(weights.shape[1])
+    size = weights - previous
+    np.abs(size, out=size)
+    size *= size > NO_TRADE
+    if rules.selling_cost is None:
+        cost = total(size, rules.transaction_cost[period])
+    else:
+        sold = size * (weights < previous)
+        cost = total(size - sold, rules.transaction_cost[period]) + total(sold, rules.selling_cost[period])
+    if rules.trade_fee is not None:
+        cost += total(np.sign(size), rules.trade_fee[period])
+    if rules.short_fee is not None:
+        cost += total(np.maximum(-weights, 0.0), rules.short_fee[period])
+    cash = 1 - total(weights, ones)
+    rate = np.where(cash >= 0, rules.lending_rate[period], rules.borrowing_rate[period])
+    return Trading(cash, rate * cash, cost, total(size, ones))
+
+
+def earn(weights: np.ndarray, trading: Trading, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The realised net return (C,) and the drifted weights (C, n).
+
+    An account that is wiped out returns -1 and holds nothing.
+    """
+    net = total(weights, returns) + trading.interest - trading.cost
+    drifted = weights * (1 + returns)
+    drifted /= np.where(net > -1, 1 + net, np.inf)[:, None]
+    return np.maximum(net, -1.0), drifted
+
 
 def realise(
     weights: np.ndarray, previous: np.ndarray, returns: np.ndarray, rules: Rules, period: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Trade from `previous` to `weights` (C, n), then earn `returns` (n,).
-
-    Gives the realised net return (C,) and the drifted weights (C, n). An account that is wiped out
-    returns -1 and holds nothing.
-    """
-    cash = 1 - weights.sum(axis=1)
-    rate = np.where(cash >= 0, rules.lending_rate[period], rules.borrowing_rate[period])
-    net = weights @ returns + rate * cash - np.abs(weights - previous) @ rules.transaction_cost[period]
-    growth = np.where(net > -1, 1 + net, np.inf)
-    return np.maximum(net, -1.0), weights * (1 + returns) / growth[:, None]
+    """Trade from `previous` to `weights` (C, n), then `earn` the `returns` (n,)."""
+    return earn(weights, trade(weights, previous, rules, period), returns)

@@ -1,4 +1,4 @@
-"""The four axes of a sweep, and the numbering of its cells."""
+"""The axes of a sweep, and the numbering of its cells."""
 
 from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass
@@ -15,11 +15,14 @@ from jaxport.aliases import (
     Policies,
     RiskAversions,
     Scenario,
+    Varied,
 )
 from jaxport.errors import InputError, suggestion
 from jaxport.model.models import NAMED_MODELS, Model
 from jaxport.model.records import Cells
 from jaxport.model.study import Study
+from jaxport.model.variants import Variants, build_variants
+from jaxport.model.vetting import vet
 
 MAX_CELLS = 20_000_000
 MAX_AXIS = 2_000_000  # values along one axis
@@ -30,24 +33,25 @@ POLICIES = ("forward", "horizon")
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cell ids count from 0 through model (slowest), risk aversion, cardinality and policy (fastest)."""
+    """Cell ids count from 0 through model (slowest), variant, risk aversion, cardinality and policy."""
 
     models: tuple[Model, ...]
+    variants: Variants
     risk_aversions: np.ndarray
     cardinalities: np.ndarray
     policies: tuple[str, ...]
 
     @property
-    def shape(self) -> tuple[int, int, int, int]:
-        return len(self.models), len(self.risk_aversions), len(self.cardinalities), len(self.policies)
+    def shape(self) -> tuple[int, ...]:
+        slower = len(self.models), len(self.variants), len(self.risk_aversions)
+        return *slower, len(self.cardinalities), len(self.policies)
 
     def __len__(self) -> int:
         return prod(self.shape)
 
     def cells(self, ids: np.ndarray) -> Cells:
-        model, theta, size, policy = np.unravel_index(np.asarray(ids, dtype=np.int64), self.shape)
+        model, variant, theta, size, policy = np.unravel_index(np.asarray(ids, dtype=np.int64), self.shape)
         horizon = np.array([name == "horizon" for name in self.policies])
-        variant = np.zeros_like(model)
         return Cells(model, self.cardinalities[size], self.risk_aversions[theta], horizon[policy], variant)
 
 
@@ -58,6 +62,7 @@ def build_grid(
     risk_aversion: RiskAversions,
     model: Models = "nominal",
     policy: Policies = "forward",
+    vary: Varied | None = None,
     scenarios: Mapping[str, Scenario] | None = None,
     draws: int = 0,
     seed: int = 0,
@@ -73,8 +78,13 @@ def build_grid(
     thetas = dict.fromkeys(_risk_aversion(value) for value in _values(risk_aversion, "risk_aversion"))
     policies = tuple(dict.fromkeys(_policy(value) for value in _values(policy, "policy")))
     _check_length(draws, "draws")
-    _check_size((len(models) + draws) * len(thetas) * len(sizes) * len(policies), len(study.mean))
+    variants = build_variants(study.terms, _varied(vary))
+    each_model = prod(map(len, variants.axes.values())) * len(thetas) * len(sizes) * len(policies)
+    _check_size((len(models) + draws) * each_model, len(study.mean))
     _check_drift(drift, study, policies)
+    pessimistic = any(each.fraction < 0 for each in models.values())
+    for notice in vet(variants, study.axes.assets, horizon="horizon" in policies, pessimistic=pessimistic):
+        study.notify(notice)
 
     for each in models.values():
         study.moments(each)
@@ -84,7 +94,15 @@ def build_grid(
     for each in drawn:
         if each.name in models:
             raise InputError(f"The scenario name {each.name!r} is that of a draw. Rename the scenario.")
-    return Grid((*models.values(), *drawn), np.array(list(thetas)), np.array(list(sizes)), policies)
+    return Grid((*models.values(), *drawn), variants, np.array(list(thetas)), np.array(list(sizes)), policies)
+
+
+def _varied(vary: Any) -> dict[str, list[Any]]:
+    if vary is None:
+        return {}
+    if not isinstance(vary, Mapping) or not all(isinstance(name, str) for name in vary):
+        raise InputError("vary must map each setting to its values, as in {'max_turnover': [0.1, 0.2]}.")
+    return {name: _values(values, f"vary's {name}") for name, values in vary.items()}
 
 
 def _values(given: Any, axis: str, *, may_be_empty: bool = False) -> list[Any]:

@@ -1,31 +1,22 @@
 """What the investor may hold, and what trading and cash cost."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
-from jaxport.aliases import (
-    ByAsset,
-    ByPeriod,
-    ByPeriodAndAsset,
-)
+from jaxport.aliases import Benchmark, ByPeriod, ByPeriodAndAsset, Frozen, Holdings
 from jaxport.errors import InputError
-from jaxport.model.labels import Axes, Labelled, read
-from jaxport.model.market import Market
-from jaxport.model.records import Rules
+from jaxport.model.labels import Labelled, Names, read
+from jaxport.model.limits import ExposureLimit, GroupLimit, Limit, asset_list
+from jaxport.model.misspelling import suggests_keywords
+from jaxport.model.ranges import BY_ASSET, BY_PERIOD, OFF, ORDERED, check_order, check_range
 
-BY_ASSET = ("min_position", "max_position", "transaction_cost")
-BY_PERIOD = ("lending_rate", "borrowing_rate", "min_cash", "max_cash")
-# Lower setting, upper setting, and what to say if they cross.
-ORDERED = (
-    ("min_position", "max_position", "Lower the minimum, or exclude the asset with a maximum of 0."),
-    ("lending_rate", "borrowing_rate", "Borrowing cannot cost less than lending earns."),
-    ("min_cash", "max_cash", "Both are fractions of wealth; set both to 0 to be fully invested."),
-)
-# Initial weights this many times what may be invested are percentages or amounts of money.
-IMPLAUSIBLE_LEVERAGE = 10
-ENDLESS = 1e6  # a position of this many times wealth could not be kept to its limits in float64
+
+class _NotGiven(float):
+    """A default that can be told from the same number given on purpose."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,16 +24,33 @@ class Mandate:
     """Limits and costs, as fractions of wealth.
 
     Args:
-        min_position: the least weight of an asset that is held. One number, by asset, or periods x assets.
+        min_position: the least size of a position that is held. One number, by asset, or periods x assets.
         max_position: the greatest weight, likewise. 0 excludes the asset in that period.
         transaction_cost: charged on each unit bought or sold, likewise.
         lending_rate: earned on cash. One number, or by period.
         borrowing_rate: paid on negative cash, likewise. The lending rate unless given.
         min_cash: one number, or by period. Below 0 it allows borrowing.
         max_cash: likewise. With both at 0 the portfolio is fully invested.
-        initial_weights: by asset; unnamed assets are 0.
-        initial_wealth: what wealth is compounded from.
-        rates_per: "period", or "year" for rates that compound to the given figure over a year.
+        initial_weights: by asset, or a table from `read_holdings`. Unnamed assets are 0.
+        initial_wealth: what wealth is compounded from. A table of holdings gives its own.
+        rates_per: "period", or "year" if the rates, short_fee, min_return and max_volatility are yearly.
+        limits: a list of `GroupLimit` and `ExposureLimit`. They may overlap.
+        min_holdings: the fewest assets held. One number, or by period. It needs a min_position.
+        max_turnover: on the sum of absolute trades, likewise. One number spares a first period from cash.
+        relax_turnover: where no portfolio keeps max_turnover, raise it to the least that has one.
+        min_return: on the net return. One number, or by period.
+        max_volatility: on the root of the risk, likewise. With a benchmark it limits the tracking error.
+        benchmark: weights to measure risk against, as initial_weights or periods x assets.
+        max_short: the greatest size of a short position, given as max_position is.
+        max_gross: on the sum of absolute weights. One number, or by period.
+        short_fee: a rate on each unit held short, given as transaction_cost is.
+        selling_cost: for sales, in place of transaction_cost.
+        min_trade: the least change of a weight, likewise. A smaller position may be closed.
+        max_trades: how many weights may change, given as max_turnover is.
+        trade_fee: a fraction of wealth for each weight that changes, given as transaction_cost is.
+        frozen: assets that cannot be traded: a list, or booleans by period and asset.
+        unknown_assets: "ignore" counts a holding that the market lacks as cash, and rescales the benchmark
+            without such members.
     """
 
     min_position: ByPeriodAndAsset = 0.0
@@ -52,119 +60,132 @@ class Mandate:
     borrowing_rate: ByPeriod | None = None
     min_cash: ByPeriod = 0.0
     max_cash: ByPeriod = 1.0
-    initial_weights: ByAsset | None = None
-    initial_wealth: float = 1.0
+    initial_weights: Holdings | None = None
+    initial_wealth: float = _NotGiven(1.0)
     rates_per: Literal["period", "year"] = "period"
+    limits: Sequence[GroupLimit | ExposureLimit] = ()
+    min_holdings: ByPeriod | None = None
+    max_turnover: ByPeriod | None = None
+    relax_turnover: bool = False
+    min_return: ByPeriod | None = None
+    max_volatility: ByPeriod | None = None
+    benchmark: Benchmark | None = None
+    max_short: ByPeriodAndAsset = 0.0
+    max_gross: ByPeriod | None = None
+    short_fee: ByPeriodAndAsset = 0.0
+    selling_cost: ByPeriodAndAsset | None = None
+    min_trade: ByPeriodAndAsset = 0.0
+    max_trades: ByPeriod | None = None
+    trade_fee: ByPeriodAndAsset = 0.0
+    frozen: Frozen | None = None
+    unknown_assets: Literal["refuse", "ignore"] = "refuse"
 
     def __post_init__(self) -> None:
         # Whatever can be refused without a market is refused here, at the line that caused it.
-        settings = _read_settings(self)
+        for name, choices in (("rates_per", ("period", "year")), ("unknown_assets", ("refuse", "ignore"))):
+            if not isinstance(value := getattr(self, name), str) or value not in choices:
+                raise InputError(f"{name} is {value!r}. Give {choices[0]!r} or {choices[1]!r}.")
+        if not isinstance(self.relax_turnover, bool | np.bool_):
+            raise InputError(f"relax_turnover is {self.relax_turnover!r}, but must be true or false.")
+        object.__setattr__(self, "limits", _read_limits(self.limits))
+        if self.benchmark is None and any(limit.relative for limit in self.limits):
+            raise InputError("A limit is relative, but the mandate has no benchmark. Give it one.")
+        if self.frozen is not None and isinstance(frozen := read_frozen(self.frozen), tuple):
+            object.__setattr__(self, "frozen", frozen)  # an iterator can be read only once
+        settings = read_settings(self)
         for lower, upper, remedy in ORDERED:
-            if settings[lower].values.ndim == settings[upper].values.ndim == 0:
-                _check_order(settings[lower], settings[upper], remedy)
+            if upper in settings and settings[lower].values.ndim == settings[upper].values.ndim == 0:
+                check_order(settings[lower], settings[upper], remedy)
 
 
-def _read_settings(mandate: Mandate) -> dict[str, Labelled]:
-    if not isinstance(mandate.rates_per, str) or mandate.rates_per not in ("period", "year"):
-        raise InputError(f"rates_per is {mandate.rates_per!r}. Give 'period' or 'year'.")
-    defaults = {"borrowing_rate": mandate.lending_rate, "initial_weights": {}}
-    settings = {}
-    for name in (*BY_ASSET, *BY_PERIOD, "initial_weights", "initial_wealth"):
-        value = getattr(mandate, name)
-        given = settings[name] = read(defaults.get(name) if value is None else value, name)
-        given.refuse(np.isnan(given.values), "Give a number.")
-        _check_range(given)
+Mandate.__init__ = suggests_keywords(Mandate.__init__)  # type: ignore[method-assign]
+
+
+def read_settings(mandate: Mandate) -> dict[str, Labelled]:
+    """The numeric settings, but for those that are unset or plainly off."""
+    given = {name: getattr(mandate, name) for name in (*BY_ASSET, *BY_PERIOD)}
+    settings = {
+        name: read(value, name)
+        for name, value in given.items()
+        if not (value is None and (name in OFF or name in ("borrowing_rate", "selling_cost")))
+        and not (type(value) is float and value == OFF.get(name))
+    }
+    wealth = stated_wealth(mandate)
+    settings["initial_wealth"] = read(1.0 if wealth is _NotGiven else wealth, "initial_wealth")
     if settings["initial_wealth"].values.ndim:
         raise InputError("initial_wealth must be one number.")
-    if settings["initial_weights"].values.ndim != 1:
-        raise InputError("initial_weights must be by asset: a list, or a table of the assets that are held.")
+    for name, dimensions in (("initial_weights", (1,)), ("benchmark", (1, 2))):
+        if (value := getattr(mandate, name)) is not None:
+            settings[name] = _read_weights(value, name, dimensions)
+    shorts = "max_short" in settings and bool(settings["max_short"].values.any())
+    for name, setting in settings.items():
+        check_range(name, setting, shorts=shorts)
     return settings
 
 
-def _check_range(given: Labelled) -> None:
-    name, values = given.setting, given.values
-    if name not in ("max_position", "min_cash", "max_cash"):
-        given.refuse(np.isinf(values), "It must be finite.")
-    if name in ("min_position", "max_position", "initial_weights"):
-        given.refuse(values < 0, "Positions cannot be negative: there are no short sales.")
-    elif name == "transaction_cost":
-        given.refuse(values < 0, "A cost cannot be negative.")
-        given.refuse(
-            values >= 1, "It is a fraction of each trade. Were basis points meant? 10 basis points is 0.001."
-        )
-    elif name.endswith("_rate"):
-        given.refuse((values <= -1) | (values > 1), "It is a fraction. Was a percentage meant? 5% is 0.05.")
-    elif name == "min_cash":
-        given.refuse(values > 1, "Cash is at most all wealth. Was a percentage meant? 5% is 0.05.")
-    elif name == "max_cash":
-        given.refuse(values == -np.inf, "It must be finite.")
-    elif name == "initial_wealth":
-        given.refuse(values <= 0, "It must be positive.")
+def stated_wealth(mandate: Mandate) -> Any:
+    """The mandate's own, or else that of its table of holdings, or else `_NotGiven`."""
+    if not isinstance(mandate.initial_wealth, _NotGiven):
+        return mandate.initial_wealth
+    table: Any = mandate.initial_weights
+    wealth = table.attrs.get("wealth") if is_holdings(table) else None
+    return _NotGiven if wealth is None else wealth
 
 
-def _check_order(lower: Labelled, upper: Labelled, remedy: str) -> None:
-    low, high = np.broadcast_arrays(lower.values, upper.values)
-    crossed = (low > high) & ((high > 0) | (upper.setting != "max_position"))
-    if crossed.any():
-        Labelled(lower.setting, low, max(lower.axes, upper.axes, key=len)).refuse(
-            crossed, f"That is above {upper.setting}, which is {high[crossed][0]:.10g}. {remedy}"
-        )
+def states_wealth(mandate: Mandate) -> bool:
+    return stated_wealth(mandate) is not _NotGiven
 
 
-def spell_out(mandate: Mandate, market: Market) -> tuple[Rules, Axes, list[str]]:
-    """The mandate by period and asset, the axes of both together, and notices for the user."""
-    settings = _read_settings(mandate)
-    asset_axes = dict.fromkeys(BY_ASSET, 1) | dict.fromkeys(BY_PERIOD, 0)
-    axes = market.axes
-    for name, count in asset_axes.items():
-        axes = axes.including(settings[name], count)
-    aligned = {name: axes.align(settings[name], count) for name, count in asset_axes.items()}
-    for lower, upper, remedy in ORDERED:
-        _check_order(aligned[lower], aligned[upper], remedy)
-    full = {name: axes.spread(aligned[name], count).copy() for name, count in asset_axes.items()}
-
-    notices = _idle_limits(full)
-    if market.tradable is not None:
-        full["max_position"] = np.where(market.tradable, full["max_position"], 0.0)
-    _make_finite(full)
-    if mandate.rates_per == "year":
-        if market.periods_per_year is None:
-            raise InputError(
-                "rates_per is 'year', but the length of a period is not known. Give the market its "
-                "periods_per_year, or give the rates per period."
-            )
-        for name in ("lending_rate", "borrowing_rate"):
-            full[name] = np.expm1(np.log1p(full[name]) / market.periods_per_year)
-
-    initial = axes.align(settings["initial_weights"], 1, fill=0.0).values
-    if initial.sum() > IMPLAUSIBLE_LEVERAGE * max(1, 1 - full["min_cash"].min()):
-        raise InputError(
-            f"initial_weights add up to {initial.sum():.6g}. They are fractions of wealth: divide "
-            "percentages by 100, or amounts of money by initial_wealth."
-        )
-    wealth = float(settings["initial_wealth"].values)
-    return Rules(**full, initial_weights=initial, initial_wealth=wealth), axes, notices
+def is_holdings(value: object) -> bool:
+    """Whether this is a table by ticker, as from `read_holdings`."""
+    return isinstance(value, pd.DataFrame) and "weight" in value.columns
 
 
-def _idle_limits(full: dict[str, np.ndarray]) -> list[str]:
-    """Limits too wide ever to bind are harmless, unless they were meant as percentages."""
-    notices = []
-    for name, reach in (("max_position", max(1, 1 - full["min_cash"].min())), ("max_cash", 1)):
-        widest = full[name].max(initial=0, where=np.isfinite(full[name]))
-        if widest > reach:
-            notices.append(f"A {name} of {widest:g} can never bind. It is a fraction of wealth: 20% is 0.2.")
-    return notices
+def read_frozen(frozen: Any) -> Names | Labelled:
+    """A list of assets, or a table of 0 and 1."""
+    if isinstance(frozen, Iterable) and not isinstance(frozen, str | Mapping | set | frozenset):
+        frozen = frozen if hasattr(frozen, "ndim") else list(frozen)
+    if not _is_table_of_flags(frozen):
+        return asset_list(frozen, "frozen")
+    flags = read(_as_numbers(frozen), "frozen")
+    flags.refuse((flags.values != 0) & (flags.values != 1), "Give true or false.")
+    return flags
 
 
-def _make_finite(full: dict[str, np.ndarray]) -> None:
-    """Tighten limits to what the others imply, which leaves the same portfolios feasible."""
-    full["max_cash"] = np.minimum(full["max_cash"], 1.0)
-    most_invested = 1 - full["min_cash"][:, None]
-    full["max_position"] = np.minimum(full["max_position"], np.maximum(most_invested, full["min_position"]))
-    if (full["max_position"] > ENDLESS).any():
-        raise InputError(
-            "max_position and min_cash are both infinite, or as good as, so borrowing has no end. "
-            "Set one of them to a real limit."
-        )
-    least_cash = np.minimum(1 - full["max_position"].sum(axis=1), np.minimum(full["max_cash"], 0.0))
-    full["min_cash"] = np.maximum(full["min_cash"], least_cash)
+def _is_table_of_flags(frozen: Any) -> bool:
+    if isinstance(frozen, list):
+        return bool(frozen) and (isinstance(frozen[0], bool | np.bool_) or not np.isscalar(frozen[0]))
+    if getattr(frozen, "ndim", 0) == 1:
+        return pd.api.types.infer_dtype(np.asarray(frozen)) == "boolean"
+    return isinstance(frozen, Mapping) or getattr(frozen, "ndim", 0) > 1
+
+
+def _as_numbers(flags: Any) -> Any:
+    """Booleans as 0 and 1, since `read` takes them for a slip. Anything else is left for it to judge."""
+    if isinstance(flags, pd.Series | pd.DataFrame):
+        return flags.astype(object).map(_as_numbers)
+    if isinstance(flags, Mapping):
+        return {key: _as_numbers(part) for key, part in flags.items()}
+    if isinstance(flags, list | tuple):
+        return [_as_numbers(part) for part in flags]
+    is_flag = isinstance(flags, bool) or getattr(flags, "dtype", None) == np.dtype(bool)
+    return np.asarray(flags, dtype=float)[()] if is_flag else flags
+
+
+def _read_limits(limits: Any) -> tuple[Limit, ...]:
+    if limits is None or isinstance(limits, Limit):
+        return () if limits is None else (limits,)
+    listed = tuple(limits) if isinstance(limits, Iterable) and not isinstance(limits, str) else (limits,)
+    for limit in listed:
+        if not isinstance(limit, Limit):
+            raise InputError(f"limits must be a list of GroupLimit and ExposureLimit, but has {limit!r:.60}.")
+    return listed
+
+
+def _read_weights(value: Any, name: str, dimensions: tuple[int, ...]) -> Labelled:
+    if isinstance(value, str):
+        raise InputError(f"{name} is the text {value!r:.60}. For a file, give read_holdings({value!r:.60}).")
+    given = read(value["weight"] if is_holdings(value) else value, name)
+    if given.values.ndim not in dimensions:
+        raise InputError(f"{name} must be by asset: a list, or a table of the assets that are held.")
+    return given

@@ -1,7 +1,7 @@
 """A market and a mandate, matched to each other and ready to solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -10,11 +10,15 @@ import numpy as np
 from jaxport.errors import InputError
 from jaxport.model.covariance import arrays_of, digest, shifted, usable
 from jaxport.model.labels import Axes
-from jaxport.model.mandate import Mandate, spell_out
+from jaxport.model.mandate import Mandate
 from jaxport.model.market import Market
+from jaxport.model.matching import Account, halts_of, match_mandate
 from jaxport.model.models import NAMED_MODELS, Admissible, Model, drawn_shift
+from jaxport.model.provenance import Provenance
 from jaxport.model.records import Moments, Rules
 from jaxport.model.risk import DenseRisk, Risk
+from jaxport.model.terms import Terms
+from jaxport.model.vetting import idle_limits
 
 # The most recent models' moments are kept, up to both limits. Others are built again when asked for.
 CACHED_MOMENTS = 16_384
@@ -42,13 +46,21 @@ class Study:
     mean: np.ndarray  # (T, n), nominal
     risks: tuple[Risk, ...]  # nominal, as given: only `moments` vouches for them
     admissible: Admissible
-    rules: Rules
+    terms: Terms
+    account: Account
     realised: np.ndarray | None  # (T, n)
     tradable: np.ndarray  # (T, n)
+    halted: np.ndarray | None  # (T, n)
     periods_per_year: float | None
+    provenance: Provenance | None
     repair: bool
     _notices: list[str]
     _cache: _Cache = field(default_factory=_Cache, init=False, repr=False)
+
+    @property
+    def rules(self) -> Rules:
+        """The mandate as it was given. A grid has its variants."""
+        return self.terms.rules
 
     @property
     def period_labels(self) -> tuple[str, ...]:
@@ -97,7 +109,7 @@ class Study:
             "realised": digest(self.realised),
             "tradable": digest(self.tradable),
             "periods_per_year": digest(self.periods_per_year),
-            **{each.name: digest(getattr(self.rules, each.name)) for each in fields(Rules)[:9]},
+            **self.terms.fingerprints(),
         }
 
     def _chosen(self, model: Model) -> Moments:
@@ -161,8 +173,9 @@ def build_study(market: Market, mandate: Mandate) -> Study:
         )
     if not isinstance(mandate, Mandate):
         raise InputError(f"mandate is a {type(mandate).__name__}. Build it with Mandate(...).")
-    rules, axes, notices = spell_out(mandate, market)
-    shape = rules.max_position.shape
+    terms, axes, account, notices = match_mandate(mandate, market)
+    notices += idle_limits(terms)
+    shape = terms.shape
     widths = np.maximum(market.mean_error.high, -market.mean_error.low)
     for name, values in (("mean", market.mean), ("mean_error", widths)):
         if (typical := np.median(np.abs(values))) >= LARGE_MEAN:
@@ -173,10 +186,13 @@ def build_study(market: Market, mandate: Mandate) -> Study:
         mean=np.broadcast_to(market.mean, shape).copy(),
         risks=market.risks * (shape[0] // market.periods),
         admissible=Admissible(market.mean_error, market.covariance_error, market.covariance_scale),
-        rules=rules,
+        terms=terms,
+        account=account,
         realised=market.realised,
         tradable=np.broadcast_to(True if market.tradable is None else market.tradable, shape).copy(),
+        halted=halts_of(market, shape),
         periods_per_year=market.periods_per_year,
+        provenance=market.provenance,
         repair=market.repair,
         _notices=[*market.notices, *notices],
     )

@@ -14,7 +14,7 @@ def holdings_figure(weights: pd.DataFrame, period_labels: list[str]) -> Figure:
         "type": "heatmap",
         "x": labels(period_labels),
         "y": labels(weights.columns),
-        "z": numbers(weights.where(weights > 0).T),
+        "z": numbers(weights.where(weights != 0).T),
         "zmin": 0,
         "colorscale": style.PALE_BLUES,
         "textfont": {"color": style.INK},

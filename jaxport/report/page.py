@@ -110,7 +110,7 @@ def _unproven(run: RunTables) -> dict[str, Any]:
 
 
 def _charts(run: RunTables) -> dict[str, Any]:
-    surface = build_surface(run.cells, run.periods)
+    surface = build_surface(run.cells, run.periods, run.info.varied)
     measures = [name for name in surface.bands if name == "terminal_wealth" or run.cells[name].count()]
     options = {
         "model": surface.axes["model"],
@@ -145,6 +145,7 @@ def _charts(run: RunTables) -> dict[str, Any]:
         "options": options,
         "selected": dict(zip(options, (*surface.central(), 0), strict=True)),
         "thinned": surface.thinned,
+        "variant": surface.variant,
         "lines": MOST_LINES if surface.swept["model"] > MOST_LINES else None,
         "has_band": surface.swept["model"] > 1,
         "has_extremes": {"optimistic", "pessimistic"} <= set(options["model"]),
@@ -164,7 +165,7 @@ def _backtest(run: RunTables) -> dict[str, Any]:
         rows["Median over cells"] = tested.median()
     for label, cell in _extremes(tested["realised_wealth"]).items():
         row = run.cells[run.cells["cell"] == cell].iloc[0]
-        rows[f"{label}: {describe(row)}"] = tested.loc[cell]
+        rows[f"{label}: {describe(row, run.info.varied)}"] = tested.loc[cell]
     for name, periods in run.benchmarks.groupby("benchmark", sort=False):
         turnover = periods.loc[periods["realised_wealth"].shift(fill_value=1) > 0, "realised_turnover"].mean()
         rows[str(name).capitalize()] = pd.Series({**periods.iloc[-1], "realised_turnover": turnover})

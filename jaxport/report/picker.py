@@ -79,12 +79,12 @@ def _plans(run: RunTables, surface: Surface, kept: list[np.ndarray]) -> dict[str
     millionths = np.rint(1e6 * moves[["before", "after"]].to_numpy()).astype(np.int64)
     position_rows = _by_cell(moves["cell"], np.column_stack([moves["period"], asset, millionths]).tolist())
 
-    described = {}
+    described, variant = {}, surface.variant and f", {surface.variant}"
     places = np.argwhere(rows >= 0).tolist()
     for place, cell, values in zip(places, cells.itertuples(), numbers(cells[figure_names]), strict=True):
         gap = f", with a gap of {cell.gap:.2g}" if cell.status == "limit" else ""
         described[",".join(map(str, place))] = {
-            "title": f"Cell {cell.cell}: {describe(cell)}",
+            "title": f"Cell {cell.cell}: {describe(cell)}{variant}",
             "status": f"{STATUS_WORDS[cell.status].capitalize()}{gap}. {cell.message}",
             "figures": values,
             "periods": period_rows.get(cell.cell),

@@ -1,6 +1,7 @@
 """The cells laid out as arrays over the four axes, thinned where there are too many to draw."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,7 @@ class Surface:
     row: np.ndarray  # position in the cells table, or -1 for a cell that is not in it
     values: dict[str, np.ndarray]
     bands: dict[str, tuple[np.ndarray, np.ndarray]]  # least and greatest wealth over all models, kept or not
+    variant: str = ""  # the one choice of varied settings that these cells have, in words
 
     @property
     def thinned(self) -> str:
@@ -50,6 +52,7 @@ class Surface:
         """Name a cut through the surface, and say if it is thinned."""
         forms = {"model": "model {}", "policy": "{}", "cardinality": "K = {}", "risk_aversion": "θ = {:g}"}
         words = [forms[axis].format(self.axes[axis][at]) for axis, at in positions.items()]
+        words += [self.variant] if self.variant else []
         return ", ".join(words) + (f"; thinned to {self.thinned}" if self.thinned else "")
 
     def central(self) -> tuple[int, ...]:
@@ -78,7 +81,17 @@ def thin(shape: tuple[int, ...], most: float) -> list[np.ndarray]:
     return [np.arange(sizes[0]), np.arange(sizes[1]), spread(shape[2], sizes[2]), spread(shape[3], sizes[3])]
 
 
-def build_surface(cells: pd.DataFrame, periods: pd.DataFrame) -> Surface:
+def one_variant(cells: pd.DataFrame, varied: Sequence[str]) -> tuple[np.ndarray, str]:
+    """The cells of the first choice of varied settings that has the most portfolios, and it in words."""
+    if not varied:
+        return np.ones(len(cells), dtype=bool), ""
+    variant = cells.groupby(list(varied), sort=False).ngroup().to_numpy()
+    chosen = variant == np.bincount(variant, cells["objective"].notna()).argmax()
+    return chosen, ", ".join(f"{name} = {cells[name].iloc[chosen.argmax()]:g}" for name in varied)
+
+
+def build_surface(cells: pd.DataFrame, periods: pd.DataFrame, varied: Sequence[str] = ()) -> Surface:
+    in_variant, variant = one_variant(cells, varied)
     ranked = {axis: _rank(cells[axis]) for axis in AXES}
     swept = {axis: len(values) for axis, (values, _) in ranked.items()}
     axes, places = {}, []
@@ -88,7 +101,7 @@ def build_surface(cells: pd.DataFrame, periods: pd.DataFrame) -> Surface:
         place = np.full(len(values), -1)
         place[kept] = np.arange(len(kept))
         places.append(place[codes])
-    in_band = (places[1] >= 0) & (places[2] >= 0) & (places[3] >= 0)
+    in_band = in_variant & (places[1] >= 0) & (places[2] >= 0) & (places[3] >= 0)
     shown = np.flatnonzero(in_band & (places[0] >= 0))
     row = np.full([len(kept) for kept in axes.values()], -1)
     row[tuple(place[shown] for place in places)] = shown
@@ -110,7 +123,7 @@ def build_surface(cells: pd.DataFrame, periods: pd.DataFrame) -> Surface:
         np.fmin.at(low, where, cells[name].to_numpy(float)[in_band])
         np.fmax.at(high, where, cells[name].to_numpy(float)[in_band])
         bands[name] = (low, high)
-    return Surface(axes, swept, row, arrays, bands)
+    return Surface(axes, swept, row, arrays, bands, variant)
 
 
 def _rank(column: pd.Series) -> tuple[list[Any], np.ndarray]:

@@ -1,5 +1,7 @@
 """Files for people: CSVs that are safe to open in a spreadsheet, each written whole or not at all."""
 
+import csv
+import io
 import os
 import re
 from collections.abc import Iterator
@@ -42,7 +44,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     names = list(table.columns)
     with replacing(path) as file:
-        file.write((",".join(names) + "\n").encode())
+        header = io.StringIO()  # a varied limit's name is the user's own text
+        csv.writer(header, lineterminator="\r\n").writerow(map(defuse, names))
+        file.write(f"{header.getvalue()[:-2]}\n".encode())
         for start in range(0, len(table), CHUNK_ROWS):
             chunk = table.iloc[start : start + CHUNK_ROWS]
             columns = pa.table([_as_arrow(column) for _, column in chunk.items()], names=names)

@@ -1,11 +1,17 @@
 """The record of what was run."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
+from jaxport.model.ranges import BY_ASSET, BY_PERIOD
+from jaxport.model.records import Rules
 from jaxport.model.study import Study
+from jaxport.model.terms import Terms
+from jaxport.results.stored_terms import pack, unpack
 
 
 @dataclass(frozen=True)
@@ -18,7 +24,7 @@ class RunInfo:
     complete: bool = True  # False when some requested cells are not in the tables yet
     cells_reused: int = 0  # found in the run folder, and not solved again
     settings: dict[str, Any] = field(default_factory=dict)  # gap, node_limit, time_limit, drift, ...
-    # The mandate as it was applied, per period: each keyword's [least, greatest] value.
+    # The mandate as it was applied, per period: the [least, greatest] finite value of each keyword in use.
     mandate: dict[str, list[float]] = field(default_factory=dict)
     initial_weights: list[float] = field(default_factory=list)  # one for each asset
     initial_wealth: float = 1.0
@@ -29,21 +35,38 @@ class RunInfo:
     devices: list[str] = field(default_factory=list)  # the one that each worker used
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)
+    varied: list[str] = field(default_factory=list)  # the names in `vary`, each a column of the cells table
+    packed_terms: dict[str, Any] | None = None  # the whole mandate; None in a folder of format 1
+    wealth_is_stated: bool = False  # whether initial_wealth was given, or is just the default
+    initial_shares: list[float | None] | None = None  # one for each asset, if the holdings had them
+    provenance: dict[str, Any] | None = None  # the fields of the market's `Provenance`
+
+    @cached_property
+    def terms(self) -> Terms | None:
+        return None if self.packed_terms is None else unpack(self.packed_terms)
+
+    def rules_of(self, cell: Mapping[str, Any]) -> Rules | None:
+        """The mandate that a row of the cells table was solved under."""
+        varied = {name: float(cell[name]) for name in self.varied}
+        return None if self.terms is None else self.terms.variants([varied])[0]
 
     @classmethod
     def of(cls, study: Study, **facts: Any) -> "RunInfo":
         """The record for a `Study`. `facts` are the other fields; `settings` must include `drift`."""
-        rules = study.rules
-        can_hold = rules.max_position > 0
+        rules, shares = study.rules, study.account.shares
+        can_hold = {"max_position": rules.max_position > 0}
+        if rules.max_short is not None:
+            can_hold["max_short"] = rules.max_short > 0
+        can_hold["min_position"] = np.any(list(can_hold.values()), axis=0)
         mandate = {}
-        for name in _MANDATE:
-            values = getattr(rules, name)
-            if name.endswith("position") and can_hold.any():
-                values = values[can_hold]
-            mandate[name] = [float(values.min()), float(values.max())]
+        for name in (*BY_ASSET, *BY_PERIOD):
+            if (values := getattr(rules, name)) is not None:
+                values = values[can_hold[name]] if name in can_hold and can_hold[name].any() else values
+                values = values if name in BY_ASSET else values[np.isfinite(values)]
+                mandate[name] = [float(values.min()), float(values.max())]
         drifted = facts.get("settings", {}).get("drift")
         return cls(
-            assets=[label if isinstance(label, int) else str(label) for label in pd.Index(study.assets)],
+            assets=list(study.assets),
             period_labels=[str(label).removesuffix(" 00:00:00") for label in study.period_labels],
             mandate=mandate,
             initial_weights=rules.initial_weights.tolist(),
@@ -51,6 +74,10 @@ class RunInfo:
             drift_returns=study.realised.tolist() if drifted and study.realised is not None else None,
             periods_per_year=study.periods_per_year and float(study.periods_per_year),
             notices=[*study.notices, *facts.pop("notices", ())],
+            packed_terms=pack(study.terms),
+            wealth_is_stated=study.account.wealth_is_stated,
+            initial_shares=None if shares is None else [None if np.isnan(n) else n for n in shares.tolist()],
+            provenance=None if study.provenance is None else asdict(study.provenance),
             **facts,
         )
 
@@ -61,14 +88,3 @@ class RunInfo:
     def from_dict(cls, stored: dict[str, Any]) -> "RunInfo":
         """Fields that a later version has added are passed over."""
         return cls(**{known.name: stored[known.name] for known in fields(cls) if known.name in stored})
-
-
-_MANDATE = (
-    "min_position",
-    "max_position",
-    "transaction_cost",
-    "lending_rate",
-    "borrowing_rate",
-    "min_cash",
-    "max_cash",
-)

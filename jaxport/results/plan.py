@@ -1,30 +1,60 @@
 """One cell's plan: what it holds and what it trades."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxport.results.limit_tables import GROUP_COLUMNS, LIMIT_COLUMNS, groups_table, limits_table, no_rows
 from jaxport.results.tables import RunTables
 
 SMALLEST_TRADE = 1e-9  # weights keep their limits only to this, so a smaller change is rounding
 
 
-def describe(cell: Any) -> str:
+class PlanTables(NamedTuple):
+    periods: pd.DataFrame
+    weights: pd.DataFrame
+    trades: pd.DataFrame
+    limits: pd.DataFrame
+    groups: pd.DataFrame
+
+
+def describe(cell: Any, varied: Sequence[str] = ()) -> str:
     """A row of the cells table, by its place in the grid."""
-    return f"{cell.model}, K = {cell.cardinality}, θ = {cell.risk_aversion:g}, {cell.policy}"
+    settings = "".join(f", {name} = {cell[name]:g}" for name in varied)
+    return f"{cell.model}, K = {cell.cardinality}, θ = {cell.risk_aversion:g}, {cell.policy}{settings}"
 
 
-def plan_tables(run: RunTables, row: pd.Series) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """The periods, weights and trades of a row of the cells table."""
+def plan_tables(run: RunTables, row: pd.Series) -> PlanTables:
+    """The tables of one row of the cells table."""
     periods = run.periods[run.periods["cell"] == row["cell"]].set_index("period").drop(columns="cell")
     moves = positions(run, np.array([row["cell"]]))
-    held = moves[moves["after"] > 0].pivot(index="period", columns="asset", values="after")
+    held = moves[moves["after"] != 0].pivot(index="period", columns="asset", values="after")
     assets = pd.Index(run.info.assets, name="asset")
     weights = held.reindex(periods.index).fillna(0.0).set_axis(assets[held.columns.astype(int)], axis=1)
+    standing = _standing(run, row, periods, moves)
     moves = moves.assign(asset=assets[moves["asset"]], trade=moves["after"] - moves["before"])
     trades = moves[moves["trade"].abs() > SMALLEST_TRADE].drop(columns="cell").reset_index(drop=True)
-    return periods, weights, trades
+    return PlanTables(periods, weights, trades, *standing)
+
+
+def _standing(
+    run: RunTables, row: pd.Series, periods: pd.DataFrame, moves: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The limits and the groups."""
+    terms, rules = run.info.terms, run.info.rules_of(row)
+    if terms is None or rules is None or periods.empty:
+        return no_rows(LIMIT_COLUMNS), no_rows(GROUP_COLUMNS)
+    before, after = both = np.zeros((2, *terms.shape))
+    both[:, moves["period"] - 1, moves["asset"]] = moves[["before", "after"]].to_numpy().T
+    net, risk = (
+        periods["net_return"].to_numpy(),
+        periods.get("active_variance", periods["variance"]).to_numpy(),
+    )
+    horizon = row["policy"] == "horizon"
+    limits = limits_table(rules, after, before, net, risk, cardinality=row["cardinality"], horizon=horizon)
+    return limits, groups_table(terms, after)
 
 
 def positions(run: RunTables, ids: np.ndarray) -> pd.DataFrame:
@@ -45,7 +75,7 @@ def positions(run: RunTables, ids: np.ndarray) -> pd.DataFrame:
     initial = np.array(info.initial_weights)
     owned, solved = np.flatnonzero(initial), periods["cell"].unique().astype(np.int64)
     shape = (int(ids.max(initial=0)) + 1, len(info.period_labels) + 1, len(info.assets))
-    goes_on = (period < len(info.period_labels)) & (carried > 0)
+    goes_on = (period < len(info.period_labels)) & (carried != 0)
     after_keys = np.ravel_multi_index((cell, period, asset), shape)
     carried_keys = after_keys[goes_on] + shape[2]  # the same cell and asset, one period later
     initial_keys = np.ravel_multi_index((solved[:, None], np.array(1), owned), shape).ravel()

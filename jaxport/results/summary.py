@@ -6,6 +6,8 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from jaxport.model.ranges import COUNTS, OFF
+from jaxport.model.sums import NO_BOUND, MatchedLimit
 from jaxport.results.info import RunInfo
 from jaxport.results.tables import RunTables
 
@@ -75,13 +77,19 @@ def reasons(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def what_was_run(run: RunTables) -> Facts:
-    facts = [("Grid", _grid(run.cells))] if len(run.cells) else []
-    return facts + _mandate(run.info) + [("Solved on", _devices(run.info))]
+    facts = [("Grid", _grid(run.cells, run.info.varied))] if len(run.cells) else []
+    return (
+        facts
+        + _mandate(run.info)
+        + _further_rules(run.info)
+        + _flagged(run)
+        + [("Solved on", _devices(run.info))]
+    )
 
 
-def _grid(cells: pd.DataFrame) -> str:
+def _grid(cells: pd.DataFrame, varied: list[str]) -> str:
     parts = []
-    for name, column in (("K", "cardinality"), ("theta", "risk_aversion")):
+    for name, column in (("K", "cardinality"), ("theta", "risk_aversion"), *zip(varied, varied, strict=True)):
         values = cells[column].unique()
         many = f" ({len(values):,} values)" if len(values) > 1 else ""
         parts.append(f"{name} {_span(f'{values.min():g}', f'{values.max():g}')}{many}")
@@ -96,10 +104,20 @@ def _mandate(info: RunInfo) -> Facts:
     if not info.mandate:
         return []
     said = {name: _span(percent(low), percent(high)) for name, (low, high) in info.mandate.items()}
-    held = sum(weight > 0 for weight in info.initial_weights)
+    held = sum(weight != 0 for weight in info.initial_weights)
     start = f"{percent(sum(info.initial_weights))} in {counted(held, 'asset')}" if held else "all in cash"
-    position = _span(percent(info.mandate["min_position"][0]), percent(info.mandate["max_position"][1]))
-    cash = _span(percent(info.mandate["min_cash"][0]), percent(info.mandate["max_cash"][1]))
+    said |= dict.fromkeys(info.varied, "as varied")
+    if "lending_rate" in info.varied and info.terms and "borrowing_rate" not in info.terms.settings:
+        said["borrowing_rate"] = "as varied"
+    position, cash = (
+        _span(
+            *(
+                "(varied)" if name in info.varied else percent(info.mandate[name][end])
+                for end, name in enumerate((f"min_{kind}", f"max_{kind}"))
+            )
+        )
+        for kind in ("position", "cash")
+    )
     varies = any(" to " in said[name] for name in ("min_position", "max_position", "min_cash", "max_cash"))
     limits = f"positions {position}, cash {cash}{' at their widest' if varies else ''}"
     limits += f"; starts with wealth {info.initial_wealth:,.12g}, {start}"
@@ -108,6 +126,56 @@ def _mandate(info: RunInfo) -> Facts:
         rates += f" ({info.periods_per_year:.4g} periods a year)"
     drift = "; holdings drift between periods" if info.settings.get("drift") else ""
     return [("Mandate", limits + drift), ("Rates", f"{rates}; trading costs {said['transaction_cost']}")]
+
+
+def _further_rules(info: RunInfo) -> Facts:
+    """The settings that are off by default, in units of one period. The grid's line has the varied ones."""
+    said = []
+    for name, ends in info.mandate.items():
+        if (name in OFF or name == "selling_cost") and name not in info.varied:
+            said.append(f"{name} {_span(*(f'{end:g}' if name in COUNTS else percent(end) for end in ends))}")
+    if (terms := info.terms) is None:
+        return []
+    if terms.relax_turnover:
+        said.append("relax_turnover")
+    if terms.benchmark is not None:
+        said.append(f"risk against a benchmark of {counted(int(terms.benchmark.any(axis=0).sum()), 'asset')}")
+    if terms.frozen is not None:
+        said.append(f"{counted(int(terms.frozen.any(axis=0).sum()), 'asset')} frozen or halted")
+    limits = [_limit(limit, info.varied) for limit in terms.limits[:MOST_NOTICES]]
+    if len(terms.limits) > len(limits):
+        limits.append(f"and {len(terms.limits) - len(limits):,} more")
+    return [(label, "; ".join(parts)) for label, parts in (("Rules", said), ("Limits", limits)) if parts]
+
+
+def _limit(limit: MatchedLimit, varied: list[str]) -> str:
+    bounds = []
+    for bound in NO_BOUND:
+        values = limit.bound(bound, {})
+        values = values[np.isfinite(values)]
+        form = percent if limit.is_group and bound not in COUNTS else "{:g}".format
+        if f"{limit.name}.{bound}" in varied:
+            bounds.append(f"{bound} as varied")
+        elif len(values):
+            bounds.append(f"{bound} {_span(form(values.min()), form(values.max()))}")
+    title = (
+        f"{limit.name or 'labels'} ({counted(len(limit.labels), 'group')})"
+        if limit.labels
+        else limit.titles[0]
+    )
+    return f"{title} {', '.join(bounds) or 'unbounded'}{' against the benchmark' * limit.relative}"
+
+
+def _flagged(run: RunTables) -> Facts:
+    facts = []
+    for column, label, what in (
+        ("relaxed_turnover", "Relaxed", "max_turnover could not be kept, and rose,"),
+        ("widened_limit", "Widened", "frozen holdings widened a limit"),
+    ):
+        if column in run.periods and len(cells := run.periods["cell"][run.periods[column].to_numpy(bool)]):
+            where = f"{counted(len(cells), 'period')} of {counted(cells.nunique(), 'cell')}"
+            facts.append((label, f"{what} in {where} (see {column} in the periods table)"))
+    return facts
 
 
 def _devices(info: RunInfo) -> str:
@@ -122,7 +190,7 @@ def _devices(info: RunInfo) -> str:
 
 def looking_ahead(run: RunTables) -> str:
     """What the horizon policy gains over the forward policy; empty unless both were run."""
-    cells, keys = run.cells, ["model", "cardinality", "risk_aversion"]
+    cells, keys = run.cells, ["model", "cardinality", "risk_aversion", *run.info.varied]
     is_horizon = (cells["policy"] == "horizon").to_numpy()
     if is_horizon.all() or not is_horizon.any():
         return ""

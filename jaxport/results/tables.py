@@ -1,34 +1,28 @@
 """From the solver's weights to the three tables. Every figure is computed here, from those weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import groupby, pairwise
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxport.model.accounts import (
-    Backtest,
-    Positions,
-    backtest,
-    backtest_figures,
-    breaches,
-    by_period,
-    compound,
-    earnings,
-    trading,
-)
+from jaxport.model.accounts import Positions, backtest, backtest_figures, compound, earnings
+from jaxport.model.breaches import Conduct, breaches, limits_in_force
+from jaxport.model.drift import NO_TRADE, trade
 from jaxport.model.grid import POLICIES, Grid
 from jaxport.model.models import NAMED_FRACTIONS
-from jaxport.model.records import Cells, Plans, Status
+from jaxport.model.records import Plans, Rules, Status
 from jaxport.model.study import Study
+from jaxport.model.variants import varied_columns
 from jaxport.results.info import RunInfo
+from jaxport.results.ledger import Expected, Rows, build_ledger, by_variant, expected, realised_columns
 
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
 HINDSIGHT = "No realised wealth: a horizon plan uses later periods' estimates, which is hindsight."
 # Of the size of the objective's terms. Limits kept to 1e-9 can put an objective this far past its bound.
 BOUND_TOLERANCE = 1e-7
+VARIANCE_ROUNDING = 1e-15  # of an asset's variance: what a portfolio with no risk may show
 
 
 class Tables(NamedTuple):
@@ -55,36 +49,55 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
     Infeasible and failed cells have NaN for their figures, and no rows of periods or weights.
     """
     ids = np.asarray(ids, dtype=np.int64)
-    cells, rules = grid.cells(ids), study.rules
+    cells = grid.cells(ids)
+    variants = by_variant(grid, cells)
+    rules = variants[0][0]  # for what all of them have in common
     status, message = np.array(plans.status, dtype=np.int64), np.array(plans.message, dtype=object)
 
     def fail(rows: np.ndarray, reason: str) -> None:
         rows = rows & (status <= Status.LIMIT)
         status[rows], message[rows] = Status.FAILED, f"{reason} This is a fault in jaxport; please report it."
 
+    # Each period's weights lie together, since the accounts go period by period.
+    weights = plans.weights.swapaxes(0, 1).copy().swapaxes(0, 1)
+    weights[status > Status.LIMIT] = 0.0
     positions = Positions(plans.weights)
-    for limit, broken in breaches(positions, cells.cardinality, rules).items():
-        for period in np.unique(np.flatnonzero(broken) % broken.shape[1]):
-            fail(broken[:, period], f"The solver's portfolio broke {limit} in period {period + 1}.")
-    weights, unsolved = plans.weights, status > Status.LIMIT
-    if unsolved.any():
-        weights = np.where(unsolved[:, None, None], 0.0, weights)
-    if len(weights) > len(study.assets):
-        # NumPy is quickest along a long contiguous axis, which here is that of the cells.
-        weights = np.ascontiguousarray(weights.transpose(1, 2, 0)).transpose(2, 0, 1)
-
-    test = None if study.realised is None else backtest(weights, study.realised, rules)
-    trades = test.trading if drift and test else trading(weights, rules)
-    earned, variance = _earnings_and_variance(study, grid, cells, weights)
-    net = earned + trades.interest - trades.cost
+    if not np.isfinite(positions.weight).all():
+        np.nan_to_num(weights, copy=False, posinf=0.0, neginf=0.0)  # such a cell fails below
+    ledger = build_ledger(study, variants, weights, drift=drift)
+    trades, (outlook, kept) = ledger.trading, expected(study, grid, cells, weights)
+    net = outlook.earned + trades.interest - trades.cost
     wealth = compound(net, rules)
-    theta = cells.risk_aversion
-    objective = (1 - theta) * net.sum(axis=1) - theta * variance.sum(axis=1)
+    theta, risk = cells.risk_aversion, outlook.risk.sum(axis=1)
+    objective = (1 - theta) * net.sum(axis=1) - theta * risk
+
+    usual_variance = study.risks[0].diagonal().mean()
+    conduct = Conduct(
+        weights=plans.weights,
+        positions=positions,
+        starts=ledger.starts,
+        cardinality=cells.cardinality,
+        horizon=cells.horizon,
+        cash=trades.cash,
+        turnover=trades.turnover,
+        relaxed=plans.relaxed_turnover,
+        net=net,
+        risk=outlook.risk - VARIANCE_ROUNDING * usual_variance,
+    )
+    widened = np.zeros(net.shape, dtype=bool)
+    for variant, rows in variants:
+        part = conduct.take(rows)
+        limits = limits_in_force(part, variant)
+        widened[rows] = limits.flagged
+        for limit, broken in breaches(part, variant, limits):
+            for period in np.flatnonzero(broken.any(axis=0)) if broken.any() else ():
+                guilty = np.zeros(len(ids), dtype=bool)
+                guilty[rows] = broken[:, period]
+                fail(guilty, f"The solver's portfolio broke {limit} in period {period + 1}.")
 
     typical = (np.abs(study.mean) + rules.transaction_cost).mean(axis=1) + np.abs(rules.borrowing_rate)
-    terms = np.abs(earned) + np.abs(trades.interest) + trades.cost + typical
-    risk = variance.sum(axis=1) + study.risks[0].diagonal().mean()
-    slack = BOUND_TOLERANCE * ((1 - theta) * terms.sum(axis=1) + theta * np.abs(risk))
+    terms = np.abs(outlook.earned) + np.abs(trades.interest) + trades.cost + typical
+    slack = BOUND_TOLERANCE * ((1 - theta) * terms.sum(axis=1) + theta * np.abs(risk + usual_variance))
     fail(~(objective <= plans.bound + slack), "The solver's bound does not cover its own portfolio.")
     fail((status == Status.OPTIMAL) & ~np.isfinite(plans.bound), "The solver gave no bound as proof.")
     solved = status <= Status.LIMIT
@@ -95,7 +108,7 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
         "gap": plans.gap,
         "terminal_wealth": wealth[:, -1],
         "summed_return": net.sum(axis=1),
-        "summed_variance": variance.sum(axis=1),
+        "summed_variance": outlook.variance.sum(axis=1),
     }
     for name, fraction in NAMED_FRACTIONS.items():
         mean = study.mean + study.admissible.mean_part_way(fraction)
@@ -103,20 +116,24 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
         figures[f"terminal_wealth_{name}"] = compound(there, rules)[:, -1]
     period_columns = {
         "net_return": net,
-        "variance": variance,
+        "variance": outlook.variance,
         "cost": trades.cost,
         "turnover": trades.turnover,
         "cash": trades.cash,
-        "holdings": positions.count(),
+        "holdings": positions.held,
         "wealth": wealth,
     }
-    if test:
-        for name, values in backtest_figures(test, rules, study.periods_per_year).items():
+    if ledger.realised:
+        for name, values in ledger.figures.items():
             figures[name] = np.where(cells.horizon, np.nan, values)
-        for name, values in _realised_columns(test).items():
+        for name, values in ledger.realised.items():
             period_columns[name] = np.where(cells.horizon[:, None], np.nan, values)
         hindsight = cells.horizon & solved
         message[hindsight] += np.where(message[hindsight] == "", HINDSIGHT, f" {HINDSIGHT}").astype(object)
+    if rules.benchmark is not None:
+        figures["summed_active_variance"] = risk
+    figures |= _of_keeping(kept, variants, len(ids)) if kept else {}
+    period_columns |= _further_columns(rules, conduct, outlook, widened)
 
     models, model_rows = np.unique(cells.model, return_inverse=True)
     cell_table = {
@@ -125,13 +142,14 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
         "cardinality": cells.cardinality,
         "risk_aversion": theta,
         "policy": _labels(POLICIES, cells.horizon.astype(np.intp)),
+        **varied_columns(grid.variants.axes, cells.variant),
         "status": _labels(STATUS_NAMES, status),
         "message": _labels(message, np.arange(len(ids))),
         **{name: np.where(solved, values, np.nan) for name, values in figures.items()},
         "nodes": np.asarray(plans.nodes, dtype=np.int64),
     }
     if not solved.all():
-        ids, positions = ids[solved], Positions(weights[solved])
+        ids, positions = ids[solved], Positions(plans.weights[solved])
         period_columns = {name: values[solved] for name, values in period_columns.items()}
     return Tables(
         pd.DataFrame(cell_table, copy=False),
@@ -140,59 +158,61 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
     )
 
 
-def benchmarks(study: Study) -> pd.DataFrame | None:
-    """The backtests of equal weight and of cash, with a row for each benchmark and period.
+def _further_columns(
+    rules: Rules, conduct: Conduct, outlook: Expected, widened: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The columns of periods that only some mandates have."""
+    columns = {}
+    if rules.benchmark is not None:
+        columns["active_variance"] = outlook.risk
+    if rules.max_short is not None or rules.max_gross is not None:
+        columns["gross"] = conduct.positions.total(np.abs(conduct.positions.weight)).astype(float)
+    if not (rules.min_trade is None and rules.max_trades is None and rules.trade_fee is None):
+        change = np.abs(conduct.weights - np.stack(conduct.starts, axis=1))
+        columns["trades"] = np.count_nonzero(change > NO_TRADE, axis=2)
+    if rules.relax_turnover:
+        columns["relaxed_turnover"] = np.asarray(conduct.relaxed, dtype=bool)
+    if rules.frozen is not None:
+        columns["widened_limit"] = widened
+    return columns
 
-    Both start from the initial weights and pay the mandate's costs, but ignore its limits. Equal weight is
-    restored each period over the assets that are tradable then. The figures of the whole backtest, named as
-    in the cells table, stand on every row, except that wealth and turnover are the period's own.
+
+def _of_keeping(kept: Expected, variants: list[tuple[Rules, Rows]], count: int) -> dict[str, np.ndarray]:
+    """The first period's figures if nothing were traded."""
+    initial, net = variants[0][0].initial_weights[None], np.empty(count)
+    for rules, rows in variants:
+        idle = trade(initial, initial, rules, 0)
+        net[rows] = kept.earned[rows, 0] + idle.interest - idle.cost
+    active = {} if rules.benchmark is None else {"hold_active_variance": kept.risk[:, 0]}
+    return {"hold_return": net, "hold_variance": kept.variance[:, 0], **active}
+
+
+def benchmarks(study: Study) -> pd.DataFrame | None:
+    """The backtests of equal weight, cash and the mandate's benchmark, with a row for each and period.
+
+    Each starts from the initial weights and pays the mandate's costs, but ignores its limits. None can trade
+    a halted asset. Equal weight is restored each period over the assets that are tradable then. The figures
+    of the whole backtest, named as in the cells table, stand on every row, except that wealth and turnover
+    are the period's own.
     """
     if study.realised is None:
         return None
     equal = study.tradable / np.maximum(study.tradable.sum(axis=1, keepdims=True), 1)
-    test = backtest(np.array([equal, np.zeros_like(equal)]), study.realised, study.rules)
-    figures = backtest_figures(test, study.rules, study.periods_per_year)
+    rules, plans = replace(study.rules, frozen=study.halted), {"equal weight": equal, "cash": 0 * equal}
+    if rules.benchmark is not None:
+        plans["benchmark"] = rules.benchmark
+    test = backtest(np.array(list(plans.values())), study.realised, rules)
+    figures = backtest_figures(test, rules, study.periods_per_year)
     periods = len(equal)
-    columns = {name: values.ravel() for name, values in _realised_columns(test).items()}
+    columns = {name: values.ravel() for name, values in realised_columns(test).items()}
     return pd.DataFrame(
         {
-            "benchmark": _labels(["equal weight", "cash"], np.repeat([0, 1], periods)),
-            "period": np.tile(np.arange(1, periods + 1), 2),
+            "benchmark": _labels(list(plans), np.repeat(np.arange(len(plans)), periods)),
+            "period": np.tile(np.arange(1, periods + 1), len(plans)),
             **columns,
             **{name: np.repeat(values, periods) for name, values in figures.items() if name not in columns},
         }
     )
-
-
-def _realised_columns(test: Backtest) -> dict[str, np.ndarray]:
-    return {
-        "realised_return": test.returns,
-        "realised_cost": test.trading.cost * test.alive,
-        "realised_turnover": test.trading.turnover * test.alive,
-        "realised_wealth": test.wealth,
-    }
-
-
-def _earnings_and_variance(
-    study: Study, grid: Grid, cells: Cells, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """What the assets are expected to earn, and its variance, each under the cell's own model."""
-    earned, variance = by_period(weights), by_period(weights)
-    starts = np.flatnonzero(np.diff(cells.model, prepend=-1))
-    runs = (
-        (slice(start, stop), study.moments(grid.models[cells.model[start]]))
-        for start, stop in pairwise([*starts, len(cells)])
-    )
-    # Models come one at a time, to bound memory. Neighbours with the same matrices share the products.
-    for risks, alike in groupby(runs, key=lambda run: run[1].risks):
-        spans = []
-        for rows, moments in alike:
-            earned[rows], variance[rows] = earnings(weights[rows], moments.mean), moments.risk_scale
-            spans.append(rows)
-        rows = slice(spans[0].start, spans[-1].stop)
-        for period, risk in enumerate(risks):
-            variance[rows, period] *= risk.variance(weights[rows, period])
-    return earned, np.maximum(variance, 0.0)
 
 
 def _labels(labels: Sequence[Any] | np.ndarray, rows: np.ndarray) -> Any:
@@ -208,10 +228,11 @@ def _periods(ids: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def _weights(ids: np.ndarray, positions: Positions, assets: Sequence[Any]) -> pd.DataFrame:
+    period = positions.place // len(assets)
     columns = {
         "cell": ids.take(positions.plan),
-        "period": positions.period + 1,
-        "asset": _labels(assets, positions.asset),
+        "period": period + 1,
+        "asset": _labels(assets, positions.place - period * len(assets)),
         "weight": positions.weight,
     }
     return pd.DataFrame(columns, copy=False)

@@ -57,8 +57,9 @@ class Job:
         models, positions = np.unique(cells.model, return_inverse=True)
         moments: list[Moments] = [self.study.moments(self.grid.models[model]) for model in models]
         settings = replace(self.settings, time_limit=task.seconds)
-        realised = self.study.realised
-        return solve_cells(moments, [self.study.rules], replace(cells, model=positions), settings, realised)
+        variants, places = np.unique(cells.variant, return_inverse=True)
+        cells = replace(cells, model=positions, variant=places)
+        return solve_cells(moments, self.grid.variants.take(variants), cells, settings, self.study.realised)
 
     def give_up(self, ids: np.ndarray, why: str) -> SolvedShard:
         """A shard in which these cells are `failed`."""
@@ -94,6 +95,7 @@ class Job:
             settings.time_limit,
             device,
             worker,
+            self.grid.variants.fingerprint,
         )
         return SolvedShard.of(tables, origin)
 

@@ -47,14 +47,14 @@ class Task:
 
 
 def interleave(ids: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Order cells so that any stretch of one model samples its whole range of risk aversion.
+    """Order cells so that any stretch of one model samples its whole range of variants and risk aversion.
 
     Difficulty rises steeply with risk aversion. In this order shards are alike, so one predicts the next.
     """
-    _, thetas, cardinalities, policies = shape
-    model, theta = np.divmod(ids // (cardinalities * policies), thetas)
+    _, *mixed, cardinalities, policies = shape
+    model, place = np.divmod(ids // (cardinalities * policies), math.prod(mixed))
     golden_ratio = (math.sqrt(5) - 1) / 2
-    return ids[np.argsort(model + theta * golden_ratio % 1, kind="stable")]
+    return ids[np.argsort(model + place * golden_ratio % 1, kind="stable")]
 
 
 class Schedule:

@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 import jaxport
-from jaxport.aliases import Cardinalities, FilePath, Models, Policies, RiskAversions, Scenario
+from jaxport.aliases import Cardinalities, FilePath, Models, Policies, RiskAversions, Scenario, Varied
 from jaxport.model.grid import build_grid
 from jaxport.model.mandate import Mandate
 from jaxport.model.market import Market
+from jaxport.model.misspelling import suggests_keywords
 from jaxport.model.records import SolverSettings
 from jaxport.model.study import build_study
 from jaxport.result import Result
@@ -39,6 +40,7 @@ HORIZON_COST = 8  # roughly, of a grid with the horizon policy against one witho
 MOST_IN_MEMORY = 1_000_000
 
 
+@suggests_keywords
 def sweep(
     market: Market,
     mandate: Mandate,
@@ -47,6 +49,7 @@ def sweep(
     risk_aversion: RiskAversions,
     model: Models = "nominal",
     policy: Policies = "forward",
+    vary: Varied | None = None,
     scenarios: Mapping[str, Scenario] | None = None,
     draws: int = 0,
     seed: int = 0,
@@ -61,15 +64,18 @@ def sweep(
     address: str | None = None,
     gpus_per_worker: float | None = None,
     out: FilePath | None = None,
+    fresh: bool = False,
     progress: bool | None = None,
 ) -> Result:
-    """Solve every combination of the four axes, each of which takes one value or many.
+    """Solve every combination of the axes, each of which takes one value or many.
 
     Args:
         cardinality: K, the most assets held in a period.
         risk_aversion: theta, from 0 to 1, in `(1 - theta) return - theta variance`.
         model: "nominal", "optimistic", "pessimistic", or a number from -1 (pessimistic) to 1.
         policy: "forward" solves one period after another; "horizon" solves the whole plan at once.
+        vary: a further axis for each setting named: a keyword of `Mandate` that can take one number, or
+            a named limit's bound, as in `{"max_turnover": [0.1, 0.2], "sector.max": [0.2, 0.3]}`.
         scenarios: further models, each a name with its pair of mean and covariance errors.
         draws: how many further models to draw from within the market's intervals.
         seed: for the draws, and for the sample that `verify` takes.
@@ -85,6 +91,7 @@ def sweep(
         address: a Ray cluster's "host:port", or "auto". With neither, Ray is not used.
         gpus_per_worker: a fraction, to put several workers on each GPU.
         out: the run folder. Work already in it is kept, and `load(out)` reads it back.
+        fresh: first remove the run in `out`. Files that jaxport did not write stay.
         progress: whether to show a progress bar. By default, only on a terminal.
 
     Raises:
@@ -98,6 +105,7 @@ def sweep(
         workers=workers, address=address, gpus_per_worker=gpus_per_worker, device=device
     )
     verify = keywords.whole_number("verify", verify, least=0)
+    fresh = keywords.flag("fresh", fresh)
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     progress = on_terminal if progress is None else keywords.flag("progress", progress)
     study = build_study(market, mandate)
@@ -107,13 +115,21 @@ def sweep(
         risk_aversion=risk_aversion,
         model=model,
         policy=policy,
+        vary=vary,
         scenarios=scenarios,
         draws=draws,
         seed=seed,
         drift=drift,
     )
     asked = asdict(settings) | asdict(where) | {"verify": verify, "draws": int(draws), "seed": int(seed)}
-    info = RunInfo.of(study, cells_requested=len(grid), complete=False, settings=asked, versions=_versions())
+    info = RunInfo.of(
+        study,
+        cells_requested=len(grid),
+        complete=False,
+        settings=asked,
+        versions=_versions(),
+        varied=list(grid.variants.axes),
+    )
     baselines = benchmarks(study)
 
     with ExitStack() as stack:
@@ -121,7 +137,8 @@ def sweep(
             out = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxport-"))
         # Hashing a large market takes time, and only a folder has any use for it.
         inputs = {} if out is None else study.fingerprints() | {"drift": str(settings.drift).lower()}
-        folder = None if out is None else stack.enter_context(open_folder(out, inputs, StoredGrid.of(grid)))
+        stored = StoredGrid.of(grid, for_folder=out is not None)
+        folder = None if out is None else stack.enter_context(open_folder(out, inputs, stored, fresh=fresh))
         job = Job(study, grid, settings, inputs)
         shards = list(folder.shards) if folder else []
         todo = unsettled(shards, len(grid), settings)
@@ -143,7 +160,7 @@ def sweep(
         parts = best_rows(shards, settings.gap)
         solvers = workers_of([shard for shard, _ in parts])
         info = replace(info, complete=True, devices=[each["device"] for each in solvers])
-        tables = assemble(parts, grid.risk_aversions, len(grid.cardinalities) * len(grid.policies))
+        tables = assemble(parts, stored)
         checks = None
         if verify:
             from jaxport.checks.verify import verify_sample

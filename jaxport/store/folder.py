@@ -4,16 +4,14 @@ The shards alone say which cells are done, so no crash can leave two records tha
 """
 
 import json
-import math
 import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxport.aliases import (
@@ -25,13 +23,15 @@ from jaxport.results.info import RunInfo
 from jaxport.store.merge import assemble, best_rows
 from jaxport.store.shards import SolvedShard, StoredGrid, checksum
 
-FORMAT = 1
+FORMAT = 2  # 2 added varied settings to the grid and the shards, and the whole mandate to the record
 MANIFEST = "manifest.json"
 SHARDS = "shards"
 LOCK = ".lock"
 UNFINISHED = ".unfinished"  # the one file being written; it takes its real name only when it is whole
 # These leave a folder as good as empty: ours, and those that file systems and file browsers add.
 _CLUTTER = {LOCK, UNFINISHED, "lost+found", ".DS_Store", "Thumbs.db", "desktop.ini"}
+# What `jaxport sweep` writes beside the run itself.
+EXPORTS = ("cells.csv", "periods.csv", "weights.csv", "checks.csv", "benchmarks.csv", "report.html")
 _SHARD_NAME = re.compile(r"\d{6,}-[0-9a-f]{8}\.parquet")
 
 
@@ -52,7 +52,7 @@ def load(path: FilePath) -> Result:
     axes, info = StoredGrid(**manifest["grid"]), RunInfo.from_dict(manifest["run"])
     shards, damaged = _scan(folder, axes)
     parts = best_rows([s for s in shards if s.origin.inputs == manifest["inputs"]], info.settings["gap"])
-    tables = assemble(parts, np.array(axes.risk_aversion), math.prod(axes.shape[2:]))
+    tables = assemble(parts, axes)
     complete = len(tables.cells) == info.cells_requested
     notices = info.notices
     if damaged and not complete:
@@ -107,9 +107,7 @@ class RunFolder:
             "run": info.to_dict(),
             "inputs": self._inputs,
             "workers": workers,
-            "grid": {
-                name: getattr(axes, name) for name in ("model", "risk_aversion", "cardinality", "policy")
-            },
+            "grid": {each.name: getattr(axes, each.name) for each in fields(axes)},
             "checks": _columns(checks),
             "benchmarks": _columns(benchmarks),
         }
@@ -133,7 +131,9 @@ class RunFolder:
 
 
 @contextmanager
-def open_folder(out: Any, inputs: dict[str, str], axes: StoredGrid) -> Iterator[RunFolder]:
+def open_folder(
+    out: Any, inputs: dict[str, str], axes: StoredGrid, *, fresh: bool = False
+) -> Iterator[RunFolder]:
     """Make or reopen a run folder. The lock is the operating system's, so it dies with the process."""
     from filelock import FileLock, Timeout
 
@@ -157,9 +157,18 @@ def open_folder(out: Any, inputs: dict[str, str], axes: StoredGrid) -> Iterator[
     except OSError as error:
         raise InputError(f"{path} cannot be written to ({error.strerror}). Name another folder.") from error
     try:
+        if fresh:
+            _remove_run(path)
         yield RunFolder(path, inputs, axes)
     finally:
         lock.release()
+
+
+def _remove_run(folder: Path) -> None:
+    """Only our own files go. The manifest stays until it is replaced, and marks the folder as ours."""
+    for file in (*(folder / name for name in EXPORTS), *_shard_files(folder)):
+        if not file.is_dir():
+            file.unlink(missing_ok=True)
 
 
 def _as_path(path: Any, name: str) -> Path:
@@ -214,7 +223,10 @@ def _check_same_inputs(path: Path, stored: dict[str, str], inputs: dict[str, str
     if differing:
         raise InputError(
             f"{path} holds a run on different data or a different mandate. "
-            f"What differs: {', '.join(differing)}. Name a new folder, or restore the inputs to carry on."
+            f"What differs: {', '.join(differing)}. "
+            "If you changed nothing, a correction in jaxport may be why. "
+            "Restore the inputs to carry on, name a new folder, or start afresh with --fresh (fresh=True in "
+            "Python), which removes the stored run and no other file."
         )
 
 

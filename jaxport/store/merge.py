@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from jaxport.model.records import SolverSettings, Status
 from jaxport.results.tables import Tables
-from jaxport.store.shards import NESTED, SolvedShard
+from jaxport.store.shards import NESTED, SolvedShard, StoredGrid
 
 # Past this many rows, periods and weights hold 32-bit integers and categorical assets, at half the memory.
 COMPACT_ROWS = 2_000_000
@@ -52,15 +52,14 @@ def best_rows(shards: Sequence[SolvedShard], gap: float) -> list[tuple[SolvedSha
     return [(shard, np.flatnonzero(mask)) for shard, mask in zip(shards, masks, strict=True) if mask.any()]
 
 
-def assemble(
-    parts: Sequence[tuple[SolvedShard, np.ndarray]], risk_aversions: np.ndarray, group: int
-) -> Tables:
-    """The three tables in order of cell. `group` cells in a row have the same risk aversion.
+def assemble(parts: Sequence[tuple[SolvedShard, np.ndarray]], grid: StoredGrid) -> Tables:
+    """The three tables in order of cell.
 
     Each shard is read and copied straight to its place, so memory peaks at the size of the result.
     """
     if not parts:
-        return Tables(*(pd.DataFrame(columns=list(types)).astype(types) for types in _NO_ROWS))
+        kinds = (_NO_ROWS[0] | dict.fromkeys(grid.vary, float), *_NO_ROWS[1:])
+        return Tables(*(pd.DataFrame(columns=list(types)).astype(types) for types in kinds))
     only, rows = parts[0]
     if len(parts) == 1 and isinstance(only.source, Tables) and len(rows) == len(only.ids):
         return only.source
@@ -80,7 +79,7 @@ def assemble(
         parts, places, _read_ahead([shard for shard, _ in parts]), strict=True
     ):
         table = table if len(rows) == len(table) else table.take(rows)
-        cells.put(place, table.drop_columns(list(NESTED)))
+        cells.put(place, table.drop_columns([*NESTED, *grid.vary]))
         for name, frame in nested.items():
             count = counts[name][place]
             shift = np.repeat(starts[name][place] - (np.cumsum(count) - count), count)
@@ -88,8 +87,11 @@ def assemble(
             frame.put(shift + np.arange(len(shift)), pa.Table.from_struct_array(records))
 
     pa.default_memory_pool().release_unused()  # the memory peaks next, and Arrow has done its work
-    # As this grid spells them: a stored one may differ in its last digit.
-    cells.columns["risk_aversion"] = risk_aversions[ids // group % len(risk_aversions)]
+    # A stored value may differ from this grid's in its last digit.
+    names = list(cells.columns)
+    names[names.index("status") : names.index("status")] = grid.vary
+    columns = cells.columns | grid.numbers_of(ids)
+    cells.columns = {name: columns[name] for name in names}
     periods, weights = (frame.finish(ids, counts[name]) for name, frame in nested.items())
     return Tables(cells.finish(ids, 1), periods, weights)
 

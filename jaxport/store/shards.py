@@ -5,8 +5,9 @@ three tables. It names its cells by their settings and not by number, so that an
 """
 
 import json
+import math
 import zlib
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -17,12 +18,13 @@ import pyarrow as pa
 from jaxport.errors import InputError
 from jaxport.model.grid import Grid
 from jaxport.model.records import SolverSettings
+from jaxport.model.variants import as_axis, varied_columns
 from jaxport.results.tables import STATUS_NAMES, Tables
 
 NESTED = ("periods", "weights")
 ASSET = "weights.list.element.asset"  # by far the most text; it is stored and read as codes
-# Ranges with different steps reach the same risk aversion with different rounding.
-SAME_RISK_AVERSION = 1e-14
+# Ranges with different steps reach the same value with different rounding.
+SAME_VALUE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Origin:
     time_limit: float | None  # of the whole sweep
     device: str  # empty if the cells were given up
     worker: str
+    variants: str = ""  # the fingerprint of what was varied, from what; empty if nothing was
 
     def tried_as_hard_as(self, settings: SolverSettings) -> bool:
         had, has = (np.inf if limit is None else limit for limit in (self.time_limit, settings.time_limit))
@@ -50,26 +53,33 @@ class StoredGrid:
     risk_aversion: list[float]
     cardinality: list[int]
     policy: list[str]
+    vary: dict[str, list[str]] = field(default_factory=dict)  # values as text, since JSON has no infinity
+    variants: str = ""  # as in `Origin`
 
     @classmethod
-    def of(cls, grid: Grid) -> "StoredGrid":
-        models = {model.name: model.fingerprint for model in grid.models}
-        return cls(models, grid.risk_aversions.tolist(), grid.cardinalities.tolist(), list(grid.policies))
+    def of(cls, grid: Grid, *, for_folder: bool = True) -> "StoredGrid":
+        """Hashing many models takes time, and only a folder has any use for it."""
+        models = {model.name: model.fingerprint if for_folder else "" for model in grid.models}
+        vary = {name: list(map(repr, values.tolist())) for name, values in grid.variants.axes.items()}
+        axes = grid.risk_aversions.tolist(), grid.cardinalities.tolist(), list(grid.policies)
+        return cls(models, *axes, vary, grid.variants.fingerprint)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.model), len(self.risk_aversion), len(self.cardinality), len(self.policy)
+        axes = (self.model, *self.vary.values(), self.risk_aversion, self.cardinality, self.policy)
+        return tuple(map(len, axes))
 
-    def locate(self, cells: pa.Table, models: dict[str, str]) -> np.ndarray:
+    def locate(self, cells: pa.Table, origin: Origin) -> np.ndarray:
         """The id in this grid of each row of `cells`, or -1."""
-        names, thetas, theta_order, sizes, policies = self._lookups
+        if origin.variants != self.variants:
+            return np.full(len(cells), -1)
+        names, sizes, policies = self._lookups
         model = cells["model"].to_pandas()
-        same = [name for name, fingerprint in models.items() if self.model.get(name) == fingerprint]
-        theta = thetas.get_indexer(cells["risk_aversion"].to_numpy(), "nearest", tolerance=SAME_RISK_AVERSION)
+        same = [name for name, fingerprint in origin.models.items() if self.model.get(name) == fingerprint]
         positions = np.array(
             [
                 np.where(model.isin(same), names.get_indexer(model), -1),
-                np.where(theta >= 0, theta_order[theta], -1),
+                *(_nearest(values, cells[name].to_numpy()) for name, values in self._numbers.items()),
                 sizes.get_indexer(cells["cardinality"].to_numpy()),
                 policies.get_indexer(cells["policy"].to_pandas()),
             ]
@@ -77,11 +87,29 @@ class StoredGrid:
         ids = np.ravel_multi_index(tuple(positions), self.shape, mode="clip")
         return np.where((positions >= 0).all(axis=0), ids, -1)
 
+    def numbers_of(self, ids: np.ndarray) -> dict[str, np.ndarray]:
+        """These cells' varied settings and risk aversion, as this grid spells them."""
+        places = ids // (len(self.cardinality) * len(self.policy)) % math.prod(self.shape[1:-2])
+        return varied_columns(self._numbers, places)
+
     @cached_property
-    def _lookups(self) -> tuple[pd.Index, pd.Index, np.ndarray, pd.Index, pd.Index]:
-        order = np.argsort(self.risk_aversion)
-        thetas = pd.Index(np.array(self.risk_aversion)[order])
-        return pd.Index(list(self.model)), thetas, order, pd.Index(self.cardinality), pd.Index(self.policy)
+    def _numbers(self) -> dict[str, np.ndarray]:
+        varied = {name: as_axis(name, np.array(values, dtype=float)) for name, values in self.vary.items()}
+        return varied | {"risk_aversion": np.array(self.risk_aversion, dtype=float)}
+
+    @cached_property
+    def _lookups(self) -> tuple[pd.Index, pd.Index, pd.Index]:
+        return pd.Index(list(self.model)), pd.Index(self.cardinality), pd.Index(self.policy)
+
+
+def _nearest(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The position of each value on the axis, or -1."""
+    axis, values = (np.nan_to_num(each.astype(float), posinf=1e300, neginf=-1e300) for each in (axis, values))
+    order = np.argsort(axis)
+    above = np.searchsorted(axis, values, sorter=order)
+    sides = order[np.clip([above - 1, above], 0, len(axis) - 1)]
+    distance = np.abs(axis[sides] - values)
+    return np.where(distance.min(axis=0) <= SAME_VALUE, np.choose(distance.argmin(axis=0), sides), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +142,10 @@ class SolvedShard:
         if table is None:
             return None
         stored = json.loads(table.schema.metadata[b"jaxport"])
-        origin = Origin(**{field.name: stored[field.name] for field in fields(Origin)})
+        origin = Origin(**{each.name: stored[each.name] for each in fields(Origin) if each.name in stored})
         rows = {name: np.diff(table[name].combine_chunks().offsets.to_numpy()) for name in NESTED}
         status, gap = _codes(table["status"].to_pandas()), table["gap"].to_numpy().copy()
-        return cls(axes.locate(table, origin.models), status, gap, rows, origin, path)
+        return cls(axes.locate(table, origin), status, gap, rows, origin, path)
 
     def packed(self) -> "SolvedShard":
         """The same shard with its tables as the bytes of a Parquet file."""

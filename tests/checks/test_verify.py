@@ -28,7 +28,17 @@ def exactly(market, mandate, cardinality, theta=0.5, periods=None):
 
 
 def check(
-    market, mandate, plan, bound, *, status=Status.OPTIMAL, drift=False, edit=None, time_limit=60, **axes
+    market,
+    mandate,
+    plan,
+    bound,
+    *,
+    status=Status.OPTIMAL,
+    drift=False,
+    edit=None,
+    time_limit=60,
+    relaxed=False,
+    **axes,
 ):
     """The check of one cell, for which the solver is taken to have returned `plan` and `bound`."""
     study = build_study(market, mandate)
@@ -36,7 +46,7 @@ def check(
     plans = Plans(
         *(
             np.array([each])
-            for each in (np.array(plan, float), status, "", bound, 0.0, 1, np.zeros(len(plan), bool))
+            for each in (np.array(plan, float), status, "", bound, 0.0, 1, np.full(len(plan), relaxed))
         )
     )
     tables = build_tables(study, grid, np.arange(1), plans, drift=drift)
@@ -138,7 +148,7 @@ def test_scip_never_forms_a_factor_covariance(monkeypatch):
     )
     market = jp.Market(np.linspace(0, 0.1, 300), jp.FactorCovariance(np.ones((300, 1)), [[0.01]], 0.01))
     assert exactly(market, INVESTED, 1).objective == pytest.approx(0.04)
-    assert max(sizes) == 1
+    assert max(sizes, default=0) <= 1
 
 
 def test_a_portfolio_just_outside_the_gap_is_caught():

@@ -60,7 +60,11 @@ def made(market, mandate=None, *, weights=None, statuses=(), checks=None, drift=
         np.zeros(weights.shape[:2], bool),
     )
     info = RunInfo.of(
-        study, cells_requested=len(ids), devices=["cpu"], settings={"gap": 1e-6, "drift": drift}
+        study,
+        cells_requested=len(ids),
+        devices=["cpu"],
+        settings={"gap": 1e-6, "drift": drift},
+        varied=list(grid.variants.axes),
     )
     checks = checks and pd.DataFrame(checks, columns=["cell", "outcome", "message"])
     return Result(*build_tables(study, grid, ids, plans, drift=drift), checks, benchmarks(study), info)

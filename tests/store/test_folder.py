@@ -261,7 +261,7 @@ run(out={str(out)!r})
 
 def test_a_newer_format_is_refused(whole, out):
     out.mkdir()
-    (out / "manifest.json").write_text('{"jaxport_run_format": 2}')
+    (out / "manifest.json").write_text('{"jaxport_run_format": 3}')
     for attempt in (lambda: run(out=out), lambda: jp.load(out)):
         with pytest.raises(jp.InputError, match="Upgrade jaxport"):
             attempt()

@@ -1,0 +1,132 @@
+"""What is refused or remarked on once the mandate, its varied settings and the policies are all known."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxport.errors import InputError
+from jaxport.model.labels import Names, listing
+from jaxport.model.ranges import IMPLAUSIBLE_LEVERAGE, PERCENTAGE
+from jaxport.model.records import Rules
+from jaxport.model.sums import NO_BOUND, WEIGHT_BOUNDS
+from jaxport.model.terms import Terms
+from jaxport.model.variants import Variants
+
+FORWARD_ONLY = ("min_trade", "max_trades", "trade_fee")
+USUAL_GROSS = 3.0  # of a mandate with shorts and no max_gross, for telling percentages from fractions
+SLACK = 2.0  # a group's bound may be this many times the leverage before it is taken for a percentage
+
+
+def idle_limits(terms: Terms) -> list[str]:
+    """Limits too wide ever to bind are harmless, unless they were meant as percentages."""
+    notices, shorts = [], "max_short" in terms.settings
+    reach = max(1, 1 - terms.settings["min_cash"].min())
+    for name, most in (("max_position", reach), ("max_short", reach), ("max_cash", 1)):
+        widest = _largest(terms.settings.get(name, np.zeros(())))
+        if widest > most * (USUAL_GROSS if shorts else 1):
+            verdict = f"is {widest:.0%} of wealth" if shorts else "can never bind"
+            notices.append(f"A {name} of {widest:g} {verdict}. It is a fraction of wealth: 20% is 0.2.")
+    return notices
+
+
+def vet(variants: Variants, assets: Names, *, horizon: bool, pessimistic: bool) -> list[str]:
+    """Raise for what cannot be swept, and give notices for what may not be as meant."""
+    terms, axes = variants.terms, variants.axes
+    # Whatever is refused in any variant is refused in this one.
+    extreme = {
+        name: values.min() if name in ("min_position", "min_cash") else values.max()
+        for name, values in axes.items()
+    }
+    (rules,) = terms.variants([extreme])
+    _check_min_holdings(rules, assets)
+    if horizon:
+        _check_horizon(terms, rules)
+    notices = [*_percentages(variants, rules), *_without_effect(variants, rules)]
+    if pessimistic and (rules.max_short is not None or rules.benchmark is not None):
+        notices.append(
+            f"With {'a benchmark' if rules.max_short is None else 'shorts'}, pessimistic is still the low "
+            "end of each mean's interval, which is no longer the worst case."
+        )
+    return notices
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.abs(values).max(initial=0, where=np.isfinite(values)))
+
+
+def _check_min_holdings(rules: Rules, assets: Names) -> None:
+    """Without a least size, a speck of each asset would do, and no portfolio would be the best."""
+    counted = {}
+    if rules.min_holdings is not None and rules.min_holdings.any():
+        counted["min_holdings"] = np.ones(len(assets), dtype=bool)
+    if (sums := rules.holding_sums) is not None:
+        for row in np.flatnonzero((sums.low > 0).any(axis=0)):
+            counted[f"min_holdings of {sums.names[row]}"] = sums.values[0, row] > 0
+    if not counted:
+        return
+    free = rules.max_position > 0 if rules.max_short is None else rules.max_position + rules.max_short > 0
+    free &= (rules.min_position == 0) & (True if rules.frozen is None else ~rules.frozen)
+    for name, members in counted.items():
+        if lacking := [assets[at] for at in np.flatnonzero(free.any(axis=0) & members)]:
+            raise InputError(
+                f"{name} needs a positive min_position for every asset that can be held, or a speck of one "
+                f"would count as a holding. Give one for {listing(lacking)}."
+            )
+
+
+def _check_horizon(terms: Terms, rules: Rules) -> None:
+    if terms.relax_turnover:
+        raise InputError(
+            "relax_turnover needs the forward policy: a horizon plan chooses all its periods at once, so no "
+            "one period has a least turnover. Sweep the horizon policy apart, without it."
+        )
+    for name in FORWARD_ONLY:
+        if getattr(rules, name) is not None and terms.shape[0] > 1:
+            raise InputError(
+                f"{name} needs the forward policy: it depends on the weights before each trade, which a "
+                "horizon plan over several periods has yet to choose. Sweep that policy apart, without it."
+            )
+
+
+def _percentages(variants: Variants, rules: Rules) -> Iterator[str]:
+    terms, axes = variants.terms, variants.axes
+    leverage = max(1.0, 1 - rules.min_cash.min(), np.abs(rules.initial_weights).sum())
+    if rules.max_short is not None:
+        leverage = max(leverage, USUAL_GROSS if rules.max_gross is None else _largest(rules.max_gross))
+
+    def largest(name: str, given: dict[str, np.ndarray], key: str) -> float:
+        return _largest(axes.get(name, given.get(key, np.zeros(()))).astype(float))
+
+    # What it is, its value, the most that is usual, and the most that is accepted.
+    found = [
+        (name, largest(name, terms.settings, name), usual, max(usual, IMPLAUSIBLE_LEVERAGE))
+        for name, usual in (("max_turnover", 2 * leverage), ("max_volatility", 1.0))
+        if getattr(rules, name) is not None
+    ]
+    for limit in terms.limits:
+        for bound in WEIGHT_BOUNDS if limit.is_group else ():
+            whose = f"limit {limit.name!r}" if limit.name else limit.titles[0]
+            value = largest(f"{limit.name}.{bound}", limit.bounds, bound)
+            found.append((f"{bound} of {whose}", value, leverage, SLACK * leverage))
+    for name, value, usual, accepted in found:
+        if value > accepted:
+            raise InputError(
+                f"{name} is {value:g}, or {value:,.0%} of wealth. {PERCENTAGE} For no limit, give inf."
+            )
+        if value > usual:
+            yield f"{name} is {value:g}, or {value:.0%} of wealth. {PERCENTAGE}"
+
+
+def _without_effect(variants: Variants, rules: Rules) -> Iterator[str]:
+    terms, axes = variants.terms, variants.axes
+    named = {*axes, *(name for name, values in terms.settings.items() if values.any())}
+    if "short_fee" in named and rules.max_short is None:
+        yield "short_fee has no effect, since there are no shorts. To allow them, give max_short."
+    if terms.relax_turnover and "max_turnover" not in {*axes, *terms.settings}:
+        yield "relax_turnover has no effect, since there is no max_turnover."
+    for limit in terms.limits:
+        whose = f"The limit {limit.name!r}" if limit.name else f"The limit on {limit.titles[0]}"
+        if not limit.bounds and not any(f"{limit.name}.{bound}" in axes for bound in NO_BOUND):
+            yield f"{whose} has no bound, so it has no effect."
+        if set(limit.labels) == {"True", "False"}:
+            yield f"{whose} has the two groups True and False. For one group, give a list of its assets."
