@@ -1,16 +1,15 @@
-"""The model written out for CPLEX. As a script, it is the plain CPLEX program for the example's 330 cells.
-
-Indicators are big-M rows, which CPLEX solves sooner here than semi-continuous variables or perspective cones.
-"""
+"""The model solved by CPLEX. As a script, it is the plain CPLEX program for the example's 330 cells."""
 
 import sys
 import time
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import cplex
 import numpy as np
 
+from experiments.benchmark.cplex_program import ONE, Linear, Program, combine
+from jaxport.checks.arithmetic import ceilings
 from jaxport.model.records import Moments, Rules
 from jaxport.model.risk import DenseRisk
 
@@ -18,7 +17,7 @@ GAP = 1e-6
 
 
 class PeerAnswer(NamedTuple):
-    objective: float
+    objective: float  # NaN with no portfolio; `proven` then says that there is none
     seconds: float  # in the solver alone
     proven: bool
     weights: np.ndarray | None = None
@@ -36,77 +35,93 @@ def solve(
     lean: bool,
 ) -> PeerAnswer:
     """`lean` turns off presolve, cuts and heuristics, which cost more than they save on easy problems."""
-    size = len(previous)
-    variance = moments.risk_scale * np.median([moments.risks[period].diagonal() for period in periods])
-    typical = (1 - risk_aversion) * np.median(np.abs(moments.mean[periods])) + risk_aversion * variance
-    # CPLEX's tolerances are absolute, so a typical term of the objective is scaled to 100.
-    scale = 100 / typical
-    gain = scale * (1 - risk_aversion)
+    if rules.max_volatility is not None:
+        raise ValueError("max_volatility is not written out for CPLEX.")
+    if rules.contradiction:
+        return PeerAnswer(np.nan, 0.0, True)
+    problem = (cardinality, periods, previous)
+    first = _maximise(_program(moments, rules, *problem), risk_aversion, periods, time_limit, lean)
+    if first.weights is not None or not (first.proven and rules.relax_turnover):
+        return first
 
+    def with_turnover(limit: float) -> Program:
+        return _program(moments, replace(rules, max_turnover=np.full(len(rules.min_cash), limit)), *problem)
+
+    free = with_turnover(np.inf)
+    least = _run(_model(free, free.turnover, time_limit, lean), free)
+    seconds = first.seconds + least.seconds
+    if least.weights is None:
+        return least._replace(seconds=seconds)
+    second = _maximise(with_turnover(least.objective), risk_aversion, periods, time_limit, lean)
+    return second._replace(seconds=seconds + second.seconds, proven=least.proven and second.proven)
+
+
+def _program(
+    moments: Moments, rules: Rules, cardinality: int, periods: range, previous: np.ndarray
+) -> Program:
+    program = Program(moments, rules, previous)
+    for period in periods:
+        program.add_period(period, ceilings(rules, cardinality, periods, period, previous))
+    return program
+
+
+def _model(program: Program, loss: Linear, time_limit: float, lean: bool) -> cplex.Cplex:
     model = cplex.Cplex()
     for silence in (model.set_log_stream, model.set_results_stream, model.set_warning_stream):
         silence(None)
     model.parameters.threads.set(1)
     model.parameters.timelimit.set(time_limit)
     model.parameters.mip.tolerances.mipgap.set(GAP)
-    model.parameters.mip.tolerances.absmipgap.set(GAP * 0.01 * typical * scale)
     if lean:
         model.parameters.preprocessing.presolve.set(0)
-        model.parameters.mip.rules.cutpasses.set(-1)
+        model.parameters.mip.limits.cutpasses.set(-1)
         model.parameters.mip.strategy.heuristicfreq.set(-1)
-    rows: list[tuple[Sequence[int], Sequence[float], str, float]] = []
+    program.load(model, loss)
+    return model
 
-    def variables(loss: np.ndarray, upper: np.ndarray, kind: str = "C") -> list[int]:
-        return list(model.variables.add(obj=loss.tolist(), ub=upper.tolist(), types=kind * len(loss)))
 
-    plan: list[list[int]] = []
-    for period in periods:
-        lower, upper = rules.min_position[period], rules.max_position[period]
-        cost, lending = rules.transaction_cost[period], rules.lending_rate[period]
-        weights = variables(-gain * (moments.mean[period] - lending), upper)
-        held = variables(np.zeros(size), np.ones(size), "B")
-        ones = [1.0] * size
-        rows += [([weights[i], held[i]], [1, -upper[i]], "L", 0) for i in range(size)]
-        rows += [([weights[i], held[i]], [1, -lower[i]], "G", 0) for i in range(size) if lower[i] > 0]
-        rows += [(held, ones, "L", cardinality), (weights, ones, "L", 1 - rules.min_cash[period])]
-        if rules.max_cash[period] < 1:
-            rows.append((weights, ones, "G", 1 - rules.max_cash[period]))
-        if rules.min_cash[period] < 0:
-            spread = rules.borrowing_rate[[period]] - lending
-            rows.append((weights + variables(gain * spread, np.array([cplex.infinity])), [*ones, -1], "L", 1))
-        if cost.any():
-            bought, sold = (variables(gain * cost, np.full(size, cplex.infinity)) for _ in range(2))
-            for i in range(size):
-                trade = [weights[i], bought[i], sold[i]]
-                rows.append(
-                    ([*trade, plan[-1][i]], [1, -1, 1, -1], "E", 0)
-                    if plan
-                    else (trade, [1, -1, 1], "E", previous[i])
-                )
-        plan.append(weights)
-    model.linear_constraints.add(
-        lin_expr=[[list(columns), [float(value) for value in values]] for columns, values, _, _ in rows],
-        senses="".join(row[2] for row in rows),
-        rhs=[float(row[3]) for row in rows],
-    )
-    model.objective.set_offset(-gain * float(rules.lending_rate[periods].sum()))
-    if risk_aversion > 0:
-        quadratic: list[list[list]] = [[[], []] for _ in range(model.variables.get_num())]
-        for period, weights in zip(periods, plan, strict=True):
-            hessian = (
-                2 * scale * risk_aversion * moments.risk_scale * moments.risks[period].block(np.arange(size))
+def _maximise(program: Program, theta: float, periods: range, time_limit: float, lean: bool) -> PeerAnswer:
+    moments, benchmark = program.moments, program.rules.benchmark
+    variance = moments.risk_scale * np.median([moments.risks[period].diagonal() for period in periods])
+    typical = (1 - theta) * np.median(np.abs(moments.mean[periods])) + theta * variance
+    # CPLEX's tolerances are absolute, so a typical term of the objective is scaled to 100.
+    scale = 100 / (typical or np.abs(moments.mean).max() or 1.0)
+    loss = combine((-scale * (1 - theta), program.net))
+    quadratic: list[dict[int, float]] = [{} for _ in program.columns]
+    for period, positions in zip(periods, program.plan, strict=True) if theta > 0 else ():
+        columns = [each.column for each in positions]
+        matrix = scale * theta * moments.risk_scale * moments.risks[period].block(np.arange(len(columns)))
+        for column, values in zip(columns, (matrix + matrix.T).tolist(), strict=True):
+            row = dict(zip(columns, values, strict=True))
+            # A frozen asset has one column in several periods.
+            quadratic[column] = combine((1, quadratic[column]), (1, row)) if quadratic[column] else row
+        if benchmark is not None:
+            pull = matrix @ benchmark[period]
+            loss = combine(
+                (1, loss), (-2, dict(zip(columns, pull, strict=True))), (pull @ benchmark[period], {ONE: 1})
             )
-            for column, values in zip(weights, ((hessian + hessian.T) / 2).tolist(), strict=True):
-                quadratic[column] = [weights, values]
-        model.objective.set_quadratic(quadratic)
+    model = _model(program, loss, time_limit, lean)
+    model.parameters.mip.tolerances.absmipgap.set(GAP * 0.01 * typical * scale)
+    if theta > 0:
+        model.objective.set_quadratic([[list(row), list(row.values())] for row in quadratic])
+    answer = _run(model, program)
+    return answer._replace(objective=-answer.objective / scale)
 
+
+def _run(model: cplex.Cplex, program: Program) -> PeerAnswer:
     began = time.perf_counter()
     model.solve()
     seconds = time.perf_counter() - began
-    solution = model.solution
-    proven = solution.get_status() in (solution.status.MIP_optimal, solution.status.optimal_tolerance)
-    found = np.array([solution.get_values(weights) for weights in plan])
-    return PeerAnswer(-solution.get_objective_value() / scale, seconds, proven, found)
+    solution, status = model.solution, model.solution.status
+    if not solution.is_primal_feasible():
+        return PeerAnswer(
+            np.nan,
+            seconds,
+            solution.get_status() in (status.MIP_infeasible, status.MIP_infeasible_or_unbounded),
+        )
+    proven = solution.get_status() in (status.MIP_optimal, status.optimal_tolerance)
+    found = np.array([solution.get_values([each.column for each in positions]) for positions in program.plan])
+    return PeerAnswer(solution.get_objective_value(), seconds, proven, found)
 
 
 def plain_sweep(prices_file: str) -> None:

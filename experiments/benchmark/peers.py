@@ -13,6 +13,7 @@ from experiments.benchmark import cplex_model
 from experiments.benchmark.cplex_model import GAP, PeerAnswer
 from experiments.workloads import Workload
 from jaxport.checks import scip
+from jaxport.checks.arithmetic import drifted
 from jaxport.model.grid import build_grid
 from jaxport.model.records import Moments, Rules
 from jaxport.model.study import build_study
@@ -41,7 +42,7 @@ def with_scip(
     exact = scip.solve_exactly(
         moments, rules, cardinality, risk_aversion, periods, previous, gap=GAP, time_limit=time_limit
     )
-    return PeerAnswer(exact.objective, exact.seconds, exact.status == "optimal")
+    return PeerAnswer(exact.objective, exact.seconds, exact.status != "limit")
 
 
 def with_skfolio(returns: pd.DataFrame) -> Peer:
@@ -94,7 +95,10 @@ def fastest(workload: Workload, result: jp.Result, settings: Sequence[Peer]) -> 
 def compare(
     workload: Workload, result: jp.Result, peer: Peer, sample: int | None, time_limit: float
 ) -> Comparison:
-    """Each forward problem starts from jaxport's previous weights, so that both solve the very same one."""
+    """Each forward problem starts from jaxport's previous weights, so that both solve the very same one.
+
+    An infeasible cell with several problems is left out, as it has no weights to start them from.
+    """
     study = build_study(workload.market, workload.mandate)
     grid = build_grid(study, **workload.axes)
     cells, rules = grid.cells(np.arange(len(grid))), study.rules
@@ -105,22 +109,32 @@ def compare(
     plans[held["cell"], held["period"], pd.Index(study.assets).get_indexer(held["asset"])] = held["weight"]
 
     spans = [range(periods)] if cells.horizon.all() else [range(start, start + 1) for start in range(periods)]
-    everything = [(cell, span) for cell in range(len(grid)) for span in spans]
+    solved = result.cells["objective"].notna().to_numpy()
+    everything = [
+        (cell, span) for cell in range(len(grid)) if solved[cell] or len(spans) == 1 for span in spans
+    ]
+    realised = study.realised if (workload.axes | workload.settings).get("drift") else None
     chosen = np.random.default_rng(0).permutation(len(everything))[:sample]
     seconds, cut_off, disagreed = 0.0, 0, 0
     for cell, span in (everything[index] for index in chosen):
         moments, theta = study.moments(grid.models[cells.model[cell]]), float(cells.risk_aversion[cell])
-        previous = plans[cell, span.start]
+        rules, previous = grid.variants[cells.variant[cell]], plans[cell, 0]
+        for period, weights in enumerate(plans[cell, 1 : span.start + 1]):
+            previous = (
+                weights if realised is None else drifted(rules, period, previous, weights, realised[period])
+            )
         theirs = peer(moments, rules, int(cells.cardinality[cell]), theta, span, previous, time_limit)
         ours = scip.evaluate(
             moments, rules, theta, span, previous, plans[cell, span.start + 1 : span.stop + 1]
         )
         # Each side may stop a gap short of the optimum. A peer with no proof disagrees only if better.
         allowed = 2 * GAP * max(abs(ours), scip.gap_floor(moments, theta, span))
-        disagreed += theirs.objective > ours + allowed or (
-            theirs.proven and theirs.objective < ours - allowed
-        )
+        if solved[cell]:
+            worse = not theirs.objective >= ours - allowed
+            disagreed += theirs.objective > ours + allowed or (theirs.proven and worse)
+        else:
+            disagreed += np.isfinite(theirs.objective)
         seconds, cut_off = seconds + theirs.seconds, cut_off + (theirs.seconds >= time_limit)
     return Comparison(
-        len(everything), len(chosen), seconds * len(everything) / len(chosen), cut_off, disagreed
+        len(everything), len(chosen), seconds * len(everything) / len(chosen), cut_off, int(disagreed)
     )

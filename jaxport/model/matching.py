@@ -18,7 +18,7 @@ _CLASS_MARK = re.compile(r"[.\-/ ]")  # between a company and its share class, a
 WHOLE_BENCHMARK = 0.05  # how far from 1 its weights may sum without a notice
 
 
-class Account(NamedTuple):
+class AccountFacts(NamedTuple):
     """What is known of the account beyond its weights, for turning a plan into orders."""
 
     wealth_is_stated: bool
@@ -28,7 +28,7 @@ class Account(NamedTuple):
 class Matched(NamedTuple):
     terms: Terms
     axes: Axes  # of the market and the mandate together
-    account: Account
+    account: AccountFacts
     notices: list[str]
 
 
@@ -79,7 +79,7 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
         benchmark=benchmark,
     )
     _check_initial(terms)
-    return Matched(terms, axes, Account(states_wealth(mandate), shares), notices)
+    return Matched(terms, axes, AccountFacts(states_wealth(mandate), shares), notices)
 
 
 def halts_of(market: Market, shape: tuple[int, int]) -> np.ndarray | None:

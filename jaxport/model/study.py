@@ -12,7 +12,7 @@ from jaxport.model.covariance import arrays_of, digest, shifted, usable
 from jaxport.model.labels import Axes
 from jaxport.model.mandate import Mandate
 from jaxport.model.market import Market
-from jaxport.model.matching import Account, halts_of, match_mandate
+from jaxport.model.matching import AccountFacts, halts_of, match_mandate
 from jaxport.model.models import NAMED_MODELS, Admissible, Model, drawn_shift
 from jaxport.model.provenance import Provenance
 from jaxport.model.records import Moments, Rules
@@ -47,7 +47,7 @@ class Study:
     risks: tuple[Risk, ...]  # nominal, as given: only `moments` vouches for them
     admissible: Admissible
     terms: Terms
-    account: Account
+    account: AccountFacts
     realised: np.ndarray | None  # (T, n)
     tradable: np.ndarray  # (T, n)
     halted: np.ndarray | None  # (T, n)
