@@ -1,6 +1,7 @@
 """What was known at each decision: the rows to estimate from, and the assets that can be held."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,15 @@ class Window:
     def trading(self) -> np.ndarray:
         return ~(self.short | self.delisted | self.halted)
 
+    def without_halts(self) -> "Window":
+        """This window with its halted assets left out."""
+        return replace(
+            self,
+            halted_returns=self.halted_returns[:, :0],
+            delisted=self.delisted | self.halted,
+            halted=np.zeros_like(self.halted),
+        )
+
 
 class History:
     """A table of returns, cut into periods of which `per_year` make a year (None: a period is a row)."""
@@ -63,8 +73,10 @@ class History:
                 marks[i] = not np.isin(weekdays[self.last_known[i] + 1 :], traded).any()
         return marks
 
-    def before(self, stop: int, window: int | None, min_history: int | None) -> Window:
-        """What the `window` rows before row `stop` say."""
+    def before(
+        self, stop: int, window: int | None, min_history: int | None, reopened: Sequence[str] = ()
+    ) -> Window:
+        """What the `window` rows before row `stop` say, given the assets known to have `reopened` since."""
         first = 0 if window is None else max(stop - window, 0)
         priced = self.priced[:stop]
         last_priced = _last_rows(priced)
@@ -81,6 +93,8 @@ class History:
         open_rows = np.cumsum(priced.any(axis=1))  # on a holiday nobody has a price
         silent_rows = open_rows[-1] - open_rows[last_priced]
         stopped = (last_priced >= 0) & (silent_rows >= np.clip(round(holding_rows), 1, STALE_ROWS))
+        if reopened:
+            stopped &= ~self.table.columns.astype(str).isin(reopened)
         # The one use of later rows: an investor would have known a halt from a delisting.
         halted = stopped & ((self.listed_until >= stop) | (stop == len(self.values)))
         short = ((~np.isnan(known)).sum(axis=0) < needed) & ~stopped

@@ -1,5 +1,6 @@
 """From a table of returns to a Market: one estimate for the future, or a replay of the past."""
 
+import warnings
 from collections.abc import Mapping
 from datetime import date
 from typing import Any, Unpack
@@ -49,10 +50,17 @@ def estimate(
     estimation = _Estimation(returns, window, covariance, options)
     rows = len(estimation.table)
     estimation.need_rows(rows, "there are")
-    windows = [estimation.window_before(rows)]
+    latest = estimation.latest_window()
     unknown = [None] * periods
     dates = [estimation.last_date, *unknown[1:]], unknown, estimation.last_date
-    return estimation.market(windows, pd.RangeIndex(periods), rows, *dates)
+    market = estimation.market([latest], pd.RangeIndex(periods), rows, *dates)
+    if market.halted is not None:
+        with warnings.catch_warnings(action="ignore", category=SingularCovarianceWarning):  # given just now
+            market.without_halts = estimation.market(
+                [latest.without_halts()], pd.RangeIndex(periods), rows, *dates
+            )
+        market.without_halts.notices = market.notices
+    return market
 
 
 def walk_forward(
@@ -176,6 +184,18 @@ class _Estimation:
 
     def window_before(self, row: int) -> Window:
         return self.history.before(row, self.window, self.method.min_history)
+
+    def latest_window(self) -> Window:
+        """What a plan knows, which may include prices from after the last row of returns."""
+        trail = self.trail if self.has_last_prices else Trail()
+        reopened = [asset for asset in trail.priced_later if asset not in trail.silent]
+        window = self.history.before(len(self.table), self.window, self.method.min_history, reopened)
+        trading = map(str, self.table.columns[window.trading])
+        if silent := [f"{asset} after {trail.silent[asset]}" for asset in trading if asset in trail.silent]:
+            self.notices.append(
+                f"No recent price, so list these as `frozen` if they are halted: {some(silent)}."
+            )
+        return window
 
     def market(
         self,

@@ -10,6 +10,7 @@ from jaxport.aliases import CalendarPeriod
 from jaxport.errors import InputError
 from jaxport.estimation import calendar
 from jaxport.estimation.calendar import check_period, first_period_is_whole, last_period_is_over, period_ends
+from jaxport.estimation.history import STALE_ROWS
 from jaxport.estimation.trail import PATCHY_SHARE, Remark, Trail, notices_from, texts_by_asset
 from jaxport.reading.frames import check_prices, notices_of, rows_between
 from jaxport.reading.rows import clean_table, without_blank_rows
@@ -66,6 +67,7 @@ def to_returns(
         *_endings(table, ~listed[len(closes) - 1]),
     ]
     returns.attrs.update(notices=notices + notices_from(remarks), files=given.attrs.get("files", []))
+    priced_later = unfinished and table[table.index.normalize() > dates[-1]].notna().any().to_numpy()
     days = _closing_days(table.index, period)
     Trail(
         remarks,
@@ -75,6 +77,8 @@ def to_returns(
         last_row=label(dates[-1]),
         last_date=label(table.index[-1]),
         last_prices={str(asset): float(price) for asset, price in table.ffill().iloc[-1].dropna().items()},
+        priced_later=[str(asset) for asset in table.columns[carried[-1] & priced_later]],
+        silent=_silent(table),
     ).attach(returns, carried)
     return returns
 
@@ -127,6 +131,11 @@ def _closing_days(dates: pd.Index, period: str | None) -> dict[str, str]:
     ends = period_ends(dates, period)
     early = ~ends.duplicated(keep="last") & (dates < ends)
     return {label(end): label(day) for end, day in zip(ends[early], dates[early], strict=True)}
+
+
+def _silent(prices: pd.DataFrame) -> dict[str, str]:
+    stale = prices.loc[:, prices.iloc[-STALE_ROWS:].isna().all() & prices.notna().any()]
+    return {str(asset): label(own.last_valid_index()) for asset, own in stale.items()}
 
 
 def _suspensions(prices: pd.DataFrame, since: object) -> list[Remark]:

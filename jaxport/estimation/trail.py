@@ -57,6 +57,8 @@ class Trail:
     last_row: str | None = None
     last_date: str | None = None  # of the prices, which may run past `last_row`
     last_prices: dict[str, float] = field(default_factory=dict)
+    priced_later: list[str] = field(default_factory=list)  # assets carried in `last_row`, and priced since
+    silent: dict[str, str] = field(default_factory=dict)  # when those with no recent price last had one
 
     def attach(self, returns: pd.DataFrame, carried: np.ndarray) -> None:
         # As strings, because pandas copies attrs deeply at every step and stores them in Parquet as JSON.

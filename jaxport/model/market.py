@@ -132,6 +132,8 @@ class Market:
         self.covariance_scale = _scale(covariance_scale)
         self.tradable = None if allowed is None else axes.spread(_finite(allowed, axes, 1), 1) != 0
         self.halted = None if halts is None else _halted(halts, self.tradable, axes)
+        # Set by `estimate`: the same market with its halted assets left out, for accounts that hold none.
+        self.without_halts: Market | None = None
         self.notices = (notices,) if isinstance(notices, str) else tuple(notices or ())
         if not isinstance(repair, bool | np.bool_):
             raise InputError(f"repair must be true or false, not {repair!r}.")

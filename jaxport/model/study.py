@@ -174,6 +174,8 @@ def build_study(market: Market, mandate: Mandate) -> Study:
     if not isinstance(mandate, Mandate):
         raise InputError(f"mandate is a {type(mandate).__name__}. Build it with Mandate(...).")
     terms, axes, account, notices = match_mandate(mandate, market)
+    if market.without_halts and terms.benchmark is None and not (terms.initial_weights * market.halted).any():
+        return build_study(market.without_halts, mandate)  # nothing is left to freeze
     notices += idle_limits(terms)
     shape = terms.shape
     widths = np.maximum(market.mean_error.high, -market.mean_error.low)

@@ -7,7 +7,7 @@ import pyarrow as pa
 from jaxport.errors import InputError
 from jaxport.reading.dates import parse_dates, read_stamp
 from jaxport.reading.frames import first_entry, notices_of, some
-from jaxport.reading.spacing import label
+from jaxport.reading.spacing import PERIODS, frequency, label
 
 # Assets with fewer prices a day than this have daily prices, and the odd live quote beside one.
 INTRADAY = 1.5
@@ -26,6 +26,8 @@ def clean_table(given: object, kind: str) -> pd.DataFrame:
         if dates.hasnans:
             raise InputError(f"A row of the {kind} has no date. Date it or drop it.")
         frame = _one_row_a_day(frame, kind, moved=bool(guesses))
+        frame, joined = _one_row_a_period(frame)
+        guesses += joined
     elif dates.is_monotonic_decreasing and _are_times(dates):
         frame = frame.iloc[::-1]
     if (infinite := np.isinf(frame.to_numpy())).any():
@@ -122,3 +124,19 @@ def _one_row_a_day(frame: pd.DataFrame, kind: str, *, moved: bool) -> pd.DataFra
     if a_day.max() <= 1 or (kind == "prices" and a_day[a_day > 0].mean() < INTRADAY):
         return frame.groupby(days).last()
     return frame.groupby(level=0).last() if frame.index.has_duplicates else frame
+
+
+def _one_row_a_period(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Join the rows of one week or month, where markets date theirs by different days of it."""
+    known = frame.notna()
+    period = frequency(frame.index[known.iloc[:, known.sum().argmax()]])
+    if period is None or period == "day":
+        return frame, []
+    rows = frame[known.any(axis=1)]
+    periods = rows.index.to_period(PERIODS[period].code)
+    if not periods.has_duplicates or rows.groupby(periods).count().to_numpy().max() > 1:
+        return frame, []
+    joined = rows.groupby(periods).last().set_axis(rows.index[~periods.duplicated(keep="last")])
+    return joined, [
+        f"The assets' rows fall on different days of the {period}, and are joined into one a {period}."
+    ]

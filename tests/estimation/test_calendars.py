@@ -194,3 +194,15 @@ def test_shrunk_correlations_keep_each_variance():
     assert_close(market.covariance[0, :3, :3], correlation * np.outer(moving.std(), moving.std()))
     assert not market.covariance[0, 3].any()
     assert not market.notices
+
+
+@pytest.mark.parametrize(
+    ("own", "other"), [("W-FRI", "W-SUN"), ("W-THU", "W-MON"), ("BME", "ME"), ("ME", "MS")]
+)
+def test_markets_may_date_their_weeks_and_months_by_different_days(own, other):
+    alone = random_prices(60, 2, own)
+    joined = pd.concat([alone, random_prices(60, 1, other, 1).add_prefix("other")], axis=1, sort=True)
+    one, two = (jp.estimate(jp.to_returns(table), covariance="sample") for table in (alone, joined))
+    assert one.periods_per_year == two.periods_per_year
+    assert_close(two.mean[:, :2], one.mean)
+    assert_close(two.covariance[:, :2, :2], one.covariance)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
+from jaxport.model.study import build_study
 from tests.estimation.tables import assert_close, random_prices
 
 
@@ -90,3 +91,21 @@ def test_a_forced_sale_wins_over_a_halt():
     assert market(halted=[True, False], tradable=[False, True]).halted is None
     with pytest.raises(jp.InputError, match="halted must be"):
         market(halted=["A"])
+
+
+def test_a_plan_just_leaves_out_a_halted_asset_that_is_not_held():
+    prices = random_prices(100, 3)
+    prices.iloc[80:, 0] = np.nan
+    market = jp.estimate(jp.to_returns(prices))
+    unheld, held = (build_study(market, jp.Mandate(initial_weights={name: 0.5})) for name in ("S1", "S0"))
+    assert (unheld.rules.frozen, unheld.rules.max_position[0, 0], unheld.mean[0, 0]) == (None, 0, 0)
+    assert held.rules.frozen.tolist() == [[True, False, False]]
+    assert unheld.notices == held.notices
+
+
+def test_a_plan_sees_the_prices_of_an_unfinished_period():
+    prices = random_prices(140, 3)  # to 13 July
+    prices.loc["2001-05-20":"2001-07-05", "S0"] = prices.loc["2001-06-20":, "S1"] = np.nan
+    market = jp.estimate(jp.to_returns(prices, "month"))
+    assert (market.halted, market.tradable) == (None, None)
+    assert "`frozen` if they are halted: S1 after 2001-06-19." in "".join(market.notices)
