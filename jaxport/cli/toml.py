@@ -15,6 +15,8 @@ UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
 _PASTED = re.compile(
     r"""(?P<quoted>"[^"\n]*"|'[^'\n]*')|^```\w*|[\u00a0\u2000-\u200f\u202f\u3000\ufeff]""", re.M
 )
+# The parser's time and memory grow with the square of a key's depth.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')[ \t]*+){100}""")
 # The usual slips, as they show in the line that TOML stops at. The first that matches is offered.
 _SLIPS = (
     (r"[“”‘’„]", "Use straight quotes, not curly ones."),
@@ -44,12 +46,15 @@ def read_toml(path: Path) -> dict[str, Any]:
     # JSON's rule tells UTF-8, -16 and -32 apart, with or without a byte-order mark.
     text = re.sub(r"\r\n?", "\n", raw.decode(json.detect_encoding(raw), errors="replace"))
     text = _PASTED.sub(lambda found: found["quoted"] or " ", text)
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{path} has a key of over 100 dotted parts. Put quotes round a key that has dots.")
     try:
         tables = tomllib.loads(text)
+        written = repr(tables)  # which fails for a number of thousands of digits
     except (ValueError, RecursionError) as error:
         raise InputError(_explain(path, text, error)) from None
     # Another code page does no harm in a comment. In a ticker or a path it could only be guessed at.
-    if unreadable := [part for part in re.split("['\"]", repr(tables)) if UNDECODABLE in part]:
+    if unreadable := [part for part in re.split("['\"]", written) if UNDECODABLE in part]:
         raise InputError(f"{path} is not in UTF-8, so {unreadable[0]!r} cannot be read. Save it as UTF-8.")
     return tables
 

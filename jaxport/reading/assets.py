@@ -1,6 +1,7 @@
 """Reading facts about assets, such as each one's sector or beta."""
 
 import re
+import unicodedata
 from collections import Counter
 from typing import Unpack
 
@@ -81,12 +82,14 @@ def _facts(listing: Listing, notices: list[str]) -> pd.DataFrame:
 def _column(listing: Listing, column: int, notices: list[str]) -> np.ndarray | list[str | None]:
     header, labels = listing.header[column], listing.labels(column)
     cells = [cell for cell in labels if not looks_missing(cell)]
-    texts = [cell or None for cell in labels]
+    # Labels that look the same must make one group.
+    texts = [" ".join(unicodedata.normalize("NFC", cell).split()) or None for cell in labels]
     if not any(labels):
         notices.append(f"The column {header!r} is empty.")
         return np.full(len(labels), np.nan)
     is_code = headers.word(header) in headers.TICKER or any(re.fullmatch(r"0\d+", cell) for cell in cells)
     if is_code or sum(map(looks_numeric, cells)) <= len(cells) / 2:
+        notices += headers.doubt_spellings(dict.fromkeys(filter(None, texts)), f"labels under {header!r}")
         return texts
     try:
         values, percent = listing.numbers(column)

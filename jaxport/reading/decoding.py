@@ -20,6 +20,7 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "cp950", "cp1251", "cp1250", "cp1254")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # Each East Asian code page keeps its language's common letters in one range of bytes.
 _COMMON_LETTERS = {
     "gb18030": rb"[\xb0-\xd7][\xa1-\xfe]",
@@ -47,6 +48,8 @@ def to_utf8(data: bytes, encoding: str | None) -> Decoded:
         sample = sample[: sample.rfind(b"\n") + 1] or sample
         likely = _code_pages(sample)
         encoding = likely[0]
+        if encoding.startswith("cp125") and (mended := _mend_utf8(data)):
+            return Decoded(mended, ["The text is UTF-8 but for a few bytes, which are read as cp1252."])
         notices.append(f"The text is not UTF-8, and is read as {encoding} (encoding).")
         if len(likely) > 1:
             readings = " or ".join(f'"{name}" ({_example(sample, name)})' for name in likely)
@@ -69,6 +72,17 @@ def _decode(data: bytes, encoding: str) -> str:
         return ""
 
 
+def _mend_utf8(data: bytes) -> bytes | None:
+    """Text that is mostly UTF-8, as when a line was added in an older editor, made wholly so."""
+    text = data.decode("utf-8-sig", "surrogateescape")
+    strays = len(_STRAY_BYTE.findall(text))
+    if 2 * strays > len(text) - len(text.encode("ascii", "ignore")):
+        return None
+    return _STRAY_BYTE.sub(
+        lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text
+    ).encode()
+
+
 def _example(sample: bytes, encoding: str) -> str:
     return "".join(re.findall(r"[^\x00-\x7f]+", _decode(sample, encoding))[:1])[:12]
 
@@ -81,6 +95,8 @@ def _code_pages(sample: bytes) -> list[str]:
         return [max(known, key=known.__getitem__)]
     shares = {name: _common_share(texts[name], name) for name in _COMMON_LETTERS if name in texts}
     likely = [name for name, share in shares.items() if share == max(*shares.values(), COMMON_SHARE)]
+    if shares.get("gb18030", 0) >= COMMON_SHARE and "gb18030" not in likely:
+        likely.append("gb18030")  # its rarer letters are often common ones of the others
     if "cp949" in likely and len(set(re.findall("[가-힣]", texts["cp949"]))) >= ENOUGH_HANGUL:
         return ["cp949"]
     if likely:
@@ -90,6 +106,8 @@ def _code_pages(sample: bytes) -> list[str]:
         return ["gb18030"]  # Chinese signs and units
     if "cp1252" in texts and np.mean([len(run) for run in runs]) < 2:
         return ["cp1252"]  # accents and signs stand alone
+    if _is_cyrillic(texts.get("cp1251", "")):
+        return ["cp1251"]
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=[name for name in texts if name in _CODE_PAGES]).best()

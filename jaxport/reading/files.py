@@ -1,8 +1,10 @@
 """From a file's bytes to sheets of cells: format, compression, encoding and delimiter."""
 
 import csv
+import fnmatch
 import io
 import re
+import zipfile
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from importlib import import_module
@@ -22,6 +24,8 @@ from jaxport.reading.options import ReadOptions
 
 MAX_BYTES = 4 * 10**9  # of text or Parquet, unpacked
 MAX_WORKBOOK_BYTES = 2 * 10**8
+MAX_SHEET_CELLS = 5 * 10**7
+MAX_PADDING = 10**7  # empty cells, to make all lines as long as the longest
 MAX_VALUES = 5 * 10**8  # dates times assets
 HEAD_BYTES = 2**18  # enough to tell the delimiter
 FEW_LINES = 100
@@ -102,12 +106,11 @@ def _sheets(data: bytes, options: ReadOptions, by_ticker: bool) -> list[Sheet]:
                 _read_within_limit(import_module(module).open(io.BytesIO(data))), options, by_ticker
             )
     if data.startswith(b"PK\x03\x04"):
-        import zipfile
-
         archive = zipfile.ZipFile(io.BytesIO(data))
         check_size(sum(member.file_size for member in archive.infolist()), MAX_BYTES)
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
         if {"[Content_Types].xml", "mimetype"} & set(names):
+            _check_extent(archive)
             return _workbook(data)
         if len(names) != 1:
             raise InputError(f"It is an archive of {len(names)} files. Unpack it, and give the folder.")
@@ -145,6 +148,27 @@ def _parquet(data: bytes) -> Sheet:
 def _as_text(column: pd.Series) -> pa.Array:
     codes, distinct = pd.factorize(column)
     return pa.array([str(value) for value in distinct], pa.string()).take(pa.array(codes, mask=codes < 0))
+
+
+def _check_extent(archive: zipfile.ZipFile) -> None:
+    """A sheet is unpacked as a full grid, so one stray cell in a far corner would exhaust the memory."""
+
+    def area(cells: list[tuple[bytes, bytes]]) -> int:
+        letters = max((column for column, _ in cells), key=lambda column: (len(column), column), default=b"")
+        width = sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
+        return width * max((int(row) for _, row in cells), default=0)
+
+    for name in fnmatch.filter(archive.namelist(), "xl/worksheets/*.xml"):
+        with archive.open(name) as sheet:
+            stated = re.findall(rb'dimension ref="\w+:([A-Z]{1,9})(\d{1,12})"', sheet.read(2**12))
+        # The stated extent counts cells that only have a format, and some writers leave it out.
+        if not stated or area(stated) > MAX_SHEET_CELLS:
+            filled = re.findall(rb'c r="([A-Z]{1,9})(\d{1,12})"[^<>/]*><', archive.read(name))
+            if area(filled) > MAX_SHEET_CELLS:
+                raise InputError(
+                    f"A sheet spans more than {MAX_SHEET_CELLS:,} cells. "
+                    "Delete any stray cell far from the table, or save the table as CSV."
+                )
 
 
 def _workbook(data: bytes) -> list[Sheet]:
@@ -309,5 +333,11 @@ def _split_carefully(text: str, delimiter: str) -> tuple[pa.Table, np.ndarray]:
         # Empty rows stand in for a cell's further lines, so that row numbers stay line numbers.
         rows += [[] for _ in range(reader.line_num - line - 1)] + [row]
         line = reader.line_num
-    check_size(8 * len(rows) * max(map(len, rows), default=0), MAX_BYTES)
-    return grid(rows), np.array([len(row) for row in rows])
+    lengths = np.array([len(row) for row in rows], int)
+    width = lengths.max(initial=0)
+    check_size(8 * len(rows) * width, MAX_BYTES)
+    if len(rows) * width > max(MAX_PADDING, 10 * lengths.sum()):
+        raise InputError(
+            f"Line {lengths.argmax() + 1} has {width:,} cells, far more than most. Correct or remove it."
+        )
+    return grid(rows), lengths

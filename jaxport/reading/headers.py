@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
+LONGEST = 200  # a longer cell is prose, on which the patterns here would be slow
+
 
 @lru_cache(maxsize=2**15)
 def key(header: str) -> str:
@@ -119,8 +121,8 @@ WORTH = keys("""
     marketvaluebase basemarketvalue valuebase marketvalue currentvalue currentmarketvalue mktval mktvalue
     marketval positionvalue totalvalue holdingvalue holdingsvalue endingvalue curval presentvalue value
     valuation fairvalue marktwert kurswert wert valeur valorisation valeurdemarché valor valordemercado
-    controvalore waarde marktwaarde värde marknadsvärde 市值 最新市值 持仓市值 参考市值 評価額 時価評価額
-    평가금액 balance amount equity
+    valore wartość controvalore waarde marktwaarde värde marknadsvärde
+    市值 最新市值 持仓市值 参考市值 評価額 時価評価額 평가금액 balance amount equity
 """)
 SHARES = keys("""
     shares quantity qty sharesheld quantityheld unitsheld units numberofshares noofshares sharequantity
@@ -147,6 +149,7 @@ CURRENCIES = (
 _DECORATION = re.compile(
     rf"^\d+\.\s+|\s*[(\[（][^()\[\]]*[)\]）]\W*$|(\s+in)?[\s_]+({CURRENCIES})$", re.IGNORECASE
 )
+_UNSEEN = re.compile(r"[\s\u200b-\u200f\ufeff]")
 _SEPARATOR = re.compile(r"[\s._:|/,-]+")
 
 
@@ -154,7 +157,7 @@ _SEPARATOR = re.compile(r"[\s._:|/,-]+")
 def word(header: str) -> str:
     """The known word that a header is, or else its key."""
     whole = key(header)
-    if whole in KNOWN:
+    if whole in KNOWN or len(header) > LONGEST:
         return whole
     bare = key(_DECORATION.sub("", header))
     if (
@@ -180,6 +183,7 @@ def ticker_rank(header: str) -> float | None:
 
 def spellings(header: str) -> list[str]:
     """The keys of a header whole, without its unit, and of what it explains in brackets."""
+    header = header[:LONGEST]
     explained = re.findall(r"\(([^()]{5,})\)", header)
     return [key(text) for text in (header, _DECORATION.sub("", header), *explained)]
 
@@ -200,6 +204,8 @@ def is_blank(header: str) -> bool:
 
 def split_header(header: str) -> tuple[str, str] | None:
     """The asset and field of a header that joins them, such as "AAPL.Adjusted" or "Close_BRK-B"."""
+    if len(header) > LONGEST:
+        return None
     text = re.sub(r"[()\[\]'\"]", " ", header).strip()
     splits = []
     for cut in _SEPARATOR.finditer(text):
@@ -209,22 +215,22 @@ def split_header(header: str) -> tuple[str, str] | None:
     return max(splits, key=lambda split: (split[1] not in ("LOW", "OPEN"), len(split[1])), default=None)
 
 
-def doubt_spellings(tickers: Iterable[str]) -> list[str]:
-    """A notice of tickers that differ only in letter case or in Unicode form."""
+def doubt_spellings(names: Iterable[str], what: str = "tickers") -> list[str]:
+    """A notice of names that differ only in letter case, spacing or Unicode form."""
     forms: dict[str, list[str]] = {}
-    for ticker in tickers:
-        plain = re.sub(r"[\s\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", ticker))
-        forms.setdefault(plain.casefold(), []).append(ticker)
-    alike = [
-        " and ".join(map(ascii if len({*map(str.casefold, same)}) > 1 else repr, same))
-        for same in forms.values()
-        if len(same) > 1
+    for name in names:
+        plain = _UNSEEN.sub("", unicodedata.normalize("NFKC", name))
+        forms.setdefault(plain.casefold(), []).append(name)
+    alike = []
+    for same in (same for same in forms.values() if len(same) > 1):
+        look_the_same = len({unicodedata.normalize("NFC", name) for name in same}) < len(same)
+        alike.append(" and ".join(map(ascii if look_the_same else repr, same)))
+    if not alike:
+        return []
+    return [
+        f"These {what} differ only in letter case, spacing or Unicode form, and are kept apart: "
+        f"{'; '.join(alike[:6])}{' and more' * (len(alike) > 6)}. If they are the same, spell them alike."
     ]
-    notice = (
-        f"These tickers differ only in letter case, spacing or Unicode form, and are kept apart: "
-        f"{'; '.join(alike[:6])}{' and more' * (len(alike) > 6)}. If they are one asset, spell them alike."
-    )
-    return [notice] if alike else []
 
 
 def clean_text(cell: str) -> str:

@@ -217,7 +217,7 @@ def _without_notes(rows: list[list[str]], body: list[int], ticker: int) -> list[
         is_apart = bool(kept) and (is_apart or at > kept[-1] + 1)
         if _filled(row) == 1:
             is_note = not any(map(looks_numeric, row[:ticker] + row[ticker + 1 :])) and (
-                is_apart or not 0 < words <= longest
+                is_apart or not 0 < words <= longest or not headers.key(row[ticker])
             )
         else:
             is_note = is_apart and words > longest and not any(map(looks_numeric, row))

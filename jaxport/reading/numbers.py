@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxport.errors import InputError
-from jaxport.reading.headers import CURRENCIES
+from jaxport.reading.headers import CURRENCIES, LONGEST
 
 _MISSING = (
     r"[-–—.?*/]*|na|n/a|n\.a\.?|n\.?d\.?|n/d|k\.a\.?|nan|nat|null|none|nil|missing|<na>|\\n|nm|suspended|halted"
@@ -35,7 +35,7 @@ _NUMBER_LIKE = re.compile(
 
 def looks_numeric(cell: str) -> bool:
     """A quick, generous test, for telling rows and columns of data from headers and notes."""
-    return bool(_NUMBER_LIKE.fullmatch(cell))
+    return len(cell) <= LONGEST and bool(_NUMBER_LIKE.fullmatch(cell))
 
 
 def looks_missing(cell: str) -> bool:

@@ -12,13 +12,14 @@ from jaxport.reading.numbers import looks_missing, looks_numeric
 
 PERCENT = re.compile(r"[%％]|percent(age)?|pct|prozent", re.IGNORECASE)
 _CASH = (
-    r"cash|money market|sweep|pending activity|settlement fund|core position|buying power|liquidit\w+"
+    r"cash|money market|sweep|pending activity|settlement fund|core position|buying power|liquidit[^\W_]+"
     r"|margin (balance|loan|debit)|(net )?other (net )?assets|net current assets|(u\.?s\.? )?dollars?|euro"
     r"|(pound )?sterling|barmittel|bargeld|geldmarkt|kasse|guthaben|espèces|efectivo|现金|現金|현금|예수금"
 )
 _IS_CASH = re.compile(rf"\W*(({_CASH}|{headers.CURRENCIES})([\W_]+|$))+", re.IGNORECASE)
 _NAMES_CASH = re.compile(rf"(?<![a-z])({_CASH})(?![a-z])", re.IGNORECASE)
 _CASH_LABEL = re.compile(r"^cash[\s_&(:,]|[\s_](cash|sweep)\W*$|\scash balance", re.IGNORECASE)
+_MONEY_FUND = re.compile(r"[A-Z]{3}XX|\w+\*\*")  # as American exchanges and brokers mark them
 _CASH_CLASS = re.compile(
     r"^(cash|money market|currenc|forex|fx$|futures?$|forwards?$|swaps?$|barmittel|geldmarkt|liquidit)",
     re.IGNORECASE,
@@ -45,7 +46,7 @@ class AmountColumns(NamedTuple):
 
 
 def amount_columns(header: list[str], unusable: Container[int] = ()) -> AmountColumns:
-    ranked: list[list[tuple[int, int]]] = [[], [], [], []]
+    ranked: list[list[tuple[int, bool, int]]] = [[], [], [], []]
     for i, cell in enumerate(header):
         if i in unusable:
             continue
@@ -56,11 +57,16 @@ def amount_columns(header: list[str], unusable: Container[int] = ()) -> AmountCo
         lists = (
             [headers.WHOLE] if is_share else [headers.WEIGHT, headers.WORTH, headers.SHARES, headers.QUOTE]
         )
+        # Of `Value` and `Value in EUR`, only the second is surely in one currency.
         for found, known in zip(ranked, lists, strict=False):
-            found += [(known.index(word), i) for word in words if word in known]
+            found += [
+                (known.index(word), not re.search(headers.CURRENCIES, cell), i)
+                for word in words
+                if word in known
+            ]
     chosen: list[int | None] = []
     for found in ranked:
-        chosen.append(next((i for _, i in sorted(found) if i not in chosen), None))
+        chosen.append(next((i for *_, i in sorted(found) if i not in chosen), None))
     return AmountColumns(*chosen)
 
 
@@ -104,9 +110,11 @@ def row_kinds(listing: Listing, amounts: AmountColumns, traded: Container[str] =
         texts = [ticker] if ticker else [cell for cell in row if not looks_missing(cell)]
         group = next((cells[at] for cells in classes if cells[at]), "")
         is_sum = any(map(is_total, texts)) or (lacks_shares[at] and any(map(_NAMES_TOTAL.search, texts)))
+        # TOTAL may be a ticker, but then its row multiplies out.
+        is_priced = quote[at] > 0 and ticker.isupper() and not abs(shares[at] * quote[at] - value[at]) > 1
         if ticker in traded:
             kinds.append("asset")
-        elif is_sum and not quote[at] > 0:
+        elif is_sum and not is_priced:
             kinds.append("total")
         else:
             is_cash = _is_cash(ticker, name if ticker else " ".join(texts), group, price[at])
@@ -115,6 +123,7 @@ def row_kinds(listing: Listing, amounts: AmountColumns, traded: Container[str] =
 
 
 def _is_cash(ticker: str, name: str, group: str, price: float) -> bool:
+    ticker, name = ticker[: headers.LONGEST], name[: headers.LONGEST]
     # Cash is quoted at par, or not at all.
     is_quoted = bool(np.isfinite(price)) and round(price, 3) not in (0, 1, 100)
     is_named = bool(_NAMES_CASH.search(name) or _IS_CASH.fullmatch(name))
@@ -127,7 +136,7 @@ def _is_cash(ticker: str, name: str, group: str, price: float) -> bool:
         return is_named
     if is_quoted:
         return False
-    is_fund = ticker.endswith("**") or "money market" in f"{ticker} {name}".lower()
+    is_fund = bool(_MONEY_FUND.fullmatch(ticker)) or "money market" in f"{ticker} {name}".lower()
     return (
         is_fund or bool(_CASH_LABEL.search(ticker) or _IS_CASH.fullmatch(name)) or (price == 1 and is_named)
     )

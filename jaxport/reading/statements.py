@@ -98,10 +98,15 @@ def _keep_positions(listing: Listing, amounts: AmountColumns, notices: list[str]
     """Drop headings and notes, which have no amounts, and lots that a summary row already counts."""
     kept, empty = [], []
     summarised = {row[listing.ticker_column] for row in listing.rows if "Summary" in row}
-    for row, ticker in zip(listing.rows, listing.labels(listing.ticker_column), strict=True):
+    for at, (row, ticker) in enumerate(zip(listing.rows, listing.labels(listing.ticker_column), strict=True)):
         cells = [row[i] for i in amounts.sizes()]
         markers = listing.options.missing or ()
         is_empty = all(looks_missing(cell) or cell in markers for cell in cells)
+        if ticker and is_empty and (errors := [c for c in cells if c.startswith("#") and c not in markers]):
+            raise InputError(
+                f"{listing.table.place(at)}: {ticker} has {errors[0]!r} for an amount. "
+                "Correct it, or list it under `missing` to leave such rows out."
+            )
         is_note = not any(map(looks_numeric, cells)) and len(ticker.split()) != 1
         kept.append(not is_empty and not is_note and not ("Lot" in row and ticker in summarised))
         if ticker and (is_empty or is_note):

@@ -109,6 +109,7 @@ def _read_block(
     if table.date_column is None:
         if owners is not None:
             raise InputError("No column of dates was found. Name it with `date_column`.")
+        _refuse_times(values, assets)
         notices.append("There are no dates, so the rows are taken as oldest first.")
         return Block(None, assets, values, layout.fields, notices, in_percent)
 
@@ -234,6 +235,17 @@ def _short_rows(table: Table) -> list[str]:
         )
     notice = f"Rows shorter than the header are taken to end in empty cells: line {some(short)}."
     return [notice] if len(short) else []
+
+
+def _refuse_times(values: np.ndarray, assets: list[str]) -> None:
+    """A spreadsheet writes Unix times as 1.70415E+12, or with separators, and they then pass for prices."""
+    first, steps = values[:, 0], np.diff(values[:, 0])
+    is_vast = values.shape[1] > 1 and first.min() > max(1e9, 1000 * values[0, 1])
+    if is_vast and ((steps >= 0).all() or (steps <= 0).all()):
+        raise InputError(
+            f"Column {assets[0]!r} looks like Unix times that a spreadsheet has reformatted. "
+            "Use the file as it was downloaded, or write the dates as 2020-01-31."
+        )
 
 
 def _refuse_bars(values: np.ndarray, layout: Layout, kind: str, options: ReadOptions) -> None:
