@@ -242,7 +242,7 @@ def _delimiter(head: str, by_ticker: bool) -> str:
 def _delimiter_of_header(head: str) -> str | None:
     """The one that makes most cells of a line that has a header for tickers."""
     splits = [
-        (len(cells), mark)
+        (sum(map(bool, cells)), mark)
         for line in head[:20_000].splitlines()[:100]
         for mark in ";|,\t"
         if len(cells := line.split(mark)) > 1 and any(headers.ticker_rank(cell) is not None for cell in cells)

@@ -130,7 +130,7 @@ SHARES = keys("""
     stückzahl anzahl bestand menge nominale nominal stücknominale quantité cantidad quantità quantidade aantal
     antal 数量 持仓数量 股票余额 证券数量 持股数 股數 保有数量 保有株数 株数 수량 보유수량 amount
 """)
-QUOTE = keys("currentprice marketprice markprice mark aktuellerkurs 市价 現在値") + tuple(
+QUOTE = keys("currentprice marketprice mktprice markprice mark aktuellerkurs 市价 現在値") + tuple(
     name for name in CLOSE + PRICE if name not in WORTH
 )
 CLASS = keys("""

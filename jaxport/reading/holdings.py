@@ -13,9 +13,7 @@ from jaxport.reading.frames import select_assets, some
 from jaxport.reading.listings import Listing, listing_options, load_listings
 from jaxport.reading.paths import describe_files, list_files, naming
 from jaxport.reading.quotes import Quotes
-from jaxport.reading.statements import Statement, read_statement
-
-CENTS = 1e-4  # a total this near the sum of its rows, relatively, differs only by rounding
+from jaxport.reading.statements import CENTS, Statement, read_statement
 
 
 class Account(NamedTuple):
@@ -46,8 +44,8 @@ def read_holdings(
     notices: list[str] = []
     for file in paths:
         with naming(file):
-            for listing in load_listings(file, settings, _count_amounts):
-                accounts.append(_account(listing, quotes, notices))
+            listings = load_listings(file, settings, _count_amounts)
+            accounts += [_account(listing, quotes, notices, len(listings) == 1) for listing in listings]
     with naming(describe_files(paths)):
         rows, wealth = accounts[0] if len(accounts) == 1 else _combined(accounts)
         groups = rows.groupby(level=0, sort=False)
@@ -76,7 +74,7 @@ def _combined(accounts: list[Account]) -> Account:
     return Account(rows.assign(weight=rows["value"] / wealth), wealth)
 
 
-def _account(listing: Listing, quotes: Quotes, notices: list[str]) -> Account:
+def _account(listing: Listing, quotes: Quotes, notices: list[str], is_alone: bool) -> Account:
     statement = read_statement(listing, quotes.tickers)
     rows = statement.rows
     is_asset = rows["kind"] == "asset"
@@ -87,13 +85,16 @@ def _account(listing: Listing, quotes: Quotes, notices: list[str]) -> Account:
     is_asset = rows["kind"] == "asset"
     if (others := rows.index[~is_asset].unique()).size:
         notices.append(f"Counted as cash: {some(others)}.")
+    if alike := [name for name in rows.index[is_asset].unique() if positions.reads_as_cash(name)]:
+        notices.append(f"Taken as a ticker: {some(alike)}. If it is cash, write `cash balance` instead.")
     has_weights = rows["weight"][is_asset].notna().all() and rows["weight"].notna().any()
     if not has_weights:
         unvalued = rows["value"].isna() & is_asset
         rows.loc[unvalued, "value"] = _values(rows["shares"][unvalued], quotes)
     wealth = None
     if rows["value"][is_asset].notna().all() and rows["value"].notna().any():
-        wealth = _wealth(rows, totals, statement, has_weights, notices)
+        # Beside other tables, the weights may be shares of them all.
+        wealth = _wealth(rows, totals, statement, has_weights and is_alone, notices)
     if wealth is not None:
         rows["weight"] = rows["value"] / wealth
     else:
@@ -143,7 +144,7 @@ def _wealth(
         wealth = listed if len(weighed) < len(rows) else implied
     if wealth != listed:
         notices.append(
-            f"The rows add up to {listed:,.2f}, but the file shows a total of {wealth:,.2f}. "
+            f"The rows add up to {listed:,.2f}, but the file's total or weights show {wealth:,.2f}. "
             "The difference counts as cash."
         )
     elif not has_cash:

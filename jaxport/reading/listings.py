@@ -1,5 +1,6 @@
 """Finding a table with a row for each ticker, among titles, small print and other tables."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +12,15 @@ import pyarrow as pa
 
 from jaxport.errors import InputError, suggestion
 from jaxport.reading import headers
+from jaxport.reading.dates import read_stamp
 from jaxport.reading.files import Sheet, load_sheets
 from jaxport.reading.finding import Table, choose_tables
 from jaxport.reading.numbers import decimal_mark, looks_missing, looks_numeric, parse_numbers
 from jaxport.reading.options import ReadOptions, read_options
 
 MAX_CELLS = 5 * 10**6
+_TOO_SMALL = re.compile(r"^<\s*0[.,]0*1")  # as funds write the weight of their least holdings
+_SHORT_TICKER = re.compile(r"[A-Z]{1,5}([./ -][A-Z]{1,2})*")
 _DATED_ONLY = ("date_column", "date_order", "timezone", "layout")
 # These mark a missing number, but are also tickers and labels: NA is a bank, a country and a region.
 _ALSO_LABELS = ("NA", "NM", "ND", "NAN", "NAT", "NIL", "NULL", "NONE", "None", "Suspended", "Halted")
@@ -31,6 +35,7 @@ class Listing:
     rows: list[list[str]]
     ticker_column: int
     options: ReadOptions
+    page: list[list[str]]  # every row of the sheet
 
     def labels(self, column: int) -> list[str]:
         """A column as text, which is empty where a cell is missing."""
@@ -39,12 +44,19 @@ class Listing:
 
     def numbers(self, column: int) -> tuple[np.ndarray, np.ndarray | None]:
         """A column's values, and a mask of those written with a percent sign."""
-        cells = pa.chunked_array([[row[column] or None for row in self.rows]], pa.string())
+        texts = [_TOO_SMALL.sub("0", row[column]) or None for row in self.rows]
+        cells = pa.chunked_array([texts], pa.string())
 
         def place(row: int) -> str:
             return f"{self.table.place(row)}, column {self.header[column]!r}"
 
         return parse_numbers(cells, self.decimal, self.options.missing or (), place)
+
+    def outside(self) -> dict[int, list[str]]:
+        """The filled cells of the sheet's other rows, such as titles and headings, by row number."""
+        own = set(self.table.rows.tolist())
+        rows = enumerate(self.page, -(self.table.sheet.header is not None))
+        return {at: list(filter(None, row)) for at, row in rows if at not in own and any(row)}
 
     def keep(self, kept: list[bool] | np.ndarray) -> None:
         self.table.rows = self.table.rows[np.array(kept, bool)]
@@ -128,7 +140,7 @@ def _headed(
         is_apart = at > 0 and _filled(rows[at - 1]) < 2
         # Within a table, "Stock" or "Fund" is a label, so a new header must stand out in some other way.
         stands_out = not header or _filled(row) > 2 * _filled(header) or _is_new_header(row, is_apart)
-        stands_out |= is_apart and _filled(row) > _filled(header)
+        stands_out |= is_apart and (_filled(row) > _filled(header) or len({*row} & {*header} - {""}) > 1)
         if not stands_out or _filled(row) < 2 or row[0].startswith("# "):
             body.append(at)
         elif _ticker_columns(row, options.ticker_column) and sum(map(looks_numeric, row)) < _filled(row) - (
@@ -141,12 +153,18 @@ def _headed(
             body.append(at)
     found = [_listing(sheet, rows, start, own, options) for start, own in sections.values()]
     found = [listing for listing in found if listing.rows]
-    best = max((worth(listing.header) for listing in found), default=0)
-    found = [listing for listing in found if worth(listing.header) == best]
+    merits = [(worth(each.header), _has_codes(each)) for each in found]
+    best = max(merits, default=None)
+    found = [listing for listing, merit in zip(found, merits, strict=True) if merit == best]
     if len(found) > 1:
         for listing in found:
             listing.table.title = f"{sheet.title} from {listing.table.place(0).lower()}".strip()
     return found
+
+
+def _has_codes(listing: Listing) -> bool:
+    """Rather than only names."""
+    return (headers.ticker_rank(listing.header[listing.ticker_column]) or 0) < len(headers.TICKER)
 
 
 def _is_new_header(row: list[str], is_apart: bool) -> bool:
@@ -178,9 +196,16 @@ def _unheaded(sheet: Sheet, rows: list[list[str]], options: ReadOptions) -> list
         if below and sheet.lengths is not None and sheet.lengths[start] == sheet.lengths[wide[1]] - 1:
             rows[start] = ["", *top[:-1]] if below[0][-1] else top  # R writes no header over its row names
         listing = _listing(sheet, rows, start, [*range(start + 1, len(rows))], options, first)
+    labels = [row[first] for row in listing.rows]
+    if labels and all(re.fullmatch(r"[-+]?\d*[.,]\d+%?|\d+%", label) or _is_date(label) for label in labels):
+        return []  # the tickers run across, as in a table of prices
     if not headers.is_blank(listing.header[first]):
         listing.table.notices.append(f"The tickers are from the column {top[first]!r} (ticker_column).")
     return [listing] if listing.rows else []
+
+
+def _is_date(label: str) -> bool:
+    return (stamp := read_stamp(label)) is not None and stamp.form == "text"
 
 
 def _listing(
@@ -194,18 +219,24 @@ def _listing(
     header = rows[start]
     body = [at for at in body if any(rows[at]) and not rows[at][0].startswith("# ")]
     if ticker is None:
-        # The fund's own ticker is the same in every row, and a column of codes may be mostly empty.
-        full = [rows[at] for at in body if _filled(rows[at]) > 1]
-        columns = _ticker_columns(header, options.ticker_column)
-        cells = {i: [row[i] for row in full if not is_absent(row[i])] for i in columns}
-        counts = {i: len(set(cells[i])) for i in columns}
-        most = max(counts.values())
-        ticker = min(
-            columns, key=lambda i: (not counts[i], counts[i] == 1 and most > 1 and len(cells[i]) == len(full))
-        )
+        ticker = _best_ticker_column(header, [rows[at] for at in body if _filled(rows[at]) > 1], options)
     body = _without_notes(rows, body, ticker)
     table = Table(sheet, sheet.title, [header], np.array(body, int) - (sheet.header is not None))
-    return Listing(table, header, [rows[at] for at in body], ticker, options)
+    return Listing(table, header, [rows[at] for at in body], ticker, options, rows)
+
+
+def _best_ticker_column(header: list[str], rows: list[list[str]], options: ReadOptions) -> int:
+    columns = _ticker_columns(header, options.ticker_column)
+    cells = {i: [row[i] for row in rows if not is_absent(row[i])] for i in columns}
+    any_varies = any(len(set(own)) > 1 for own in cells.values())
+
+    def faults(i: int) -> tuple[bool, ...]:
+        is_the_funds_own = any_varies and len(set(cells[i])) == 1 and len(cells[i]) == len(rows)
+        is_unsure = (headers.ticker_rank(header[i]) or 0) >= headers.TICKER.index("isin")
+        are_short = 2 * sum(bool(_SHORT_TICKER.fullmatch(cell)) for cell in cells[i]) > len(cells[i])
+        return not cells[i], is_the_funds_own, is_unsure and not are_short
+
+    return min(columns, key=faults)
 
 
 def _without_notes(rows: list[list[str]], body: list[int], ticker: int) -> list[int]:
@@ -220,7 +251,7 @@ def _without_notes(rows: list[list[str]], body: list[int], ticker: int) -> list[
                 is_apart or not 0 < words <= longest or not headers.key(row[ticker])
             )
         else:
-            is_note = is_apart and words > longest and not any(map(looks_numeric, row))
+            is_note = is_apart and not 0 < words <= longest and not any(map(looks_numeric, row))
         if not is_note:
             kept.append(at)
             longest, is_apart = max(longest, words), False
@@ -240,7 +271,13 @@ def _checked(listing: Listing) -> Listing:
                 "Name the column, or put quotes round cells that contain the delimiter."
             )
     last = table.rows[-1]
-    if sheet.ends_abruptly and last == len(sheet.lengths) - 1 and sheet.lengths[last] < width:
+    is_footnote = len(table.rows) > 1 and table.rows[-2] < last - 1
+    if (
+        sheet.ends_abruptly
+        and not is_footnote
+        and last == len(sheet.lengths) - 1
+        and sheet.lengths[last] < width
+    ):
         raise InputError(
             f"Line {last + 1} stops short, as if the file were cut off. Fetch it again or remove the line."
         )

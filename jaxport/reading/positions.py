@@ -5,14 +5,16 @@ from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from jaxport.reading import headers
 from jaxport.reading.listings import Listing
-from jaxport.reading.numbers import looks_missing, looks_numeric
+from jaxport.reading.numbers import looks_missing, looks_numeric, parse_numbers
 
 PERCENT = re.compile(r"[%％]|percent(age)?|pct|prozent", re.IGNORECASE)
 _CASH = (
-    r"cash|money market|sweep|pending activity|settlement fund|core position|buying power|liquidit[^\W_]+"
+    r"cash|money market|sweep|pending activity|settlement fund|core position"
+    r"|payables?|receivables?|liquidit[^\W_]+"
     r"|margin (balance|loan|debit)|(net )?other (net )?assets|net current assets|(u\.?s\.? )?dollars?|euro"
     r"|(pound )?sterling|barmittel|bargeld|geldmarkt|kasse|guthaben|espèces|efectivo|现金|現金|현금|예수금"
 )
@@ -20,6 +22,7 @@ _IS_CASH = re.compile(rf"\W*(({_CASH}|{headers.CURRENCIES})([\W_]+|$))+", re.IGN
 _NAMES_CASH = re.compile(rf"(?<![a-z])({_CASH})(?![a-z])", re.IGNORECASE)
 _CASH_LABEL = re.compile(r"^cash[\s_&(:,]|[\s_](cash|sweep)\W*$|\scash balance", re.IGNORECASE)
 _MONEY_FUND = re.compile(r"[A-Z]{3}XX|\w+\*\*")  # as American exchanges and brokers mark them
+_CASH_LINE = re.compile(r"(total )?cash( balance| (&|and) [a-z ]+)?\W*", re.IGNORECASE)
 _CASH_CLASS = re.compile(
     r"^(cash|money market|currenc|forex|fx$|futures?$|forwards?$|swaps?$|barmittel|geldmarkt|liquidit)",
     re.IGNORECASE,
@@ -27,10 +30,11 @@ _CASH_CLASS = re.compile(
 _TOTAL = r"(sub-? ?)?totals?|totale|totaal|summe|gesamt\w*|合计|合計|总计|小计|합계"
 _WHOLE = r"account|portfolio|grand|positions?|holdings|net|assets|market|value|equity|securities|cash"
 _IS_TOTAL = re.compile(
-    rf"(({_WHOLE}) )*({_TOTAL}|sum|net assets|net liquidation|(account|portfolio) value)( ({_WHOLE}))*\W*",
+    rf"(({_WHOLE}) )*({_TOTAL}|sum|net assets|net liquidation|(account|portfolio) value)( ({_WHOLE}))*"
+    r"( ?\(.*\))?\W*",
     re.IGNORECASE,
 )
-_NAMES_TOTAL = re.compile(rf"\b({_TOTAL})\b", re.IGNORECASE)
+NAMES_TOTAL = re.compile(rf"\b({_TOTAL})\b", re.IGNORECASE)
 # Under "Type", these say how a position is financed, and not what it is.
 _FINANCING = {"", "cash", "margin", "short", "long", "financing"}
 
@@ -57,6 +61,8 @@ def amount_columns(header: list[str], unusable: Container[int] = ()) -> AmountCo
         lists = (
             [headers.WHOLE] if is_share else [headers.WEIGHT, headers.WORTH, headers.SHARES, headers.QUOTE]
         )
+        if words[1].endswith(("weight", "weighting", "weights", "weightings")):
+            ranked[0].append((len(headers.WHOLE), False, i))
         # Of `Value` and `Value in EUR`, only the second is surely in one currency.
         for found, known in zip(ranked, lists, strict=False):
             found += [
@@ -93,6 +99,36 @@ def is_total(label: str) -> bool:
     return bool(_IS_TOTAL.fullmatch(label))
 
 
+def cash_outside(listing: Listing) -> float | None:
+    """The account's cash, if one line above or below the table gives it, as `Total cash: 20,000` does."""
+    lines = {
+        at: cells[1]
+        for at, cells in listing.outside().items()
+        if len(cells) == 2
+        and _CASH_LINE.fullmatch(cells[0])
+        and looks_numeric(cells[1])
+        and "%" not in cells[1]
+    }
+    if len(set(lines.values())) != 1:
+        return None
+    at, text = lines.popitem()
+    cells = pa.chunked_array([[text]])
+    return float(parse_numbers(cells, listing.decimal, (), lambda _: f"Line {at + 1}")[0][0])
+
+
+def under_short_heading(listing: Listing) -> np.ndarray:
+    """Marks the rows between a heading such as `Short positions` and the next heading."""
+    headings = {at: cells[0] for at, cells in listing.outside().items() if len(cells) == 1}
+    are_short = [
+        bool(re.fullmatch(r"(?i)shorts?( positions?| sales| stocks)?\W*", h)) for h in headings.values()
+    ]
+    return np.array([False, *are_short])[np.searchsorted(list(headings), listing.table.rows)]
+
+
+def reads_as_cash(label: str) -> bool:
+    return bool(_IS_CASH.fullmatch(label[: headers.LONGEST]))
+
+
 def numbers_under(listing: Listing, column: int | None) -> np.ndarray:
     return np.full(len(listing.rows), np.nan) if column is None else listing.numbers(column)[0].copy()
 
@@ -109,10 +145,11 @@ def row_kinds(listing: Listing, amounts: AmountColumns, traded: Container[str] =
     for at, (row, ticker, name) in enumerate(zip(listing.rows, tickers, names, strict=True)):
         texts = [ticker] if ticker else [cell for cell in row if not looks_missing(cell)]
         group = next((cells[at] for cells in classes if cells[at]), "")
-        is_sum = any(map(is_total, texts)) or (lacks_shares[at] and any(map(_NAMES_TOTAL.search, texts)))
-        # TOTAL may be a ticker, but then its row multiplies out.
-        is_priced = quote[at] > 0 and ticker.isupper() and not abs(shares[at] * quote[at] - value[at]) > 1
-        if ticker in traded:
+        is_sum = any(map(is_total, texts)) or (lacks_shares[at] and any(map(NAMES_TOTAL.search, texts)))
+        is_priced = (
+            quote[at] > 0 and ticker.isupper() and name and not is_total(name)
+        )  # TOTAL may be a ticker
+        if ticker in traded and not lacks_shares[at]:
             kinds.append("asset")
         elif is_sum and not is_priced:
             kinds.append("total")
@@ -123,20 +160,17 @@ def row_kinds(listing: Listing, amounts: AmountColumns, traded: Container[str] =
 
 
 def _is_cash(ticker: str, name: str, group: str, price: float) -> bool:
-    ticker, name = ticker[: headers.LONGEST], name[: headers.LONGEST]
     # Cash is quoted at par, or not at all.
     is_quoted = bool(np.isfinite(price)) and round(price, 3) not in (0, 1, 100)
-    is_named = bool(_NAMES_CASH.search(name) or _IS_CASH.fullmatch(name))
-    if _IS_CASH.fullmatch(ticker):  # CASH and USD are also tickers
+    is_named = bool(_NAMES_CASH.search(name) or reads_as_cash(name))
+    if reads_as_cash(ticker):  # CASH and USD are also tickers
         is_listed = ticker.isupper() and ticker.isalpha() and not is_named and not _CASH_CLASS.search(group)
         return not (is_listed and (is_quoted or (name and price != 1)))
     if _CASH_CLASS.search(group):  # a fund of bills that someone files under Cash is still an asset
         return not (is_quoted and ticker and group.lower() == "cash")
     if not ticker:
-        return is_named
+        return is_named or price == 1
     if is_quoted:
         return False
     is_fund = bool(_MONEY_FUND.fullmatch(ticker)) or "money market" in f"{ticker} {name}".lower()
-    return (
-        is_fund or bool(_CASH_LABEL.search(ticker) or _IS_CASH.fullmatch(name)) or (price == 1 and is_named)
-    )
+    return is_fund or bool(_CASH_LABEL.search(ticker) or reads_as_cash(name)) or (price == 1 and is_named)

@@ -16,6 +16,7 @@ from jaxport.reading.positions import AmountColumns
 
 MAX_GROSS = 4  # weights whose sizes add up to more than this are not fractions of an account
 MIN_PERCENT = 20  # and those that add up to less than this may not be percentages
+CENTS = 1e-4  # a total this near the sum of its rows, relatively, differs only by rounding
 MAX_ROUNDING = 0.03  # of a sum of weights
 _SIDE = headers.keys("side longshort ls direction position positiontype positionside type")
 _ACTION = headers.keys("action side buysell type transactiontype transcode activity")
@@ -50,16 +51,19 @@ def read_statement(listing: Listing, traded: Container[str]) -> Statement:
     )
     if np.isnan(value[kinds == "asset"]).all() and amounts.weight is not None and not is_cash.all():
         value[:] = np.nan
-    is_short = (shares < 0) | (value < 0) | (weight < 0)
+    is_short = (shares < 0) | (value < 0) | (weight < 0) | positions.under_short_heading(listing)
     for sides in positions.labels_under(listing, _SIDE):
         is_short |= np.array([side.lower() in ("short", "s") for side in sides]) & ~is_cash
     rows = pd.DataFrame({"weight": weight, "value": value, "shares": shares})
     rows.loc[is_short & (kinds == "asset")] = -rows.abs()
+    rows = rows.assign(ticker=tickers, kind=kinds)
+    if not is_cash.any() and amounts.weight is None and (cash := positions.cash_outside(listing)):
+        rows.loc[len(rows)] = {"value": cash, "ticker": f"{cash:,.2f} outside the table", "kind": "cash"}
     used = [listing.header[i] for i in amounts.sizes()]
     if any(used):
         notices.insert(0, f"The holdings are from the column{'s' * (len(used) > 1)} {some(map(repr, used))}.")
     currencies = _currencies(listing, amounts, kinds) if is_local else []
-    return Statement(rows.assign(ticker=tickers, kind=kinds), rounding, currencies, notices + listing.notices)
+    return Statement(rows, rounding, currencies, notices + listing.notices)
 
 
 def _amounts(listing: Listing) -> AmountColumns:
@@ -152,6 +156,8 @@ def _tickers(
                 kinds[at] = "total"
             else:
                 raise InputError(f"{listing.table.place(at)} has no ticker. Add it or remove the row.")
+        elif positions.NAMES_TOTAL.search(ticker) and np.isclose(sizes[at], [section, whole], CENTS).any():
+            kinds[at] = "total"
         section = 0.0 if kinds[at] == "total" else section + sizes[at]
         whole += 0.0 if kinds[at] == "total" else sizes[at]
     if unlisted:

@@ -52,6 +52,12 @@ def test_codes_and_labels_stay_text(write):
     assert list(facts.index) == ["0700", "7203", "X"]
 
 
+def test_labels_that_look_alike(write):
+    facts = read_assets(write("ticker,sector\nA,Café bar\nB,Cafe\u0301\u00a0bar\nC,Oil\nD,OIL\n"))
+    assert list(facts["sector"]) == ["Café bar", "Café bar", "Oil", "OIL"]
+    assert "'Oil' and 'OIL'" in facts.attrs["notices"][0]
+
+
 def test_a_stray_word_among_numbers_is_pointed_out(write):
     path = write(PLAIN + "PG,Staples,soon\n")
     assert "Line 4, column 'beta': 'soon'" in read_assets(path).attrs["notices"][0]

@@ -39,6 +39,18 @@ VALUED = {
     "a fund": "Fund Name:,Example\nTicker Symbol:,EXF\n\nFund Ticker,Holding Ticker,Name,Asset Class,Shares,"
     "MarketValue\nEXF,KO,Cola,Equity,600,30000\nEXF,BRK.B,Berkshire,Equity,200,50000\n"
     "EXF,XYZ,Agency Fund,Money Market,150,15000\nEXF,-,US DOLLAR,-,5000,5000\nEXF,ESZ1,Mini,Futures,3,0\n",
+    "a sum under another name": VALUES.replace("cash", "Total of my shares,80000\ncash"),
+    "a sum of every column": "ticker,shares,price,value\nKO,600,50,30000\nBRK.B,200,250,50000\n"
+    "ABCXX,20000,1,20000\nTOTAL,20800,301,100000\n",
+    "cash above the table": 'Total cash:,"20,000.00"\n\nCode,Value (£)\nKO,30000\nBRK.B,50000\n,80000\n',
+    "footnotes": "Kind,Ticker,Value\nEquity,KO,30000\nEquity,BRK.B,50000\nCash,,20000\n\nNotes\nP,pending",
+    "local and converted values": "Symbol/ISIN,Amount,Value,Value in EUR\nKO,600,USD 33000,30000\n"
+    "BRK.B,200,USD 55000,50000\nCASH & CASH FUND (EUR),,EUR 20000,20000\n",
+    "codes beside tickers": "Name,CUSIP,Identifier,Shares,Value\nCola,111111111,KO,600,30000\n"
+    "Berkshire,222222222,BRK.B,200,50000\nTreasury Obligations,333333333,,20000,20000\n",
+    "a fund in sections": ",Holdings,Ticker,% of fund*,Market value\n,Cola,KO,30%,30000\n"
+    ",Berkshire,BRK.B,50%,50000\n,Dust,XOM,<0.01%,0\n\nReserves\n\n"
+    ",Holdings,% of fund*,Market value\n,Bills,20%,20000\n",
     "a statement of many tables": "Statement,Header,Field,Text\nStatement,Data,Period,March\n"
     "Open,Header,Level,Currency,Symbol,Quantity,Close Price,Value,% of NAV\n"
     "Open,Data,Summary,USD,KO,600,50,30000,30\nOpen,Data,Lot,USD,KO,600,50,30000,\n"
@@ -116,6 +128,7 @@ def test_missing_stale_and_ambiguous_prices(write):
         "ticker,shares,value\nKO,600,30000\nBRK.B,-200,50000\ncash,,120000\n",
         "ticker,side,shares,price\nKO,Long,600,50\nBRK.B,Short,200,250\ncash,,120000,\n",
         "ticker,weight\nKO,30\nBRK.B,-50\n",
+        "ticker,value\nLong positions\nKO,30000\nShort positions\nBRK.B,50000\ncash,120000\n",
     ],
 )
 def test_short_positions(write, text):
@@ -131,6 +144,15 @@ def test_assets_that_are_named_like_cash_or_totals(write):
     rows += "DG,Dollar General,1,50\n"
     holdings = read_holdings(write("ticker,name,shares,price\n" + rows))
     assert list(holdings["weight"]) == [0.2] * 5
+
+
+def test_cash_where_the_market_has_a_ticker_of_that_name(write):
+    prices = {"KO": 50, "CASH": 10}
+    assert weights(read_holdings(write("ticker,shares,value\nKO,6,300\nCASH,,100\n"), prices)) == {"KO": 0.75}
+    doubted = read_holdings(write("ticker,shares\nKO,6\nCASH,10\n"), prices)
+    assert weights(doubted) == {"KO": 0.75, "CASH": 0.25}
+    assert "write `cash balance`" in " ".join(doubted.attrs["notices"])
+    assert weights(read_holdings(write("ticker,shares\nKO,6\ncash balance,100\n"), prices)) == {"KO": 0.75}
 
 
 def test_a_holding_without_a_ticker_is_not_lost(write):
@@ -182,6 +204,9 @@ def test_each_remedy_works(write, text, message, remedy, weight):
         ("ticker,sector\nKO,Staples\n", "No column is known"),
         ("ticker,shares,value\nKO,1,50\nPG,2", "cut off"),
         ("", "No table"),
+        ("KO,PG\n0.3,0.5\n", "a row for each asset"),
+        ("date,KO\n2020-01-02,0.5\n", "a row for each asset"),
+        ("ticker,value\nKO,#REF!\nPG,1\n", "Line 2: KO has '#REF!'"),
     ],
 )
 def test_refusals_name_the_cause(write, text, message):
