@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxport.errors import InputError
 from jaxport.reading import headers
@@ -123,10 +124,15 @@ def factor_notices(columns: Columns, layout: Layout) -> list[str]:
     factors = [
         layout.header[i]
         for i in columns.others
-        if headers.key(layout.header[i]) in headers.FACTOR and len(columns.body.column(i).unique()) > 1
+        if headers.key(layout.header[i]) in headers.FACTOR and _varies(columns.body.column(i))
     ]
     return [
         f"The column {factor!r} is not applied, so a split or dividend shows as a fall. "
         "Adjust the prices by it, in a column headed `adj_close`."
         for factor in dict.fromkeys(factors)
     ]
+
+
+def _varies(cells: pa.ChunkedArray) -> bool:
+    filled = cells.drop_null()
+    return len(filled) > 0 and pc.any(pc.not_equal(filled, filled[0])).as_py()

@@ -6,6 +6,7 @@ import pandas as pd
 from jaxport.errors import InputError
 from jaxport.reading import headers
 from jaxport.reading.columns import Columns, named_column
+from jaxport.reading.files import MAX_VALUES
 from jaxport.reading.finding import distinct_texts
 from jaxport.reading.frames import some
 from jaxport.reading.numbers import looks_numeric
@@ -102,11 +103,13 @@ def split_series(
     tickers: dict[str, str] = {}
     for i in columns.others:
         word = headers.key(header[i])
-        if word not in headers.SERIES + headers.VENUE:
+        if word not in headers.SERIES and not (
+            word in headers.VENUE and _may_repeat(columns, len(assets), owners)
+        ):
             continue
         texts, codes = distinct_texts(columns.body.column(i))
         series = [headers.clean_text(text) for text in texts.to_pylist()]
-        if series == assets or (word in headers.VENUE and len(series) == 1):
+        if series == assets or set(series) <= set(_ORDINARY_SERIES):
             continue
         is_split = np.ones(len(assets), bool)
         if word in headers.VENUE:  # a stock that moves to another exchange is still one asset
@@ -126,6 +129,16 @@ def split_series(
         renumbered, distinct = pd.factorize(np.array(names, object))
         assets, owners = list(distinct), renumbered.astype(np.int32)[pair_of_row]
     return assets, owners, tickers
+
+
+def _may_repeat(columns: Columns, count: int, owners: np.ndarray) -> bool:
+    """A quick test of whether any asset has two rows of one date."""
+    dates = len(columns.table.date_texts)
+    if count * dates > MAX_VALUES:
+        return True
+    seen = np.zeros(count * dates, bool)
+    seen[owners * np.int64(dates) + columns.table.date_codes] = True
+    return bool(np.count_nonzero(seen) < len(owners))
 
 
 def fill_down(codes: np.ndarray) -> np.ndarray:
