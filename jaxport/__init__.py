@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from jaxport.model.limits import ExposureLimit, GroupLimit
     from jaxport.model.mandate import Mandate
     from jaxport.model.market import FactorCovariance, Market
+    from jaxport.reading.assets import read_assets
+    from jaxport.reading.holdings import read_holdings
     from jaxport.reading.prices import read_prices, read_returns
     from jaxport.result import Result
     from jaxport.run.sweep import sweep
@@ -28,6 +30,8 @@ __all__ = [
     "Result",
     "estimate",
     "load",
+    "read_assets",
+    "read_holdings",
     "read_prices",
     "read_returns",
     "sweep",
@@ -45,6 +49,8 @@ _HOMES = {
     "Result": "result",
     "estimate": "estimation.markets",
     "load": "store.folder",
+    "read_assets": "reading.assets",
+    "read_holdings": "reading.holdings",
     "read_prices": "reading.prices",
     "read_returns": "reading.prices",
     "sweep": "run.sweep",

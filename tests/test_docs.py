@@ -95,7 +95,7 @@ def test_the_config_reference_is_complete(table):
 def test_the_config_reference_gives_the_defaults_of_sweep():
     text, checked = section("config.md", "[grid]") + section("config.md", "[solver]"), 0
     for name, parameter in inspect.signature(jp.sweep).parameters.items():
-        if parameter.default not in (None, parameter.empty):
+        if parameter.default not in (None, parameter.empty) and name != "fresh":  # a flag, not a key
             written = re.search(rf"^\| `{name}` \| `?(.*?)`? \|", text, re.M)[1]
             assert tomllib.loads(f"{name} = {written}")[name] == parameter.default
             checked += 1
@@ -104,7 +104,16 @@ def test_the_config_reference_gives_the_defaults_of_sweep():
 
 @pytest.mark.parametrize("table", ["cells", "periods", "weights", "checks", "benchmarks"])
 def test_the_column_reference_is_complete(table):
-    columns = CHECK_COLUMNS if table == "checks" else getattr(made(market()), table)
+    everything = jp.Mandate(
+        initial_weights={"A": 0.1},
+        benchmark={"A": 1},
+        max_short=1,
+        trade_fee=1e-4,
+        max_turnover=2,
+        relax_turnover=True,
+        frozen=["D"],
+    )
+    columns = CHECK_COLUMNS if table == "checks" else getattr(made(market(), everything), table)
     assert set(entries(section("results.md", table))) == set(columns)
 
 

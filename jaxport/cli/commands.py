@@ -35,7 +35,7 @@ def sweep(args: Namespace) -> int:
     flags = {"workers": args.workers, "address": args.address, "device": args.device}
     keywords |= {name: value for name, value in flags.items() if value is not None}
     out = args.out.expanduser()
-    result = jaxport.sweep(market, mandate, out=out, **keywords)
+    result = jaxport.sweep(market, mandate, out=out, fresh=args.fresh, **keywords)
     result.to_csv(out)
     page = result.to_html(out / "report.html")
     print(result.summary())

@@ -8,12 +8,15 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from jaxport.cli.mandates import mandate_from_config
 from jaxport.cli.sources import DATA_KEYS, ESTIMATE_KEYS, market_from_config
 from jaxport.cli.toml import read_toml
 from jaxport.errors import InputError, suggestion
 from jaxport.model.grid import MAX_AXIS
 from jaxport.model.mandate import Mandate
 from jaxport.model.market import Market
+from jaxport.model.ranges import COUNTS
+from jaxport.model.sums import NO_BOUND
 from jaxport.run.sweep import sweep
 
 RANGED_KEYS = ("cardinality", "risk_aversion", "model")
@@ -49,6 +52,8 @@ def read_config(path: Path) -> tuple[Market, Mandate, dict[str, Any]]:
     for key in RANGED_KEYS:
         if key in grid:
             grid[key] = axis_values(key, grid[key])
+    if isinstance(grid.get("vary"), dict):
+        grid["vary"] = _varied(grid["vary"])
     estimate = tables["estimate"]
     if isinstance(errors := estimate.get("mean_error"), dict) and "low" not in errors:
         # The assets are not known yet, but here nothing else has a table inside a table.
@@ -59,7 +64,19 @@ def read_config(path: Path) -> tuple[Market, Mandate, dict[str, Any]]:
     market = market_from_config(tables["data"], estimate, path.parent)
     assets = set(map(str, market.assets))
     keywords = _join_tickers(grid, assets) | tables["solver"]
-    return market, Mandate(**_join_tickers(tables["mandate"], assets)), keywords
+    mandate = mandate_from_config(tables["mandate"], tables["data"].get("assets"), market, path.parent)
+    return market, mandate, keywords
+
+
+def _varied(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Without quotes, TOML reads sector.max as a table sector that holds max."""
+    axes: dict[str, Any] = {}
+    for key, given in table.items():
+        if isinstance(given, dict) and given and set(given) <= set(NO_BOUND) and key not in KEYS["mandate"]:
+            axes |= _varied(given, f"{prefix}{key}.")
+        else:
+            axes[prefix + key] = axis_values(prefix + key, given)
+    return axes
 
 
 def check_keys(written: dict[str, Any]) -> None:
@@ -82,6 +99,8 @@ def _home(key: str) -> str:
     """Where a setting belongs that is spelt correctly, or goes by the paper's name."""
     if key == "out":
         return " Give the run folder on the command line, with --out."
+    if key == "fresh":
+        return " Ask for it on the command line, with --fresh."
     if key.lower() in ("k", "theta"):
         return f" Did you mean {'cardinality' if key.lower() == 'k' else 'risk_aversion'!r}, in [grid]?"
     return next((f" It belongs in [{name}]." for name, keys in KEYS.items() if key in keys), "")
@@ -111,7 +130,7 @@ def _range(key: str, given: dict[str, Any]) -> list[float] | list[int]:
             raise InputError(f"The range of {key} has an unknown key {name!r}.{hint} {form}")
         if type(value) not in (int, float) or not abs(value) < math.inf:
             raise InputError(f"The range of {key} has {name} = {value!r}, which is not a number. {form}")
-    given = {"step": 1} | given if key == "cardinality" else given
+    given = {"step": 1} | given if key.rpartition(".")[2] in ("cardinality", *COUNTS) else given
     for name in RANGE_KEYS:
         if name not in given:
             raise InputError(f"The range of {key} has no {name}. {form}")

@@ -48,6 +48,11 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="the run folder; work already in it is kept"
     )
+    sweep.add_argument(
+        "--fresh",
+        action="store_true",
+        help="first remove the run in DIR; files that jaxport did not write stay",
+    )
     sweep.add_argument("--workers", type=int, metavar="N", help="start a local Ray with N workers")
     sweep.add_argument("--address", help="attach to the Ray cluster at this address")
     sweep.add_argument("--device", choices=["auto", "cpu", "gpu"], help="where to solve (default: auto)")

@@ -1,7 +1,7 @@
 """From a config's [data] and [estimate] tables to a Market."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxport.reading.prices import read_prices, read_returns
 from jaxport.reading.ready_made import read_covariance, read_mean, read_orlib
 
 SOURCES = ("prices", "returns", "orlib", "mean")
-DATA_KEYS = (*SOURCES, "covariance", "period", "start", "end", *READ_KEYS)
+DATA_KEYS = (*SOURCES, "covariance", "assets", "period", "start", "end", *READ_KEYS)
 ESTIMATE_KEYS = ("method", "periods", "start", "window", *markets.METHOD_KEYS)
 METHODS = {"plan": markets.estimate, "walk_forward": markets.walk_forward}
 _READY_MADE_KEYS = (
@@ -56,7 +56,7 @@ def market_from_config(data: Mapping[str, Any], estimate: Mapping[str, Any], fol
         return _ready_made(source, data, method, keywords, folder)
 
     options = {key: data[key] for key in READ_KEYS if key in data}
-    paths = [_path(source, name, folder) for name in _as_list(data[source])]
+    paths = config_paths(source, data[source], folder)
     period, start, end = data.get("period"), data.get("start"), data.get("end")
     if source == "prices":
         returns = to_returns(read_prices(paths, **options), period, start=start, end=end)
@@ -76,7 +76,7 @@ def _ready_made(
 ) -> Market:
     """A market from means and a covariance that were estimated elsewhere."""
     allowed = ("column", "decimal", "delimiter", "encoding", "missing", "tickers") if source == "mean" else ()
-    unused = [key for key in data if key not in (source, "covariance", *allowed)]
+    unused = [key for key in data if key not in (source, "covariance", "assets", *allowed)]
     unused += [key for key in keywords if key not in _READY_MADE_KEYS]
     unused += [key for key, value in keywords.items() if key.endswith("_error") and isinstance(value, str)]
     if data.get("units") == "fraction":
@@ -108,13 +108,14 @@ def _ready_made(
     return Market(mean, covariance, **keywords)
 
 
-def _as_list(value: object) -> Iterable[object]:
-    return value if isinstance(value, list | tuple) else [value]
+def config_paths(key: str, value: object, folder: Path) -> list[Path]:
+    """One path or a list of them, relative to `folder`."""
+    return [_path(key, name, folder) for name in (value if isinstance(value, list | tuple) else [value])]
 
 
 def _path(key: str, name: object, folder: Path) -> Path:
     if not isinstance(name, str | Path) or not name:
-        raise InputError(f"{key} in [data] must be a path in quotes, not {name!r}.")
+        raise InputError(f"{key} must be a path in quotes, not {name!r}.")
     if "://" in str(name):
         raise InputError(f"{name} is a web address. Download the file, and give its path.")
     return folder / Path(name).expanduser()

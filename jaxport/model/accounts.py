@@ -1,6 +1,5 @@
 """Planned and realised returns of many plans at once. Weights are (C, T, n), and results (C, T)."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxport.model.drift import Trading, earn, trade
 from jaxport.model.records import Rules
 
+CACHED_WEIGHTS = 2**15
 STEADY = 1e-12  # a standard deviation of returns below this is rounding, and gives no Sharpe ratio
 # Longs and shorts that nearly cancel could reach a total only at an absurd scale, and are left as planned.
 CANCELLED, MOST_HEDGED_SCALE = 1e-9, 2.0
@@ -54,8 +54,14 @@ def planned_starts(weights: np.ndarray, rules: Rules) -> list[np.ndarray]:
     return [np.broadcast_to(rules.initial_weights, weights[:, 0].shape), *weights[:, :-1].swapaxes(0, 1)]
 
 
-def trading(weights: np.ndarray, starts: Sequence[np.ndarray], rules: Rules) -> Trading:
-    return _over_periods([trade(weights[:, at], start, rules, at) for at, start in enumerate(starts)])
+def trading(weights: np.ndarray, rules: Rules) -> Trading:
+    """From the `planned_starts`, as many periods at a time as stay in the processor's cache."""
+    plan, step = weights.swapaxes(0, 1), max(CACHED_WEIGHTS // max(weights[:, 0].size, 1), 1)
+    parts = [trade(plan[:1], rules.initial_weights, rules, slice(0, 1))]
+    for first in range(1, len(plan), step):
+        span = slice(first, min(first + step, len(plan)))
+        parts.append(trade(plan[span], plan[first - 1 : span.stop - 1], rules, span))
+    return Trading(*(np.concatenate(each).T for each in zip(*parts, strict=True)))
 
 
 def _over_periods(periods: list[Trading]) -> Trading:
@@ -96,7 +102,9 @@ def _around_frozen(planned: np.ndarray, drifted: np.ndarray, frozen: np.ndarray)
     scale = 1 + shortfall / np.where(np.abs(total) > CANCELLED, total, np.inf)
     hedged = (others < 0).any(axis=1) & (others > 0).any(axis=1)
     scale = np.where(hedged & ((scale < 0) | (scale > MOST_HEDGED_SCALE)), 1.0, np.maximum(scale, 0.0))
-    return np.where(frozen, drifted, others * scale[:, None])
+    held = np.multiply(others, scale[:, None], out=np.empty_like(planned))
+    held[:, frozen] = drifted[:, frozen]
+    return held
 
 
 def backtest_figures(test: Backtest, rules: Rules, periods_per_year: float | None) -> dict[str, np.ndarray]:

@@ -1,7 +1,4 @@
-"""What one period's trades cost, and what its realised returns do to an account.
-
-Rows are summed one by one and never as a matrix product, so that a row has the same bits in any batch.
-"""
+"""What trades cost, and what one period's realised returns do to an account."""
 
 from typing import NamedTuple
 
@@ -22,27 +19,34 @@ class Trading(NamedTuple):
 
 
 def total(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """The sum along each row of `values` (C, n) times `factors` (n,)."""
-    return np.einsum("ci,i->c", np.ascontiguousarray(values), np.ascontiguousarray(factors))
+    """The sum along each row of `values` (..., C, n) times `factors` (..., n).
+
+    One period's contiguous rows are summed one by one, so that a row has the same bits in any batch.
+    """
+    if values.ndim == 2 and values.flags.c_contiguous:
+        return np.add.reduce(values * factors, axis=1)
+    if values.ndim == 2:
+        return values @ factors
+    return (values @ factors[..., None])[..., 0]
 
 
-def trade(weights: np.ndarray, previous: np.ndarray, rules: Rules, period: int) -> Trading:
-    """Go from `previous` to `weights` (C, n)."""
-    ones = np.ones(weights.shape[1])
-    size = weights - previous
+def trade(weights: np.ndarray, previous: np.ndarray, rules: Rules, period: int | slice) -> Trading:
+    """Go from `previous` to `weights`, which are (C, n) for one period or (T, C, n) for a slice."""
+    ones = np.ones(weights.shape[-1])
+    size = np.subtract(weights, previous, out=np.empty_like(weights))
     np.abs(size, out=size)
     size *= size > NO_TRADE
     if rules.selling_cost is None:
         cost = total(size, rules.transaction_cost[period])
     else:
-        sold = size * (weights < previous)
+        sold = np.multiply(size, weights < previous, out=np.empty_like(weights))
         cost = total(size - sold, rules.transaction_cost[period]) + total(sold, rules.selling_cost[period])
     if rules.trade_fee is not None:
         cost += total(np.sign(size), rules.trade_fee[period])
     if rules.short_fee is not None:
         cost += total(np.maximum(-weights, 0.0), rules.short_fee[period])
     cash = 1 - total(weights, ones)
-    rate = np.where(cash >= 0, rules.lending_rate[period], rules.borrowing_rate[period])
+    rate = np.where(cash >= 0, rules.lending_rate[period, None], rules.borrowing_rate[period, None])
     return Trading(cash, rate * cash, cost, total(size, ones))
 
 
@@ -60,5 +64,9 @@ def earn(weights: np.ndarray, trading: Trading, returns: np.ndarray) -> tuple[np
 def realise(
     weights: np.ndarray, previous: np.ndarray, returns: np.ndarray, rules: Rules, period: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Trade from `previous` to `weights` (C, n), then `earn` the `returns` (n,)."""
+    """Trade from `previous` to `weights` (C, n), then `earn` the `returns` (n,).
+
+    Each row has the same bits whatever the batch, so the tables start a period where the solver did.
+    """
+    weights = np.ascontiguousarray(weights)
     return earn(weights, trade(weights, previous, rules, period), returns)

@@ -1,11 +1,12 @@
 """The axes of a sweep, and the numbering of its cells."""
 
-from collections.abc import Iterable, Mapping, Sized
+import re
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from itertools import islice
 from math import prod
 from numbers import Real
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -32,10 +33,42 @@ POLICIES = ("forward", "horizon")
 
 
 @dataclass(frozen=True, eq=False)
+class ModelAxis(Sequence[Model]):
+    """The models that were listed, and then the draws, which may be millions and are made when asked for."""
+
+    listed: tuple[Model, ...]
+    draws: int
+    seed: int
+
+    def __len__(self) -> int:
+        return len(self.listed) + self.draws
+
+    @overload
+    def __getitem__(self, position: int) -> Model: ...
+    @overload
+    def __getitem__(self, position: slice) -> list[Model]: ...
+    def __getitem__(self, position: int | slice) -> Model | list[Model]:
+        at = range(len(self))[position]
+        if isinstance(at, range):
+            return [self[each] for each in at]
+        return self.listed[at] if at < len(self.listed) else drawn_model(self.seed, at + 1 - len(self.listed))
+
+
+def drawn_model(seed: int, number: int) -> Model:
+    return Model(f"draw {number}", draw=(seed, number))
+
+
+def draw_number(name: str) -> int:
+    """Which draw has this name, or 0 if none has."""
+    found = re.fullmatch(r"draw ([1-9][0-9]{0,17})", name)
+    return int(found[1]) if found else 0
+
+
+@dataclass(frozen=True, eq=False)
 class Grid:
     """Cell ids count from 0 through model (slowest), variant, risk aversion, cardinality and policy."""
 
-    models: tuple[Model, ...]
+    models: ModelAxis
     variants: Variants
     risk_aversions: np.ndarray
     cardinalities: np.ndarray
@@ -90,11 +123,9 @@ def build_grid(
         study.moments(each)
     if study.admissible.is_a_point and any(each.fraction for each in models.values()):
         study.notify("Every model equals the nominal one, since no mean_error or covariance_error is given.")
-    drawn = _draws(study, draws, seed)
-    for each in drawn:
-        if each.name in models:
-            raise InputError(f"The scenario name {each.name!r} is that of a draw. Rename the scenario.")
-    return Grid((*models.values(), *drawn), variants, np.array(list(thetas)), np.array(list(sizes)), policies)
+    _check_draws(study, draws, models)
+    axis = ModelAxis(tuple(models.values()), draws, seed)
+    return Grid(axis, variants, np.array(list(thetas)), np.array(list(sizes)), policies)
 
 
 def _varied(vary: Any) -> dict[str, list[Any]]:
@@ -211,7 +242,7 @@ def _scenarios(study: Study, scenarios: Mapping[str, Any] | None) -> dict[str, M
     }
 
 
-def _draws(study: Study, count: int, seed: int) -> list[Model]:
+def _check_draws(study: Study, count: int, names: Iterable[str]) -> None:
     if count:
         if study.admissible.is_a_point:
             raise InputError(
@@ -219,7 +250,9 @@ def _draws(study: Study, count: int, seed: int) -> list[Model]:
                 "covariance_error or covariance_scale."
             )
         study.moments(NAMED_MODELS["nominal"])  # a draw is semidefinite whenever this one is
-    return [Model(f"draw {number}", draw=(seed, number)) for number in range(1, count + 1)]
+    for name in names:
+        if 0 < draw_number(name) <= count:
+            raise InputError(f"The scenario name {name!r} is that of a draw. Rename the scenario.")
 
 
 def _check_drift(drift: Any, study: Study, policies: tuple[str, ...]) -> None:

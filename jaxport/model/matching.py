@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Axes, Labelled, Names, listing, name_of, read
-from jaxport.model.limits import among, match_limit, periods_of
+from jaxport.model.limits import GroupLimit, among, match_limit, periods_of
 from jaxport.model.mandate import Mandate, is_holdings, read_frozen, read_settings, states_wealth
 from jaxport.model.market import Market
 from jaxport.model.ranges import BY_ASSET, BY_PERIOD, IMPLAUSIBLE_LEVERAGE, ORDERED, check_order
@@ -34,6 +34,7 @@ class Matched(NamedTuple):
 
 def match_mandate(mandate: Mandate, market: Market) -> Matched:
     settings, notices = read_settings(mandate), list[str]()
+    notices += _of_files(mandate)
     frozen = None if mandate.frozen is None else read_frozen(mandate.frozen)
     asset_axes = {name: int(name in BY_ASSET) for name in (*BY_ASSET, *BY_PERIOD) if name in settings}
     axes = market.axes
@@ -80,6 +81,22 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
     )
     _check_initial(terms)
     return Matched(terms, axes, AccountFacts(states_wealth(mandate), shares), notices)
+
+
+def _of_files(mandate: Mandate) -> list[str]:
+    """The guesses that were made in reading the holdings, and the facts behind the limits."""
+
+    def guesses(table: object) -> list[str]:
+        return list(getattr(table, "attrs", {}).get("notices", ()))
+
+    notices = [
+        f"{name}: {each}"
+        for name in ("initial_weights", "benchmark")
+        for each in guesses(getattr(mandate, name))
+    ]
+    for limit in mandate.limits:
+        notices += guesses(limit.members if isinstance(limit, GroupLimit) else limit.values)
+    return notices
 
 
 def halts_of(market: Market, shape: tuple[int, int]) -> np.ndarray | None:

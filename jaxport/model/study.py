@@ -30,6 +30,7 @@ class _Cache:
     def __init__(self) -> None:
         self.moments: dict[str, tuple[Moments, int]] = {}  # with the bytes that each adds; oldest use first
         self.bytes = 0
+        self.unshifted: tuple[Risk, ...] = ()  # the matrices of every model with no covariance error
         self.nominal: dict[Risk, Risk] = {}
         self.shifted: WeakValueDictionary[tuple[Risk, str], Risk] = WeakValueDictionary()
 
@@ -114,7 +115,11 @@ class Study:
 
     def _chosen(self, model: Model) -> Moments:
         errors = model.errors or self.admissible.part_way(model.fraction)
-        risks = self._risks(model, self.risks, lambda risk, shift: shift, errors.covariance)
+        is_unshifted = not errors.covariance.any()
+        risks = self._cache.unshifted if is_unshifted else ()
+        if not risks:
+            risks = self._risks(model, self.risks, lambda risk, shift: shift, errors.covariance)
+            self._cache.unshifted = risks if is_unshifted else self._cache.unshifted
         return Moments(self.mean + errors.mean, risks, errors.scale)
 
     def _drawn(self, model: Model, seed: int, number: int) -> Moments:

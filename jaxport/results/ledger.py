@@ -50,6 +50,16 @@ def by_variant(grid: Grid, cells: Cells) -> list[tuple[Rules, Rows]]:
     return list(zip(grid.variants.take(used), rows, strict=True))
 
 
+def laid_out(weights: np.ndarray, *, drift: bool) -> np.ndarray:
+    """A copy in which each period's weights lie together, since the accounts go period by period.
+
+    NumPy is quickest along a long contiguous axis. Drift needs it to be the assets', as in the solver.
+    """
+    if drift or len(weights) <= weights.shape[2]:
+        return weights.swapaxes(0, 1).copy().swapaxes(0, 1)
+    return weights.transpose(1, 2, 0).copy().transpose(2, 0, 1)
+
+
 def build_ledger(
     study: Study, variants: list[tuple[Rules, Rows]], weights: np.ndarray, *, drift: bool
 ) -> Ledger:
@@ -60,7 +70,7 @@ def build_ledger(
         return _ledger(study, variants[0][0], weights, drift)
     each = np.arange(len(weights))
     groups = [(group[0][0], np.concatenate([each[rows] for _, rows in group])) for group in alike.values()]
-    parts = [_ledger(study, rules, weights[rows], drift) for rules, rows in groups]
+    parts = [_ledger(study, rules, laid_out(weights[rows], drift=drift), drift) for rules, rows in groups]
     order = np.argsort(np.concatenate([rows for _, rows in groups]))
 
     def joined(arrays: Iterator[np.ndarray] | tuple[np.ndarray, ...]) -> np.ndarray:
@@ -81,7 +91,7 @@ def _ledger(study: Study, rules: Rules, weights: np.ndarray, drift: bool) -> Led
         realised, figures = realised_columns(test), backtest_figures(test, rules, study.periods_per_year)
         if drift:
             return Ledger(test.trading, test.starts, realised, figures)
-    return Ledger(trading(weights, starts, rules), starts, realised, figures)
+    return Ledger(trading(weights, rules), starts, realised, figures)
 
 
 def realised_columns(test: Backtest) -> dict[str, np.ndarray]:

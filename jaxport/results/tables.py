@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,15 @@ from jaxport.model.records import Plans, Rules, Status
 from jaxport.model.study import Study
 from jaxport.model.variants import varied_columns
 from jaxport.results.info import RunInfo
-from jaxport.results.ledger import Expected, Rows, build_ledger, by_variant, expected, realised_columns
+from jaxport.results.ledger import (
+    Expected,
+    Rows,
+    build_ledger,
+    by_variant,
+    expected,
+    laid_out,
+    realised_columns,
+)
 
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
 HINDSIGHT = "No realised wealth: a horizon plan uses later periods' estimates, which is hindsight."
@@ -58,8 +67,7 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
         rows = rows & (status <= Status.LIMIT)
         status[rows], message[rows] = Status.FAILED, f"{reason} This is a fault in jaxport; please report it."
 
-    # Each period's weights lie together, since the accounts go period by period.
-    weights = plans.weights.swapaxes(0, 1).copy().swapaxes(0, 1)
+    weights = laid_out(plans.weights, drift=drift)
     weights[status > Status.LIMIT] = 0.0
     positions = Positions(plans.weights)
     if not np.isfinite(positions.weight).all():
@@ -144,7 +152,7 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
         "policy": _labels(POLICIES, cells.horizon.astype(np.intp)),
         **varied_columns(grid.variants.axes, cells.variant),
         "status": _labels(STATUS_NAMES, status),
-        "message": _labels(message, np.arange(len(ids))),
+        "message": _messages(message),
         **{name: np.where(solved, values, np.nan) for name, values in figures.items()},
         "nodes": np.asarray(plans.nodes, dtype=np.int64),
     }
@@ -215,10 +223,22 @@ def benchmarks(study: Study) -> pd.DataFrame | None:
     )
 
 
-def _labels(labels: Sequence[Any] | np.ndarray, rows: np.ndarray) -> Any:
+def _labels(labels: Sequence[Any], rows: np.ndarray) -> Any:
     """A column of `labels[rows]`, without making a Python object for each row."""
     numbered = len(labels) and isinstance(labels[0], int)
-    return np.array(labels)[rows] if numbered else pd.Index(labels, dtype=str).array.take(rows)
+    return np.array(labels)[rows] if numbered else _as_text(tuple(labels)).take(rows)
+
+
+@lru_cache(maxsize=8)  # the same few come with every shard
+def _as_text(labels: tuple[str, ...]) -> Any:
+    return pd.Index(labels, dtype=str).array
+
+
+def _messages(message: np.ndarray) -> Any:
+    said = np.flatnonzero(message != "")  # most are empty
+    rows = np.zeros(len(message), dtype=np.intp)
+    rows[said] = np.arange(1, len(said) + 1)
+    return _labels(["", *message[said]], rows)
 
 
 def _periods(ids: np.ndarray, columns: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -137,7 +137,7 @@ def sweep(
             out = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxport-"))
         # Hashing a large market takes time, and only a folder has any use for it.
         inputs = {} if out is None else study.fingerprints() | {"drift": str(settings.drift).lower()}
-        stored = StoredGrid.of(grid, for_folder=out is not None)
+        stored = StoredGrid.of(grid)
         folder = None if out is None else stack.enter_context(open_folder(out, inputs, stored, fresh=fresh))
         job = Job(study, grid, settings, inputs)
         shards = list(folder.shards) if folder else []

@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxport.errors import InputError
-from jaxport.model.grid import Grid
+from jaxport.model.grid import Grid, draw_number, drawn_model
 from jaxport.model.records import SolverSettings
 from jaxport.model.variants import as_axis, varied_columns
 from jaxport.results.tables import STATUS_NAMES, Tables
@@ -49,36 +49,37 @@ class Origin:
 class StoredGrid:
     """A grid as a run folder remembers it."""
 
-    model: dict[str, str]  # name -> fingerprint
+    model: dict[str, str]  # name -> fingerprint. Format 1 lists the draws here too
     risk_aversion: list[float]
     cardinality: list[int]
     policy: list[str]
     vary: dict[str, list[str]] = field(default_factory=dict)  # values as text, since JSON has no infinity
     variants: str = ""  # as in `Origin`
+    draws: int = 0
+    seed: int = 0
 
     @classmethod
-    def of(cls, grid: Grid, *, for_folder: bool = True) -> "StoredGrid":
-        """Hashing many models takes time, and only a folder has any use for it."""
-        models = {model.name: model.fingerprint if for_folder else "" for model in grid.models}
+    def of(cls, grid: Grid) -> "StoredGrid":
+        models = {model.name: model.fingerprint for model in grid.models.listed}
         vary = {name: list(map(repr, values.tolist())) for name, values in grid.variants.axes.items()}
         axes = grid.risk_aversions.tolist(), grid.cardinalities.tolist(), list(grid.policies)
-        return cls(models, *axes, vary, grid.variants.fingerprint)
+        return cls(models, *axes, vary, grid.variants.fingerprint, grid.models.draws, grid.models.seed)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        axes = (self.model, *self.vary.values(), self.risk_aversion, self.cardinality, self.policy)
-        return tuple(map(len, axes))
+        axes: tuple[list, ...] = (*self.vary.values(), self.risk_aversion, self.cardinality, self.policy)
+        return len(self.model) + self.draws, *map(len, axes)
 
     def locate(self, cells: pa.Table, origin: Origin) -> np.ndarray:
         """The id in this grid of each row of `cells`, or -1."""
         if origin.variants != self.variants:
             return np.full(len(cells), -1)
-        names, sizes, policies = self._lookups
-        model = cells["model"].to_pandas()
-        same = [name for name, fingerprint in origin.models.items() if self.model.get(name) == fingerprint]
+        _, sizes, policies = self._lookups
+        codes, names = pd.factorize(cells["model"].to_pandas())
+        models = np.array([self._position(name, origin.models[name]) for name in names], dtype=np.int64)
         positions = np.array(
             [
-                np.where(model.isin(same), names.get_indexer(model), -1),
+                models[codes],
                 *(_nearest(values, cells[name].to_numpy()) for name, values in self._numbers.items()),
                 sizes.get_indexer(cells["cardinality"].to_numpy()),
                 policies.get_indexer(cells["policy"].to_pandas()),
@@ -92,14 +93,23 @@ class StoredGrid:
         places = ids // (len(self.cardinality) * len(self.policy)) % math.prod(self.shape[1:-2])
         return varied_columns(self._numbers, places)
 
+    def _position(self, name: str, fingerprint: str) -> int:
+        """Along the axis of models, or -1 if the name is not there or now stands for something else."""
+        if name in self.model:
+            return self._lookups[0][name] if self.model[name] == fingerprint else -1
+        number = draw_number(name)
+        same = 0 < number <= self.draws and drawn_model(self.seed, number).fingerprint == fingerprint
+        return len(self.model) + number - 1 if same else -1
+
     @cached_property
     def _numbers(self) -> dict[str, np.ndarray]:
         varied = {name: as_axis(name, np.array(values, dtype=float)) for name, values in self.vary.items()}
         return varied | {"risk_aversion": np.array(self.risk_aversion, dtype=float)}
 
     @cached_property
-    def _lookups(self) -> tuple[pd.Index, pd.Index, pd.Index]:
-        return pd.Index(list(self.model)), pd.Index(self.cardinality), pd.Index(self.policy)
+    def _lookups(self) -> tuple[dict[str, int], pd.Index, pd.Index]:
+        models = {name: position for position, name in enumerate(self.model)}
+        return models, pd.Index(self.cardinality), pd.Index(self.policy)
 
 
 def _nearest(axis: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -66,6 +66,14 @@ class TestLocalRay:
         assert_same_optima(result, run(**axes))
         assert list(result.checks["outcome"]) == ["agreed"] * 2
 
+    def test_varied_settings_reach_the_workers_and_extend(self, scripted, small_shards, tmp_path):
+        scripted()
+        vary = {"transaction_cost": [0, 0.01], "max_gross": [1, 2]}
+        run(vary=vary | {"max_gross": 2}, out=tmp_path / "run")
+        result = run(vary=vary, workers=2, device="cpu", out=tmp_path / "run")
+        assert result.ok and result.info.cells_reused == len(result.cells) // 2
+        assert_same_tables(result, run(vary=vary))
+
     def test_it_is_private_and_leaves_nothing_behind(self, scripted, small_shards, monkeypatch):
         import ray  # noqa: F401 - as a caller may have, before any of our settings were made
 

@@ -1,0 +1,140 @@
+"""From a config's [mandate] table, and the files that it names, to a Mandate."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxport.cli.sources import config_paths
+from jaxport.errors import InputError, suggestion
+from jaxport.model.labels import Names, listing
+from jaxport.model.limits import ExposureLimit, GroupLimit, Limit
+from jaxport.model.mandate import Mandate
+from jaxport.model.market import Market
+from jaxport.model.matching import respell
+from jaxport.reading.assets import read_assets
+from jaxport.reading.holdings import read_holdings
+
+HOLDINGS_KEYS = ("initial_weights", "benchmark")
+LIMIT_KINDS = ("group", "tickers", "exposure")
+LIMIT_KEYS = (*LIMIT_KINDS, "min", "max", "min_holdings", "max_holdings", "relative", "name")
+
+
+def mandate_from_config(table: Mapping[str, Any], assets_file: Any, market: Market, folder: Path) -> Mandate:
+    """Paths are relative to `folder`. `assets_file` is the value of `assets` in [data], if there is one."""
+    tickers, facts = market.axes.assets, None
+    keywords: dict[str, Any] = {}
+    if assets_file is not None:
+        paths, options = _file("assets", assets_file, folder)
+        facts = read_assets(paths, **options)
+    for key, value in table.items():
+        if key == "limits":
+            entries = value if isinstance(value, list) else [value]
+            keywords[key] = [_limit(entry, number, facts, tickers) for number, entry in enumerate(entries, 1)]
+        elif key in HOLDINGS_KEYS and _names_a_file(value):
+            paths, options = _file(key, value, folder)
+            keywords[key] = read_holdings(paths, _last_prices(market), **options)
+        else:
+            may_be_unknown = key in HOLDINGS_KEYS and table.get("unknown_assets") == "ignore"
+            keywords[key] = _by_ticker(key, value, tickers, may_be_unknown=may_be_unknown)
+    return Mandate(**keywords)
+
+
+def _names_a_file(value: Any) -> bool:
+    value = value.get("file") if isinstance(value, dict) else value
+    return isinstance(value[0] if isinstance(value, list) and value else value, str)
+
+
+def _file(key: str, value: Any, folder: Path) -> tuple[list[Path], dict[str, Any]]:
+    """A path, several, or a table with `file` and the reader's overrides."""
+    options = dict(value) if isinstance(value, dict) else {"file": value}
+    return config_paths(key, options.pop("file", value), folder), options
+
+
+def _last_prices(market: Market) -> pd.DataFrame | None:
+    source = market.provenance
+    if source is None or not source.last_prices:
+        return None
+    return pd.DataFrame(
+        source.last_prices, pd.to_datetime([source.prices_date]) if source.prices_date else [0]
+    )
+
+
+def _by_ticker(key: str, value: Any, tickers: Names, *, may_be_unknown: bool = False) -> Any:
+    """Without quotes, TOML reads the key BRK.B as a table BRK that holds B. Put such tickers together."""
+    if isinstance(value, list):
+        return [_by_ticker(key, part, tickers, may_be_unknown=may_be_unknown) for part in value]
+    if not isinstance(value, dict) or not any(isinstance(part, dict) for part in value.values()):
+        return value
+    known, joined = set(tickers), {}
+    for name, part in value.items():
+        dotted = dict(_dotted(name, part)) if isinstance(part, dict) else {}
+        fits = known.intersection(dotted).union(respell(tuple(dotted), tickers))
+        if not dotted or (name in known and not fits and key != "initial_weights"):
+            joined[name] = part  # a number, or an asset's table by period
+        elif fits or may_be_unknown:
+            joined |= dotted
+        else:
+            ticker = next(iter(dotted))
+            raise InputError(
+                f"{key} has a table {name!r} inside it, which is how TOML reads a dot. If {ticker} is a "
+                f'ticker, quote it, as in "{ticker}" = ..., and add it to the data, which has no such asset.'
+                + suggestion(ticker, tickers)
+            )
+    return joined
+
+
+def _dotted(name: str, part: Any) -> Iterator[tuple[str, Any]]:
+    if not isinstance(part, dict):
+        yield name, part
+        return
+    for suffix, inner in part.items():
+        yield from _dotted(f"{name}.{suffix}", inner)
+
+
+def _limit(entry: Any, number: int, facts: pd.DataFrame | None, tickers: Names) -> Limit:
+    where = f"Limit {number} of [[mandate.limits]]"
+    if not isinstance(entry, dict):
+        raise InputError(f'{where} must be a table, with lines such as group = "sector" and max = 0.3.')
+    for key in entry:
+        if key not in LIMIT_KEYS:
+            raise InputError(
+                f"{where} has an unknown key {key!r}.{suggestion(key, LIMIT_KEYS)} Its keys are "
+                f"{', '.join(LIMIT_KEYS)}. Keys of [mandate] go above the first [[mandate.limits]]."
+            )
+    kinds = [kind for kind in LIMIT_KINDS if kind in entry]
+    if len(kinds) != 1:
+        raise InputError(f"{where} needs exactly one of group, tickers and exposure.")
+    kind, keywords = kinds[0], dict(entry)
+    source = keywords.pop(kind)
+    if kind == "tickers":
+        if isinstance(source, dict):
+            raise InputError(f'{where} must list its tickers, as in tickers = ["XOM", "CVX"].')
+        return GroupLimit(source, **keywords)
+    if isinstance(source, str):
+        source = _column(source, facts, where)
+    elif kind == "group" and not isinstance(source, dict):
+        raise InputError(
+            f"{where} must name a column of the assets file as its group. For a list, use tickers."
+        )
+    source = _by_ticker(kind, source, tickers, may_be_unknown=True)
+    if kind == "group":
+        return GroupLimit(source, **keywords)
+    if counts := [key for key in keywords if key.endswith("holdings")]:
+        raise InputError(f"{where} is an exposure, which has no {counts[0]}. Put that in a limit on a group.")
+    return ExposureLimit(source, **keywords)
+
+
+def _column(name: str, facts: pd.DataFrame | None, where: str) -> pd.Series:
+    if facts is None:
+        raise InputError(
+            f'{where} names the column {name!r}. Add its file to [data], as in assets = "assets.csv".'
+        )
+    alike = [column for column in facts.columns if column.casefold() == name.casefold()]
+    if name not in alike and len(alike) != 1:
+        raise InputError(
+            f"{where} names the column {name!r}, which the assets file lacks."
+            f"{suggestion(name, facts.columns)} Its columns are {listing(list(facts.columns), most=20)}."
+        )
+    return facts[name if name in alike else alike[0]].rename(name)

@@ -1,0 +1,101 @@
+"""Limits, holdings files and varied settings in the config."""
+
+import numpy as np
+import pytest
+
+import jaxport as jp
+from jaxport.cli.commands import EXAMPLE
+from jaxport.cli.config import read_config
+from jaxport.cli.main import main
+from jaxport.model.grid import build_grid
+from jaxport.model.study import build_study
+
+
+@pytest.fixture
+def written(tmp_path):
+    """Writes a config with these lines, beside the example's files. In them KO is called BF-B."""
+    for name in ("prices.csv", "assets.csv"):
+        (tmp_path / name).write_text((EXAMPLE / name).read_text().replace("KO", "BF-B"))
+    (tmp_path / "held.csv").write_text("Ticker,Shares\nAAPL,10\nBF.B,20\n")
+    (tmp_path / "index.csv").write_text("name;Weight\nAAPL;0,5\nGONE;0,25\nXOM;0,25\n")
+
+    def write(mandate="", vary="", data='assets = "assets.csv"'):
+        grid = f"[grid]\ncardinality = 2\nrisk_aversion = 0.5\n[grid.vary]\n{vary}"
+        (tmp_path / "config.toml").write_text(
+            f'[data]\nprices = "prices.csv"\n{data}\n{grid}\n[mandate]\n{mandate}'
+        )
+        return tmp_path / "config.toml"
+
+    return write
+
+
+def study_and_grid(path):
+    market, mandate, keywords = read_config(path)
+    study = build_study(market, mandate)
+    return study, build_grid(study, **keywords)
+
+
+def test_limits_and_varied_settings(written):
+    limits = [
+        'group = "Sector"\nmax = 0.3',
+        'tickers = ["XOM", "CVX"]\nname = "oil"',
+        'exposure = "beta"\nmin = 0.9',
+    ]
+    vary = (
+        '"Sector.max" = { start = 0.2, stop = 0.4, step = 0.1 }\noil.max_holdings = { start = 0, stop = 1 }'
+    )
+    _, grid = study_and_grid(written("".join(f"[[mandate.limits]]\n{each}\n" for each in limits), vary))
+    axes = {name: values.tolist() for name, values in grid.variants.axes.items()}
+    assert axes == {"Sector.max": [0.2, 0.3, 0.4], "oil.max_holdings": [0, 1]}
+    sums = grid.variants[5].weight_sums
+    assert (sums.names[0], sums.names[-1]) == ("Sector 'Technology'", "exposure 'beta'")
+    assert (sums.values[0, 0].sum(), sums.high[0, 0], sums.low[0, -1]) == (3, 0.4, 0.9)
+
+
+def test_holdings_files(written):
+    lines = """initial_weights = "held.csv"
+        benchmark = { file = "index.csv", ticker_column = "name" }
+        unknown_assets = "ignore"
+        """
+    study, _ = study_and_grid(written(lines))
+    last = jp.read_prices(EXAMPLE / "prices.csv").iloc[-1]
+    assert study.rules.initial_wealth == pytest.approx(10 * last["AAPL"] + 20 * last["KO"])
+    assert study.account.shares[study.assets.index("BF-B")] == 20
+    np.testing.assert_allclose(study.rules.benchmark[0, [0, -1]], [2 / 3, 1 / 3])
+    assert "BF.B as BF-B" in " ".join(study.notices) and "rescaled without 'GONE'" in " ".join(study.notices)
+    assert study_and_grid(written(lines + "initial_wealth = 1"))[0].rules.initial_wealth == 1
+
+
+def test_an_unquoted_ticker_finds_the_markets_spelling(written):
+    study, _ = study_and_grid(written("initial_weights = { BF.B = 0.12, AAPL = 0.1 }"))
+    assert study.rules.initial_weights[study.assets.index("BF-B")] == 0.12
+
+
+@pytest.mark.parametrize(
+    ("parts", "said"),
+    [
+        ({"mandate": "initial_weights = { BRK.B = 0.12 }"}, 'quote it, as in "BRK.B"'),
+        ({"mandate": 'benchmark = { file = "index.csv", ticker_column = "name" }'}, "'GONE'.*unknown_assets"),
+        ({"mandate": 'benchmark = "none.csv"'}, "none.csv"),
+        ({"mandate": '[[mandate.limits]]\ngroup = "sectr"'}, "Did you mean 'sector'"),
+        ({"mandate": '[[mandate.limits]]\ngroup = "sector"', "data": ""}, "Add its file to"),
+        ({"mandate": '[[mandate.limits]]\ngroup = ["XOM"]'}, "use tickers"),
+        ({"mandate": "[[mandate.limits]]\nmax = 0.3"}, "exactly one of"),
+        ({"mandate": '[[mandate.limits]]\ngroup = "sector"\nmax_turnover = 1'}, "go above the first"),
+        ({"mandate": '[[mandate.limits]]\nexposure = "beta"\nmax_holdings = 1'}, "is an exposure"),
+        ({"vary": "sector.max = 0.3"}, "cannot be varied"),
+    ],
+)
+def test_bad_configs_are_named(written, parts, said):
+    with pytest.raises(jp.InputError, match=said):
+        study_and_grid(written(**parts))
+
+
+def test_the_flag_to_start_afresh_and_the_stored_shares(written, scripted, tmp_path):
+    scripted()
+    out = ["--out", str(tmp_path / "run")]
+    assert main(["sweep", str(written()), *out]) == 0
+    changed = str(written('initial_weights = "held.csv"', "max_gross = [1, 2]"))
+    assert [main(["sweep", changed, *out, *flag]) for flag in ([], ["--fresh"])] == [2, 0]
+    info = jp.load(tmp_path / "run").info
+    assert (info.initial_shares[0], info.wealth_is_stated) == (10, True)
