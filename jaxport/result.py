@@ -22,6 +22,7 @@ from jaxport.report.cell_figures import holdings_figure, wealth_figure
 from jaxport.report.style import Figure, labels, to_plotly
 from jaxport.report.surface import Surface, build_surface
 from jaxport.results import summary
+from jaxport.results.dates import dated
 from jaxport.results.export import write_csv
 from jaxport.results.info import RunInfo
 from jaxport.results.plan import describe, plan_tables
@@ -41,7 +42,7 @@ class Plan:
 
     summary: pd.Series  # its row of `Result.cells`
     periods: pd.DataFrame  # its rows of `Result.periods`, indexed by period
-    trades: pd.DataFrame  # period, asset, before, after, trade
+    trades: pd.DataFrame  # period, asset, before, after, trade; and start, the day that it is made
     limits: pd.DataFrame  # period, limit, value, min, max, binds
     groups: pd.DataFrame  # period, limit, group, weight, holdings, and any benchmark's weight
     _weights: pd.DataFrame
@@ -146,6 +147,7 @@ class Result(RunTables):
             raise InputError(f"{len(found):,} cells match. Give {open_axes} too, or a cell's number.")
         row = found.iloc[0]
         periods, weights, trades, limits, groups = plan_tables(self, row)
+        trades = dated(trades, self.info.dates)
         return Plan(row, periods, trades, limits, groups, weights, wealth_figure(self, periods), self.info)
 
     def plot_cardinality(

@@ -217,6 +217,7 @@ def test_csvs_hold_every_digit_across_chunks(result, tmp_path, monkeypatch):
     for name in ("cells", "periods", "weights", "benchmarks"):
         table = getattr(result, name)
         read = pd.read_csv(tmp_path / f"{name}.csv", engine="pyarrow").fillna({"message": ""})
+        read = read.astype(table.select_dtypes("datetime").dtypes)
         pd.testing.assert_frame_equal(
             read, table, check_dtype=False, check_categorical=False, check_exact=True
         )

@@ -25,7 +25,7 @@ class Decisions(NamedTuple):
 
     def rows_known(self, names: Sequence[str], setting: str) -> np.ndarray | None:
         """The latest of these dated rows at each decision, or None if they label periods instead."""
-        dates = _dates(names)
+        dates = dates_in(names)
         if dates is None:
             return None
         order = dates.argsort()
@@ -50,7 +50,7 @@ def decisions_of(
     period_names: Sequence[str] | None, periods_per_year: float | None, provenance: Provenance | None
 ) -> Decisions | None:
     """From the recorded starts, or else from periods that are labelled by their ends."""
-    ends = None if period_names is None else _dates(period_names, periods=True)
+    ends = None if period_names is None else dates_in(period_names, periods=True)
     days = 365 / periods_per_year if periods_per_year else None
     if ends is not None and len(ends) > 1:
         days = _usual_days(ends)
@@ -65,7 +65,7 @@ def decisions_of(
     return Decisions((first, *ends[:-1]), days)
 
 
-def _dates(names: Sequence[str], *, periods: bool = False) -> pd.DatetimeIndex | None:
+def dates_in(names: Sequence[str], *, periods: bool = False) -> pd.DatetimeIndex | None:
     try:
         if all(map(_DAY.fullmatch, names)):
             return pd.to_datetime(list(names), format="ISO8601")

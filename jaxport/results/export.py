@@ -13,6 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from jaxport.results.dates import day
+
 CHUNK_ROWS = 500_000  # bounds the memory that the text of a large table takes
 
 # A spreadsheet runs a field that starts with one of these signs. In many locales a semicolon or a tab
@@ -57,5 +59,7 @@ def _as_arrow(column: pd.Series) -> pa.Array:
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column, from_pandas=True)
     codes, distinct = pd.factorize(column)
+    if isinstance(distinct[0] if len(distinct) else None, pd.Timestamp):
+        distinct = map(day, distinct)
     texts = pa.array([defuse(str(value)) for value in distinct], pa.string())
     return texts.take(pa.array(codes, mask=codes < 0))

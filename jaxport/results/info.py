@@ -11,6 +11,7 @@ from jaxport.model.ranges import BY_ASSET, BY_PERIOD
 from jaxport.model.records import Rules
 from jaxport.model.study import Study
 from jaxport.model.terms import Terms
+from jaxport.results.dates import PeriodDates, period_dates
 from jaxport.results.stored_terms import pack, unpack
 
 
@@ -44,6 +45,10 @@ class RunInfo:
     @cached_property
     def terms(self) -> Terms | None:
         return None if self.packed_terms is None else unpack(self.packed_terms)
+
+    @cached_property
+    def dates(self) -> PeriodDates:
+        return period_dates(self.period_labels, self.periods_per_year, self.provenance)
 
     def rules_of(self, cell: Mapping[str, Any]) -> Rules | None:
         """The mandate that a row of the cells table was solved under."""

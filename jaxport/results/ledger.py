@@ -1,7 +1,7 @@
 """The accounts of a shard's plans, each under its own model and variant. Arrays are (C, T) unless stated."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
@@ -101,6 +101,25 @@ def realised_columns(test: Backtest) -> dict[str, np.ndarray]:
         "realised_turnover": test.trading.turnover * test.alive,
         "realised_wealth": test.wealth,
     }
+
+
+def passive_rules(study: Study) -> Rules:
+    """A benchmark pays the mandate's costs. Only a halt stops it from trading an asset."""
+    return replace(study.rules, frozen=study.halted)
+
+
+def tracking_error(returns: np.ndarray, study: Study) -> np.ndarray:
+    """The yearly deviation (C,) of realised `returns` from those of the mandate's benchmark."""
+    weights, realised = study.rules.benchmark, study.realised
+    if weights is None or realised is None or len(realised) < 2 or not study.periods_per_year:
+        return np.full(len(returns), np.nan)
+    active = returns - backtest(weights[None], realised, passive_rules(study)).returns
+    alive = np.ones(returns.shape, dtype=bool)  # as for the account's own volatility
+    alive[:, 1:] = np.logical_and.accumulate(returns > -1, axis=1)[:, :-1]
+    lived = alive.sum(axis=1)
+    spread = alive * (active - (active * alive).sum(axis=1, keepdims=True) / lived[:, None])
+    variance = np.square(spread).sum(axis=1) / np.where(lived > 1, lived - 1, np.nan)
+    return np.sqrt(variance * study.periods_per_year)
 
 
 def expected(study: Study, grid: Grid, cells: Cells, weights: np.ndarray) -> tuple[Expected, Expected | None]:

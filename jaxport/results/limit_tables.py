@@ -1,6 +1,7 @@
-"""How one plan stands against each limit of its mandate, and its weight in each group."""
+"""How plans stand against each limit of their mandate, and their weight in each group."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,26 @@ from jaxport.model.widening import Widened, widened
 BINDS = 1e-7  # a value this near a bound is at it
 LIMIT_COLUMNS = {"period": int, "limit": str, "value": float, "min": float, "max": float, "binds": bool}
 GROUP_COLUMNS = {"period": int, "limit": str, "group": str, "weight": float, "holdings": int}
-# A limit's name, and by period its value, least and greatest.
-Line = tuple[str, np.ndarray, np.ndarray | float, np.ndarray | float]
+# A limit's name and unit, and by plan and period its value, least and greatest.
+Line = tuple[str, str, np.ndarray, np.ndarray | float, np.ndarray | float]
+
+
+class Standing(NamedTuple):
+    """Arrays are (plan, period, limit). Bounds are as they applied, after any widening or relaxing."""
+
+    names: list[str]
+    units: list[str]  # count, share (of wealth), position (one asset's share), return, volatility or number
+    value: np.ndarray
+    low: np.ndarray  # infinite where there is none, as is `high`
+    high: np.ndarray
+
+    @property
+    def applies(self) -> np.ndarray:
+        return (np.isfinite(self.low) | np.isfinite(self.high)) & np.isfinite(self.value)
+
+    @property
+    def binds(self) -> np.ndarray:
+        return (self.value <= self.low + BINDS) | (self.value >= self.high - BINDS)
 
 
 def no_rows(columns: dict[str, type]) -> pd.DataFrame:
@@ -32,25 +51,33 @@ def limits_table(
     cardinality: int,
     horizon: bool,
 ) -> pd.DataFrame:
-    """A row for each period and limit in force. `weights` and `starts` are (T, n), and `net` and `risk` (T,).
-
-    The bounds are those that applied, after any widening or relaxing. A missing one is infinite.
-    """
-    each = (
-        widened(rules, at, np.array([cardinality]), start[None], horizon) for at, start in enumerate(starts)
-    )
-    in_force = Widened(*map(np.concatenate, zip(*each, strict=True)))
-    lines = [*_totals(rules, in_force, weights, starts, net, risk), *_positions(rules, weights, starts)]
-    names = [name for name, *_ in lines]
-    value, low, high = (
-        np.array([np.broadcast_to(line[at], len(weights)) for line in lines], dtype=float).T
-        for at in (1, 2, 3)
-    )
-    period, row = np.nonzero((np.isfinite(low) | np.isfinite(high)) & np.isfinite(value))
-    value, low, high = value[period, row], low[period, row], high[period, row]
-    binds = (value <= low + BINDS) | (value >= high - BINDS)
-    columns = (period + 1, pd.Index(names, dtype=str)[row], value, low, high, binds)
+    """A row for each period and limit in force. `weights` and `starts` are (T, n), `net` and `risk` (T,)."""
+    one_plan = (np.array([each]) for each in (weights, starts, net, risk, cardinality, horizon))
+    found = standing(rules, *one_plan)
+    at = _, period, row = np.nonzero(found.applies)
+    names = pd.Index(found.names, dtype=str)[row]
+    columns = (period + 1, names, found.value[at], found.low[at], found.high[at], found.binds[at])
     return pd.DataFrame(dict(zip(LIMIT_COLUMNS, columns, strict=True)))
+
+
+def standing(
+    rules: Rules,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    net: np.ndarray,
+    risk: np.ndarray,
+    cardinality: np.ndarray,
+    horizon: np.ndarray,
+) -> Standing:
+    """`weights` and `starts` are (C, T, n), `net` and `risk` (C, T), and the last two (C,)."""
+    each = (widened(rules, at, cardinality, starts[:, at], horizon) for at in range(starts.shape[1]))
+    in_force = Widened(*(np.stack(parts, axis=1) for parts in zip(*each, strict=True)))
+    lines = [*_totals(rules, in_force, weights, starts, net, risk), *_positions(rules, weights, starts)]
+    value, low, high = (
+        np.stack([np.broadcast_to(part, net.shape) for part in parts], axis=2, dtype=float)
+        for parts in list(zip(*lines, strict=True))[2:]
+    )
+    return Standing([line[0] for line in lines], [line[1] for line in lines], value, low, high)
 
 
 def _totals(
@@ -68,29 +95,30 @@ def _totals(
         if rules.min_holdings is None
         else np.where(rules.min_holdings > 0, rules.min_holdings, -np.inf)
     )
-    yield "holdings", held.sum(axis=1), fewest, in_force.cardinality
-    yield "cash", 1 - weights.sum(axis=1), in_force.min_cash, rules.max_cash
+    yield "holdings", "count", held.sum(axis=2), fewest, in_force.cardinality
+    yield "cash", "share", 1 - weights.sum(axis=2), in_force.min_cash, rules.max_cash
     if (most := rules.max_turnover) is not None:
-        turnover = (size * traded).sum(axis=1)
+        turnover = (size * traded).sum(axis=2)
         rose = rules.relax_turnover & (turnover > most + LIMIT_TOLERANCE)
-        yield "turnover", turnover, -np.inf, np.where(rose, turnover, most)
+        yield "turnover", "share", turnover, -np.inf, np.where(rose, turnover, most)
     if rules.min_return is not None:
-        yield "return", net, rules.min_return, np.inf
+        yield "return", "return", net, rules.min_return, np.inf
     if rules.max_volatility is not None:
         name = "volatility" if rules.benchmark is None else "tracking error"
-        yield name, np.sqrt(risk), -np.inf, rules.max_volatility
+        yield name, "volatility", np.sqrt(risk), -np.inf, rules.max_volatility
     if rules.max_gross is not None:
-        yield "gross", np.abs(weights).sum(axis=1), -np.inf, in_force.max_gross
+        yield "gross", "share", np.abs(weights).sum(axis=2), -np.inf, in_force.max_gross
     if rules.max_trades is not None:
-        yield "trades", traded.sum(axis=1), -np.inf, rules.max_trades
-    for sums, amounts, highs, form in (
-        (rules.weight_sums, weights, in_force.weight_highs, "{}"),
-        (rules.holding_sums, held, in_force.holding_highs, "holdings of {}"),
+        yield "trades", "count", traded.sum(axis=2), -np.inf, rules.max_trades
+    for sums, amounts, highs, form, unit in (
+        (rules.weight_sums, weights, in_force.weight_highs, "{}", "share"),
+        (rules.holding_sums, held, in_force.holding_highs, "holdings of {}", "count"),
     ):
         if sums is not None:
-            totals = (sums.values @ amounts[:, :, None])[:, :, 0]
+            totals = (amounts.swapaxes(0, 1) @ sums.values.swapaxes(1, 2)).swapaxes(0, 1)
             for row, name in enumerate(sums.names):
-                yield form.format(name), totals[:, row], sums.low[:, row], highs[:, row]
+                kind = unit if sums.is_group[row] else "number"
+                yield form.format(name), kind, totals[..., row], sums.low[:, row], highs[..., row]
 
 
 def _positions(rules: Rules, weights: np.ndarray, starts: np.ndarray) -> Iterator[Line]:
@@ -99,10 +127,13 @@ def _positions(rules: Rules, weights: np.ndarray, starts: np.ndarray) -> Iterato
 
     def nearest(name: str, sizes: np.ndarray, bounds: np.ndarray, *, is_most: bool) -> Line:
         applies = (sizes > 0) & free & (is_most | (bounds > 0))
-        room = np.where(applies, bounds - sizes if is_most else sizes - bounds, np.inf)
-        at = np.arange(len(sizes)), room.argmin(axis=1)
-        value = np.where(applies[at], sizes[at], np.nan)
-        return (name, value, -np.inf, bounds[at]) if is_most else (name, value, bounds[at], np.inf)
+        asset = np.where(applies, bounds - sizes if is_most else sizes - bounds, np.inf).argmin(axis=2)
+        plan, period = np.indices(asset.shape)
+        value = np.where(applies[plan, period, asset], sizes[plan, period, asset], np.nan)
+        bound = bounds[period, asset]
+        return (
+            (name, "position", value, -np.inf, bound) if is_most else (name, "position", value, bound, np.inf)
+        )
 
     yield nearest("largest position", weights, rules.max_position, is_most=True)
     yield nearest("smallest position", np.abs(weights), rules.min_position, is_most=False)
@@ -115,29 +146,36 @@ def _positions(rules: Rules, weights: np.ndarray, starts: np.ndarray) -> Iterato
         yield nearest("smallest trade", size * counts, rules.min_trade, is_most=False)
 
 
+def group_limits(terms: Terms) -> Iterator[tuple[str, list[str], np.ndarray]]:
+    """Each distinct `GroupLimit`: its name, its groups' names, and each asset's group or -1."""
+    seen = set()
+    for limit in terms.limits:
+        if limit.is_group and (key := (limit.name, limit.titles, limit.values.tobytes())) not in seen:
+            seen.add(key)
+            name = limit.name or ("group" if limit.labels else limit.titles[0])
+            yield name, list(limit.labels or [name]), limit.values
+
+
+def by_group(amounts: np.ndarray, members: np.ndarray, count: int) -> np.ndarray:
+    """From (T, n) to (T, count)."""
+    return np.array([np.bincount(members + 1, row, count + 1)[1:] for row in amounts])
+
+
 def groups_table(terms: Terms, weights: np.ndarray) -> pd.DataFrame:
     """A row for each period and group of every `GroupLimit`, whether or not the group has a bound."""
-    parts, seen = [], set()
-    for limit in terms.limits:
-        if not limit.is_group or (key := (limit.name, limit.titles, limit.values.tobytes())) in seen:
-            continue
-        seen.add(key)
-        count = len(limit.titles)
-
-        def by_group(
-            amounts: np.ndarray, members: np.ndarray = limit.values + 1, count: int = count
-        ) -> np.ndarray:
-            return np.concatenate([np.bincount(members, row, count + 1)[1:] for row in amounts])
-
+    parts = []
+    for name, groups, members in group_limits(terms):
+        count = len(groups)
         columns = {
             "period": np.repeat(np.arange(1, len(weights) + 1), count),
-            "limit": limit.name or ("group" if limit.labels else limit.titles[0]),
-            "group": list(limit.labels or [limit.name or limit.titles[0]]) * len(weights),
-            "weight": by_group(weights),
-            "holdings": by_group(weights != 0).astype(int),
+            "limit": name,
+            "group": groups * len(weights),
+            "weight": by_group(weights, members, count).ravel(),
+            "holdings": by_group(weights != 0, members, count).ravel().astype(int),
         }
-        benchmark = {} if terms.benchmark is None else {"benchmark": by_group(terms.benchmark)}
-        parts.append(pd.DataFrame(columns | benchmark))
+        if terms.benchmark is not None:
+            columns["benchmark"] = by_group(terms.benchmark, members, count).ravel()
+        parts.append(pd.DataFrame(columns))
     if not parts:
         return no_rows(GROUP_COLUMNS)
     return pd.concat(parts).sort_values("period", kind="stable", ignore_index=True)

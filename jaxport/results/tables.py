@@ -1,7 +1,7 @@
 """From the solver's weights to the three tables. Every figure is computed here, from those weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jaxport.model.models import NAMED_FRACTIONS
 from jaxport.model.records import Plans, Rules, Status
 from jaxport.model.study import Study
 from jaxport.model.variants import varied_columns
+from jaxport.results.dates import dated
 from jaxport.results.info import RunInfo
 from jaxport.results.ledger import (
     Expected,
@@ -24,7 +25,9 @@ from jaxport.results.ledger import (
     by_variant,
     expected,
     laid_out,
+    passive_rules,
     realised_columns,
+    tracking_error,
 )
 
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
@@ -50,6 +53,12 @@ class RunTables:
     checks: pd.DataFrame | None
     benchmarks: pd.DataFrame | None
     info: RunInfo
+
+    def __post_init__(self) -> None:
+        # Dates follow from the period, so no shard stores them, and older folders gain them too.
+        for name in ("periods", "weights", "benchmarks"):
+            if (table := getattr(self, name)) is not None:
+                object.__setattr__(self, name, dated(table, self.info.dates))
 
 
 def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, drift: bool) -> Tables:
@@ -136,6 +145,9 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
             figures[name] = np.where(cells.horizon, np.nan, values)
         for name, values in ledger.realised.items():
             period_columns[name] = np.where(cells.horizon[:, None], np.nan, values)
+        if rules.benchmark is not None:
+            error = tracking_error(ledger.realised["realised_return"], study)
+            figures["realised_tracking_error"] = np.where(cells.horizon, np.nan, error)
         hindsight = cells.horizon & solved
         message[hindsight] += np.where(message[hindsight] == "", HINDSIGHT, f" {HINDSIGHT}").astype(object)
     if rules.benchmark is not None:
@@ -206,11 +218,13 @@ def benchmarks(study: Study) -> pd.DataFrame | None:
     if study.realised is None:
         return None
     equal = study.tradable / np.maximum(study.tradable.sum(axis=1, keepdims=True), 1)
-    rules, plans = replace(study.rules, frozen=study.halted), {"equal weight": equal, "cash": 0 * equal}
+    rules, plans = passive_rules(study), {"equal weight": equal, "cash": 0 * equal}
     if rules.benchmark is not None:
         plans["benchmark"] = rules.benchmark
     test = backtest(np.array(list(plans.values())), study.realised, rules)
     figures = backtest_figures(test, rules, study.periods_per_year)
+    if rules.benchmark is not None:
+        figures["realised_tracking_error"] = tracking_error(test.returns, study)
     periods = len(equal)
     columns = {name: values.ravel() for name, values in realised_columns(test).items()}
     return pd.DataFrame(

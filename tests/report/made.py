@@ -32,6 +32,13 @@ def market(assets=("A", "B", "C", "D"), periods=3, realised=True):
     return jp.Market(mean, covariance, 0.01, realised=earned if realised else None, periods_per_year=4)
 
 
+def prices(last):
+    """A year and a half of weekdays."""
+    days = pd.bdate_range(end=last, periods=390)
+    walks = np.random.default_rng(0).normal(0.0004, 0.01, (len(days), 4)).cumsum(axis=0)
+    return pd.DataFrame(100 * np.exp(walks), days, list("ABCD"))
+
+
 def rotating(cells, periods, assets):
     """K neighbouring assets, moving on by one each period; less of them as theta rises."""
     turn = (np.arange(assets) - np.arange(periods)[:, None]) % assets

@@ -137,6 +137,14 @@ def test_the_benchmark_is_replayed_without_its_delisted_members():
     assert rows["realised_return"].tolist() == pytest.approx([0.05, 0.06])
 
 
+def test_tracking_error_is_the_deviation_from_the_replayed_benchmark():
+    given = replayed([[0.1, 0, 0], [0, 0.1, 0], [0.02, 0, 0]], periods_per_year=4)
+    result = one([[1, 0, 0]] * 3, given, benchmark=[0, 1, 0])
+    assert result.cells["realised_tracking_error"][0] == pytest.approx(2 * np.std([0.1, -0.1, 0.02], ddof=1))
+    errors = result.benchmarks.groupby("benchmark")["realised_tracking_error"].first()
+    assert (errors["benchmark"], errors["cash"]) == pytest.approx((0, 2 * np.std([0, 0.1, 0], ddof=1)))
+
+
 @pytest.mark.parametrize("drift", [False, True])
 def test_each_cell_is_valued_under_its_own_variant(drift):
     given, mandate = market(), jp.Mandate(trade_fee=1e-4, benchmark=[0.25] * 4, initial_weights={"D": 0.5})
