@@ -1,9 +1,9 @@
 """The markets, mandates and grids that the benchmark and the stress test share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from jaxport.reading.ready_made import read_orlib
 
 MODELS = ["nominal", "optimistic", "pessimistic"]
 PAPER_LIMITS: dict[str, Any] = {"min_position": 0.05, "max_position": 0.2, "min_cash": -0.5}
-PAPER_MANDATE = jp.Mandate(**PAPER_LIMITS, transaction_cost=0.003, lending_rate=0.009, borrowing_rate=0.017)
+PAPER_RATES: dict[str, Any] = {"transaction_cost": 0.003, "lending_rate": 0.009, "borrowing_rate": 0.017}
+PAPER_MANDATE = jp.Mandate(**PAPER_LIMITS, **PAPER_RATES)
 FACTOR_MANDATE = jp.Mandate(min_position=0.005, max_position=0.2, transaction_cost=0.001, lending_rate=0.002)
 WEEKLY_PRICES = {"sp476": "sp476/price476_time.txt", "nasdaq2196": "nasdaq2196/price_time.txt"}
 
@@ -29,8 +30,8 @@ class Workload:
         return jp.sweep(self.market, self.mandate, progress=False, **(self.axes | self.settings | changes))
 
 
-def example_returns() -> pd.DataFrame:
-    return jp.to_returns(jp.read_prices(str(files("jaxport") / "example/prices.csv")), period="quarter")
+def example_returns(period: Literal["month", "quarter"] = "quarter") -> pd.DataFrame:
+    return jp.to_returns(jp.read_prices(str(files("jaxport") / "example/prices.csv")), period=period)
 
 
 def paper(
@@ -53,10 +54,42 @@ def paper(
     return Workload(market, PAPER_MANDATE, axes)
 
 
+def backtest() -> Workload:
+    """Twenty years of months, with the paper's quarterly rates divided by three."""
+    market = jp.walk_forward(example_returns("month"), periods=240, window=60, covariance="sample")
+    mandate = jp.Mandate(**PAPER_LIMITS, transaction_cost=0.003, lending_rate=0.003, borrowing_rate=0.0057)
+    return Workload(market, mandate, {"cardinality": [4, 8], "risk_aversion": [0.5, 0.8]})
+
+
+def draws() -> Workload:
+    returns = example_returns().to_numpy()
+    windows = [returns[end - 32 : end] for end in range(len(returns) - 5, len(returns))]
+    covariance = np.array([np.cov(window.T) for window in windows])
+    mean = np.array([window.mean(axis=0) for window in windows])
+    market = jp.Market(mean, covariance, covariance_error=0.05 * np.abs(covariance))
+    axes = {"cardinality": [4, 8], "risk_aversion": 0.8, "model": [], "draws": 200}
+    return Workload(market, PAPER_MANDATE, axes)
+
+
+def paper_with_limits() -> Workload:
+    market = paper().market
+    groups = jp.GroupLimit({asset: place // 5 for place, asset in enumerate(market.assets)}, max=0.4)
+    mandate = jp.Mandate(**PAPER_LIMITS, **PAPER_RATES, limits=[groups], max_turnover=0.25)
+    return Workload(market, mandate, {"cardinality": range(3, 10), "risk_aversion": np.linspace(0, 1, 101)})
+
+
 def orlib(data: Path, name: str) -> Workload:
     market = jp.Market(*read_orlib(data / "orlib" / f"{name}.txt"))
     axes = {"cardinality": 10, "risk_aversion": np.linspace(0, 1, 50)}
     return Workload(market, jp.Mandate(min_position=0.01, max_cash=0), axes)
+
+
+def frontier(data: Path, name: str) -> Workload:
+    """From the return of the least risky portfolio up to that of the best asset."""
+    plain = orlib(data, name)
+    ends = plain.sweep(risk_aversion=[1, 0]).periods["net_return"]
+    targets = np.linspace(ends.min(), ends.max(), 100)
+    return replace(plain, axes={"cardinality": 10, "risk_aversion": 1, "vary": {"min_return": targets}})
 
 
 def weekly(data: Path, name: str, thetas: int, periods: int = 5) -> Workload:

@@ -3,18 +3,22 @@
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from experiments import workloads
 from experiments.benchmark.rows import Row, clock
+from experiments.workloads import Workload
 from jaxport.model.grid import build_grid
 from jaxport.model.study import build_study
+from jaxport.solver.arrays import Multipliers
+from jaxport.solver.compilation import Kernel
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.focus import Focus
-from jaxport.solver.problems import pose
+from jaxport.solver.posing import Posing
 from jaxport.solver.workset import WorkingSet
 
-ITERATIONS = 100
+ITERATIONS = 1000
 
 
 def inner_loop(data: Path | None) -> list[Row]:
@@ -28,21 +32,40 @@ def inner_loop(data: Path | None) -> list[Row]:
         }
     rows = []
     for name, workload in cases.items():
-        study = build_study(workload.market, workload.mandate)
-        grid, size = build_grid(study, **workload.axes), len(study.assets)
-        cells = grid.cells(np.arange(1024 if size < 200 else 128) % len(grid))
-        moments, start = [study.moments(model) for model in grid.models], np.zeros((len(cells), 1, size))
-        device = Device(select_device("cpu"))
-        with device.active():
-            problems = pose(moments, study.rules, cells, slice(0, 1), start[:, 0])
-            working = WorkingSet(problems, device, np.arange(size), Focus(size))
-            roots = working.roots(np.arange(len(cells)), start, np.zeros((len(cells), 1, 2)))
-            idle, busy = (
-                min(clock(partial(working.relax, roots, iterations, np.float32))[0] for _ in range(5))
-                for iterations in (0, ITERATIONS)
-            )
-        # An iteration has two products with a width x rank matrix. Its elementwise work is not counted.
-        rate = 4 * working.root[0].size * len(cells) * ITERATIONS / (busy - idle)
+        seconds, operations = _iterate(workload)
+        rate = operations / seconds
         notes = f"{rate / 1e9:.0f} of {peak / 1e9:.0f} float32 GFLOP/s, {rate / peak:.0%}"
-        rows.append(Row(f"Inner loop, {name}", busy - idle, notes=notes))
+        rows.append(Row(f"Inner loop, {name}", seconds, notes=notes))
     return rows
+
+
+def _iterate(workload: Workload) -> tuple[float, int]:
+    """The seconds that one round of roots takes over the iterations, and the operations in their products."""
+    study = build_study(workload.market, workload.mandate)
+    grid, size, device = build_grid(study, **workload.axes), len(study.assets), Device(select_device("cpu"))
+    lanes = device.capacity(size, len(grid)).lanes
+    cells = grid.cells(np.linspace(0, len(grid) - 1, lanes).astype(int))
+    posing = Posing([study.moments(model) for model in grid.models], [study.rules])
+    problems = posing.pose(cells, slice(0, 1), np.zeros((lanes, size)))
+    working = WorkingSet(problems, np.arange(size), Focus(size), np.float32, slots=1, tuned=False)
+    zeros = partial(np.zeros, dtype=np.float32)
+    start = Multipliers(
+        zeros((lanes, 1, working.width)), zeros((lanes, 1, 2)), zeros((lanes, 0, working.width))
+    )
+    with device.active():
+        given = (
+            working.groups,
+            working.covariances,
+            working.posed(problems),
+            working.columns(problems.allowed, 1),
+        )
+        given = jax.device_put((*given, start, zeros(lanes) + 1))
+        kernel = Kernel("relaxation", "relax", (("form", problems.form),))
+        relax = device.compiled(kernel, *given, np.int32(0))
+
+        def iterate(count: int) -> None:
+            jax.block_until_ready(relax(*given, np.int32(count)))
+
+        idle, busy = (min(clock(partial(iterate, count))[0] for _ in range(5)) for count in (0, ITERATIONS))
+    # An iteration has two products with a width x rank matrix. Its elementwise work is not counted.
+    return busy - idle, 4 * working.covariances.to_modes.size * lanes * ITERATIONS

@@ -18,6 +18,9 @@ class DenseRisk:
         """The dense covariance of these assets alone."""
         return self.matrix[np.ix_(assets, assets)]
 
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        return self.matrix @ weights
+
     def variance(self, weights: np.ndarray) -> np.ndarray:
         """x'Vx for each row x of `weights`."""
         held = np.flatnonzero(weights.any(axis=0))
@@ -37,6 +40,9 @@ class FactorRisk:
     def block(self, assets: np.ndarray) -> np.ndarray:
         """The dense covariance of these assets alone."""
         return self.root[assets] @ self.root[assets].T + np.diag(self.specific[assets])
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        return self.root @ (weights @ self.root) + self.specific * weights
 
     def variance(self, weights: np.ndarray) -> np.ndarray:
         """x'Vx for each row x of `weights`."""

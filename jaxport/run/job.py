@@ -20,7 +20,7 @@ class Answer(NamedTuple):
     seconds: float
 
 
-Outcome = tuple[Task, Answer | str]  # the text says why there is no answer
+Delivery = tuple[Task, Answer | str]  # the text says why there is no answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +123,6 @@ class ThisProcess:
     def submit(self, task: Task) -> None:
         self._task = task
 
-    def collect(self) -> list[Outcome]:
+    def collect(self) -> list[Delivery]:
         task, self._task = self._task, None
         return [] if task is None else [(task, self._job.attempt(task, packed=False, worker="driver"))]

@@ -12,7 +12,7 @@ from typing import Any
 import jaxport
 from jaxport.errors import InputError
 from jaxport.run import cluster
-from jaxport.run.job import Answer, Job, Outcome, reason
+from jaxport.run.job import Answer, Delivery, Job, reason
 from jaxport.run.keywords import MOST_WORKERS, Placement
 from jaxport.run.schedule import Task
 
@@ -96,7 +96,7 @@ class RayWorkers:
         actor = self._idle.pop()
         self._busy[actor.solve.remote(task)] = actor, task
 
-    def collect(self) -> list[Outcome]:
+    def collect(self) -> list[Delivery]:
         """The tasks that have ended. Waits a short while for one."""
         if time.monotonic() - self._resized > RESIZE_SECONDS:
             self._resize()
@@ -112,7 +112,7 @@ class RayWorkers:
         for actor in [*self._idle, *self._starting.values(), *(actor for actor, _ in self._busy.values())]:
             self._ray.kill(actor)
 
-    def _finish(self, call: Any) -> Outcome:
+    def _finish(self, call: Any) -> Delivery:
         actor, task = self._busy.pop(call)
         try:
             answer: Answer | str = self._ray.get(call)

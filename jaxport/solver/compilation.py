@@ -10,12 +10,14 @@ import pickle
 import platform
 import stat
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from functools import cache, partial
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.experimental import serialize_executable
@@ -25,6 +27,7 @@ from platformdirs import user_cache_path
 # need not pass a NaN on, so the kernels never rely on that.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 2,
+    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -33,25 +36,72 @@ CPU_OPTIONS: dict[str, Any] = {
 # The least recently used go first. A kernel takes about half a megabyte.
 MOST_STORED = 400
 
+WATCH_SECONDS = 0.1
+
 _loaded: dict[tuple, jax.stages.Compiled] = {}
 
 
+class Kernel(NamedTuple):
+    """A function of `kernels/`. It goes by name, so that only a process which compiles imports it."""
+
+    module: str
+    name: str
+    static: tuple[tuple[str, Hashable], ...] = ()  # its keywords
+    donates: bool = False  # whether it writes its answer over its first argument
+
+    def jitted(self) -> Any:
+        function = getattr(import_module(f"jaxport.solver.kernels.{self.module}"), self.name)
+        return jax.jit(
+            partial(function, **dict(self.static)), donate_argnums=(0,) * self.donates, keep_unused=True
+        )
+
+
+@contextmanager
+def jax_settings(device: jax.Device) -> Iterator[None]:
+    """For this thread alone, so that the caller's are untouched."""
+    with (
+        jax.enable_x64(True),
+        jax.default_device(device),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
 def compiled(
-    kernel: Callable[..., Any], device: jax.Device, arguments: tuple, tile: int
+    kernel: Kernel, device: jax.Device, arguments: tuple, watch: Callable[[str], None]
 ) -> jax.stages.Compiled:
-    """`kernel(*arguments, tile=tile)`, compiled for these shapes."""
-    shapes = tuple((leaf.shape, leaf.dtype.str) for leaf in jax.tree.leaves(arguments))
-    key = (kernel, device, tile, shapes)
+    """The kernel, compiled for the shapes of these arguments."""
+    leaves, structure = jax.tree.flatten(arguments)
+    key = (kernel, device, structure, *[(leaf.shape, leaf.dtype) for leaf in leaves])
     if key not in _loaded:
         folder = private_folder()
-        name = hashlib.sha256(repr((_build(device), kernel.__name__, tile, shapes)).encode()).hexdigest()
+        name = hashlib.sha256(repr((_build(device), kernel, key[2:])).encode()).hexdigest()
         executable = _load(folder / name, device) if folder else None
         if executable is None:
-            executable = _compile(partial(kernel, tile=tile), device, arguments)
+            shapes = jax.tree.unflatten(
+                structure, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+            )
+            executable = _in_a_thread(partial(_compile, kernel, device, shapes), watch)
             if folder:
                 _store(folder / name, executable)
         _loaded[key] = executable
     return _loaded[key]
+
+
+def _in_a_thread(
+    work: Callable[[], jax.stages.Compiled], watch: Callable[[str], None]
+) -> jax.stages.Compiled:
+    """XLA cannot be interrupted, so this thread only waits for it, and stays free for Ctrl-C and progress."""
+    compiler = ThreadPoolExecutor(1, "jaxport-compiler")
+    coming = compiler.submit(work)
+    compiler.shutdown(wait=False)
+    while not wait([coming], WATCH_SECONDS).done:
+        watch("compiling")
+    return coming.result()
 
 
 def private_folder() -> Path | None:
@@ -71,7 +121,7 @@ def private_folder() -> Path | None:
 @cache
 def _build(device: jax.Device) -> tuple:
     """All that an executable depends on but its shapes. A home folder may serve machines that differ."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     processor = platform.machine() + platform.processor()
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
@@ -84,13 +134,14 @@ def _build(device: jax.Device) -> tuple:
     )
 
 
-def _compile(kernel: Callable[..., Any], device: jax.Device, arguments: tuple) -> jax.stages.Compiled:
-    lowered = jax.jit(kernel).lower(*arguments)
-    if device.platform == "cpu":
-        # Another build of XLA may not know an option, and the options change only the speed.
-        with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(CPU_OPTIONS)
-    return lowered.compile()
+def _compile(kernel: Kernel, device: jax.Device, shapes: tuple) -> jax.stages.Compiled:
+    with jax_settings(device):
+        lowered = kernel.jitted().lower(*shapes)
+        if device.platform == "cpu":
+            # Another build of XLA may not know an option, and the options change only the speed.
+            with suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile(CPU_OPTIONS)
+        return lowered.compile()
 
 
 def _load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:

@@ -5,102 +5,161 @@ periods priced, each can be searched alone, and their bounds add up. A better pl
 best portfolio of every period, which decides most assets before the whole plan is searched again.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
+import jax
 import numpy as np
 
-from jaxport.model.records import SolverSettings
-from jaxport.solver.device import Device
-from jaxport.solver.focus import Focus
-from jaxport.solver.incumbents import Outcome
-from jaxport.solver.paths import best_paths
-from jaxport.solver.problems import Problems
-from jaxport.solver.search import Region, Search, iteration_type
-from jaxport.solver.survey import Survey
-from jaxport.solver.workset import WorkingSet
+from jaxport.solver.arrays import Groups, take
+from jaxport.solver.problems import Outcome, Problems
+from jaxport.solver.search import Bench, Effort, search, settle, unproven
+from jaxport.solver.siblings import solve_families
+from jaxport.solver.stitching import best_paths
+from jaxport.solver.tolerances import GAP_USED
+from jaxport.solver.usage import cutoffs
 
 # The first search may visit this many nodes x periods x assets for each plan. Most need no more.
-FIRST_TRY_ENTRIES = 100_000
-FIRST_TRY_NODES = 10
-# The nearer the trade prices are to the relaxation's optimum, the more assets they decide.
-PRICING_ROUNDS, PRICING_ITERATIONS = 10, 30
+FIRST_TRY_ENTRIES, FIRST_TRY_NODES = 100_000, 10
 PERIOD_NODES = 2000
-# The shares of the time by which the first search, the periods' searches and their surveys stop branching.
-FIRST_TRY_ENDS, PERIODS_END, SURVEYS_END = 0.25, 0.55, 0.8
+# Each of these stages may take this share of the time that is left.
+FIRST_TRY_SHARE, PRICING_SHARE, PERIODS_SHARE, SURVEYS_SHARE = 0.25, 0.2, 0.4, 0.5
 
 
-@dataclass
-class Horizon:
-    settings: SolverSettings
-    device: Device
-    focus: Focus
-    is_late: Callable[..., bool]  # whether a share of the time has passed; by default, all of it
+def are_coupled(problems: Problems) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each plan's periods are tied together by what trading costs, and whether by a limit."""
+    dealing, most = problems.posed.dealing, problems.form.split(problems.posed.most[:, 1:])
+    costly = (dealing.buying_cost[:, 1:] + dealing.selling_cost[:, 1:]).any(axis=(1, 2))
+    limited = np.isfinite(most.turnover).any(axis=(1, 2)) | (
+        costly & np.isfinite(most.shortfall).any(axis=(1, 2))
+    )
+    frozen = problems.groups.frozen is not None and problems.groups.frozen.any()
+    return costly & (problems.scalars.return_weight > 0), limited | frozen
 
-    def solve(self, problems: Problems, family: np.ndarray, start: np.ndarray) -> Outcome:
-        """Search from the feasible plans `start`, so that no answer is worse."""
-        nodes = max(FIRST_TRY_ENTRIES // problems.upper.size, FIRST_TRY_NODES)
-        brief = replace(self.settings, node_limit=min(nodes, self.settings.node_limit))
-        search = Search(problems, brief, self.device, self.focus, partial(self.is_late, FIRST_TRY_ENDS))
-        found = search.run(family, start, np.zeros((*start.shape[:2], 2)))
-        rows = self._unfinished(problems, found)
-        if len(rows):
-            hard = Outcome._make([*(part[rows] for part in found[:-1]), found.timed_out])
-            self._by_period(problems.take(rows), hard)
-            for name in ("plan", "loss", "bound", "nodes"):
-                getattr(found, name)[rows] = getattr(hard, name)
-        return found._replace(timed_out=self.is_late())
 
-    def _unfinished(self, problems: Problems, found: Outcome) -> np.ndarray:
-        unproven = problems.gap(np.arange(len(problems)), found.loss, found.bound) > self.settings.gap
-        return np.flatnonzero(unproven & (found.nodes < self.settings.node_limit) & (not self.is_late()))
+def solve_plans(bench: Bench, problems: Problems, found: Outcome, effort: Effort, family: np.ndarray) -> None:
+    """Improve `found` in place."""
+    # Trade prices enter a period's problem through its means, which min_return must have as they are.
+    separable = not problems.form.counts.shortfall and problems.groups.frozen is None
+    nodes = min(max(FIRST_TRY_ENTRIES // problems.allowed[0].size, FIRST_TRY_NODES), effort.node_limit)
+    brief = effort._replace(node_limit=nodes, deadline=effort.deadline.part(FIRST_TRY_SHARE))
+    solve_families(bench, problems, found, brief if separable else effort, family)
+    rows = _unfinished(problems, found, effort)
+    if separable and len(rows):
+        hard, part = problems.take(rows), take(found, rows)
+        apart = np.flatnonzero((hard.scalars.return_weight > 0) & np.isfinite(part.loss))
+        region, outside = hard.allowed.copy(), np.full(len(rows), np.inf)
+        if len(apart):
+            some = take(part, apart)
+            region[apart] = _by_period(bench, hard.take(apart), some, effort)
+            outside[apart] = cutoffs(hard.take(apart).posed, some.loss, GAP_USED * effort.gap)
+            part.put(apart, some)
+        last = _unfinished(hard, part, effort)
+        if len(last):
+            some = take(part, last)
+            settle(bench, replace(hard, allowed=region).take(last), some, effort)
+            some.bound[:] = np.minimum(some.bound, np.maximum(outside[last], part.bound[last]))
+            part.put(last, some)
+        found.put(rows, part)
+    found.timed_out[:] = effort.deadline.has_passed
 
-    def _by_period(self, problems: Problems, found: Outcome) -> None:
-        """Improve `found` in place."""
-        count, periods, _ = found.plan.shape
-        each = np.arange(count)
-        alone = problems.separate(self._trade_prices(problems, found), np.abs(found.loss))
-        # Together, the periods may use half of the gap, and in each pass a quarter of the nodes.
-        nodes = min(PERIOD_NODES, max(self.settings.node_limit // (4 * periods), 1))
-        settings = replace(self.settings, gap=self.settings.gap / 2, node_limit=nodes)
 
-        def share(period: int, begins: float, ends: float) -> tuple:
-            is_late = partial(self.is_late, begins + (ends - begins) * (period + 1) / periods)
-            return alone[period], settings, self.device, self.focus, is_late
+def _unfinished(problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
+    hopeful = (found.nodes < effort.node_limit) & (not effort.deadline.has_passed)
+    return np.flatnonzero(unproven(problems, found, effort.gap) & hopeful)
 
-        best = []
-        for period in range(periods):
-            if self.is_late():
-                return
-            search = Search(*share(period, FIRST_TRY_ENDS, PERIODS_END))
-            best.append(search.run(each, found.plan[:, [period]], found.prices[:, [period]]))
-            found.nodes[:] += search.nodes
-        bound = problems.constant + sum(part.bound for part in best)
-        portfolios = np.concatenate([part.plan for part in best], axis=1)
-        paths = best_paths(problems, each, [found.plan, portfolios])
-        found.improve(each, paths, problems.loss(each, paths), bound)
 
-        rows, states = self._unfinished(problems, found), []
-        alone = [part.take(rows) for part in alone]
-        for period, part in enumerate(best):
-            if not len(rows) or self.is_late():
-                return
-            survey = Survey(*share(period, PERIODS_END, SURVEYS_END))
-            states.append(survey.states((found.loss - bound)[rows], part.plan[rows], part.prices[rows]))
-            found.nodes[rows] += survey.nodes
-        region = Region(np.concatenate(states, axis=1), found.bound[rows], found.nodes[rows])
-        search = Search(problems.take(rows), self.settings, self.device, self.focus, self.is_late, region)
-        last = search.run(np.arange(len(rows)), found.plan[rows], found.prices[rows])
-        found.improve(rows, last.plan, last.loss, last.bound)
-        found.nodes[rows] = last.nodes
+def _by_period(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
+    """Improve `found` in place. Gives the pieces that a plan which is better by more than the gap may use."""
+    periods = found.plan.shape[1]
+    # The nearer the trade prices are to the root's optimum, the more assets they decide.
+    pricing = effort._replace(node_limit=0, noting=True, deadline=effort.deadline.part(PRICING_SHARE))
+    problems = replace(problems, allowed=search(bench, problems, found, pricing))
+    rows = _unfinished(problems, found, effort)
+    if not len(rows):
+        return problems.allowed
+    whole, part = problems.take(rows), take(found, rows)
+    outside = cutoffs(whole.posed, part.loss, GAP_USED * effort.gap)
+    alone, constant = separate(whole, part)
+    # Together, the periods may use half of the gap, and in each pass a quarter of the nodes.
+    nodes = min(PERIOD_NODES, max(effort.node_limit // (4 * periods), 1))
+    each, best = effort._replace(gap=effort.gap / 2, node_limit=nodes), []
 
-    def _trade_prices(self, problems: Problems, found: Outcome) -> np.ndarray:
-        """Those of the root's relaxation, over all assets."""
-        working = WorkingSet(problems, self.device, np.arange(found.plan.shape[2]), self.focus)
-        roots = working.roots(np.arange(len(problems)), found.plan, found.prices)
-        for _ in range(PRICING_ROUNDS):
-            if not self.is_late(PERIODS_END):
-                relaxed = working.relax(roots, PRICING_ITERATIONS, iteration_type(self.settings))
-                roots = roots._replace(multipliers=relaxed.multipliers, stiffness=relaxed.stiffness)
-        return working.spread_out(roots.multipliers.trade_price)
+    stage = effort.deadline.part(PERIODS_SHARE)
+    for period, single in enumerate(alone):
+        own = Outcome.blank(single, part.plan[:, [period]], part.prices[:, [period]])
+        own.loss[:] = single.loss(own.plan)
+        search(bench, single, own, each._replace(deadline=stage.part(1 / (periods - period))))
+        part.nodes[:] += own.nodes
+        best.append(own)
+    bound = np.minimum(constant + sum(own.bound for own in best), outside)
+    portfolios = np.concatenate([own.plan for own in best], axis=1)
+    paths = best_paths(whole, separate(whole, Outcome.blank(whole, part.plan))[0], [part.plan, portfolios])
+    part.offer(np.arange(len(rows)), paths, whole.loss(paths))
+    part.bound[:] = np.minimum(np.maximum(part.bound, bound), part.loss)
+    found.put(rows, part)
+
+    still, stage = _unfinished(whole, part, effort), effort.deadline.part(SURVEYS_SHARE)
+    margin = (part.loss - constant - sum(own.bound for own in best))[still]
+    for period, (single, own) in enumerate(zip(alone, best, strict=True)):
+        if not len(still) or effort.deadline.has_passed:
+            break
+        near = single.take(still).with_scalars(ceiling=own.bound[still] + margin)
+        surveyed = Outcome.blank(near, own.plan[still], own.prices[still])
+        survey = each._replace(noting=True, surveying=True, deadline=stage.part(1 / (periods - period)))
+        problems.allowed[rows[still], period] = search(bench, near, surveyed, survey)[:, 0]
+        found.nodes[rows[still]] += surveyed.nodes
+    return problems.allowed
+
+
+def separate(problems: Problems, found: Outcome) -> tuple[list[Problems], np.ndarray]:
+    """Each period alone, with later trades and turnover at the prices found, in place of costs and limits.
+
+    For every plan, the constant and the periods' losses add up to no more than its loss.
+    """
+    form, posed, scalars = problems.form, problems.posed, problems.scalars
+    weight, periods = scalars.return_weight[:, None, None], posed.gain.shape[1]
+    limit = form.split(posed.most[:, 1:]).turnover
+    turnover = np.where(
+        np.isfinite(limit), np.nan_to_num(form.split(found.prices[:, 1:]).turnover).clip(0, 1e30), 0
+    )
+    turnover, refund = (
+        turnover.sum(axis=2, keepdims=True, dtype=float),
+        turnover * np.where(turnover > 0, limit, 0),
+    )
+    dealing = posed.dealing
+    ends = (-weight * dealing.selling_cost[:, 1:] - turnover, weight * dealing.buying_cost[:, 1:] + turnover)
+    price = np.pad(np.clip(np.nan_to_num(found.trade_prices), *ends), ((0, 0), (1, 1), (0, 0)))
+    gain = posed.gain + np.diff(price, axis=1) / weight
+    size = np.maximum(np.abs(np.where(np.isfinite(found.loss), found.loss, 0)), scalars.floor) / periods
+
+    def alone(period: int) -> Problems:
+        span, first = slice(period, period + 1), period == 0
+        own = jax.tree.map(lambda part: part[:, span], posed._replace(scalars=None, previous=None, gain=gain))
+        costs = {name: getattr(own.dealing, name) * first for name in ("buying_cost", "selling_cost")}
+        own = own._replace(
+            scalars=posed.scalars,
+            previous=posed.previous * first,
+            most=own.most.copy(),
+            dealing=own.dealing._replace(**costs),
+        )
+        if not first:
+            form.split(own.most).turnover[:] = np.inf
+        groups = Groups(*(None if part is None else part[span] for part in problems.groups))
+        single = replace(
+            problems,
+            groups=groups,
+            posed=own,
+            allowed=problems.allowed[:, span].copy(),
+            risks=[risks[span] for risks in problems.risks],
+        )
+        headroom = (
+            scalars.ceiling
+            - scalars.offset
+            + 4 * np.abs(price).max(axis=(1, 2)) * posed.reach.sum(axis=2).max()
+        )
+        # The gaps are shares of the whole plan's loss, so each period carries its share of the offset.
+        return single.with_scalars(
+            offset=scalars.offset / periods, floor=size, ceiling=scalars.offset / periods + headroom
+        )
+
+    return [alone(period) for period in range(periods)], -refund.sum(axis=(1, 2))

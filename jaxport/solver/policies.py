@@ -1,21 +1,24 @@
 """Solve a shard of cells: chain the periods forward, then look ahead for the cells that ask for it."""
 
-import time
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxport.model.drift import realise
 from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
+from jaxport.solver.arrays import take
+from jaxport.solver.clashes import explain
+from jaxport.solver.deadline import Deadline
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.focus import Focus
-from jaxport.solver.horizon import Horizon
-from jaxport.solver.incumbents import Outcome
-from jaxport.solver.polishing import polish
-from jaxport.solver.problems import Problems, pose
-from jaxport.solver.search import Search
+from jaxport.solver.horizon import are_coupled, solve_plans
+from jaxport.solver.posing import Posing
+from jaxport.solver.problems import Outcome, Problems
+from jaxport.solver.search import Bench, Effort
+from jaxport.solver.siblings import solve_families
+from jaxport.solver.turnover import relax_turnover
 from jaxport.solver.verdicts import impossible, limit_reason
 
 MOST_CELLS = 8192
@@ -33,155 +36,208 @@ def solve_cells(
     cells: Cells,
     settings: SolverSettings,
     realised: np.ndarray | None = None,
+    watch: Callable[[str, float], None] | None = None,
 ) -> Plans:
-    """Solve every cell. `realised` (T, n) is needed only for drift."""
-    (rules,) = variants
-    periods, assets = rules.max_position.shape
+    """Solve every cell. `realised` (T, n) is needed only for drift.
+
+    `watch` is told, several times a second, what the solver is doing and what share of the work is done.
+    """
+    periods, assets = variants[0].max_position.shape
     count = len(cells)
     plans = Plans(
         weights=np.zeros((count, periods, assets)),
         status=np.zeros(count, np.int8),
-        message=impossible(rules, cells.cardinality),
+        message=np.full(count, "", dtype=object),
         bound=np.zeros(count),
         gap=np.zeros(count),
         nodes=np.zeros(count, dtype=int),
         relaxed_turnover=np.zeros((count, periods), dtype=bool),
     )
+    for variant, rules in enumerate(variants):
+        rows = np.flatnonzero(cells.variant == variant)
+        plans.message[rows] = rules.contradiction or impossible(rules, cells.cardinality[rows])
     plans.status[plans.message != ""] = Status.INFEASIBLE
-    sharing_risks = defaultdict(list)
-    for index in np.unique(cells.model):
-        sharing_risks[moments[index].risks].append(index)
-    shard = Shard(moments, rules, cells, settings, realised, plans, Device(select_device(settings.device)))
-    with shard.device.active():
-        for group in sharing_risks.values():
-            rows = np.flatnonzero(np.isin(cells.model, group) & (plans.status == Status.OPTIMAL))
-            focus = Focus(assets)
-            shard.chain_forward(rows, focus)
-            shard.look_ahead(rows[cells.horizon[rows] & (plans.status[rows] <= Status.LIMIT)], focus)
+    # A variant that contradicts itself is never posed, so any other may stand in its place.
+    sound = [rules for rules in variants if not rules.contradiction]
+    if (plans.status == Status.OPTIMAL).any():
+        posing = Posing(moments, [sound[0] if rules.contradiction else rules for rules in variants])
+        Policies(posing, cells, settings, realised, plans, watch).solve()
     unsolved = plans.status > Status.LIMIT
     plans.weights[unsolved], plans.bound[unsolved], plans.gap[unsolved] = 0, np.nan, np.nan
     return plans
 
 
 @dataclass
-class Shard:
-    """The policies, which fill in `plans`."""
+class Policies:
+    """They fill in `plans`."""
 
-    moments: Sequence[Moments]
-    rules: Rules
+    posing: Posing
     cells: Cells
     settings: SolverSettings
     realised: np.ndarray | None
     plans: Plans
-    device: Device
+    watch: Callable[[str, float], None] | None
 
     def __post_init__(self) -> None:
-        self.periods = len(self.rules.min_cash)
-        time_limit = np.inf if self.settings.time_limit is None else self.settings.time_limit
-        self.end = time.monotonic() + time_limit
+        self.periods, self.initial = self.posing.periods, self.posing.variants[0].initial_weights
+        self.device = Device(select_device(self.settings.device), self._tell)
+        self.deadline = Deadline.after(self.settings.time_limit, self.device)
         # Counted in periods of cells. Each search gets its share of the time that is left.
-        self.work_left = self.periods * (len(self.cells) + (self.periods > 1) * self.cells.horizon.sum())
+        self.work = self.periods * (len(self.cells) + (self.periods > 1) * int(self.cells.horizon.sum()))
+        self.work_left, self.work_in_hand = self.work, 0
 
-    def _clock(self, problems: Problems) -> Callable[..., bool]:
-        """Says whether these problems have had a part of their share of the time. All pay for compiling."""
-        work = len(problems) * len(problems.risks)
-        share, self.work_left = work / max(self.work_left, work), self.work_left - work
-        began, compiling = time.monotonic(), self.device.compile_seconds
+    def _tell(self, stage: str) -> None:
+        if self.watch:
+            self.watch(stage, 1 - (self.work_left + self.work_in_hand) / self.work)
 
-        def is_late(part: float = 1) -> bool:
-            start = began + self.device.compile_seconds - compiling
-            return time.monotonic() >= min(start + part * share * (self.end - start), self.end)
+    def solve(self) -> None:
+        open_cells = self.plans.status == Status.OPTIMAL
+        self.work_left -= self.periods * int(np.count_nonzero(~open_cells))
+        with self.device.active():
+            for rows, slots in self._batches(np.flatnonzero(open_cells)):
+                most_held = self.posing.most_held(self.cells.take(rows))
+                bench = Bench(self.device, Focus(self.posing.assets), len(rows), slots, most_held)
+                self._chain_forward(rows, bench)
+                if self.periods > 1:
+                    self._look_ahead(rows[self.cells.horizon[rows]], bench)
 
-        return is_late
+    def _batches(self, rows: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        """Cells that search together, and how many covariances a call of theirs has room for.
+
+        Those of one covariance go alone if they can fill a round, since they then meet it in one product.
+        """
+        numbers: dict[tuple, int] = {}
+        covariance = np.array([numbers.setdefault(each.risks, len(numbers)) for each in self.posing.moments])
+        covariance = covariance[self.cells.model[rows]]
+        counts = Counter(covariance.tolist())
+        enough = self.device.capacity(self.posing.assets, len(rows)).lanes // 4
+        alone = [number for number, count in counts.items() if count >= max(enough, 8) or len(counts) == 1]
+        batches = [(rows[covariance == number], 1) for number in alone]
+        if len(alone) < len(counts):
+            entries = self.posing.assets**2 * (self.periods if self.cells.horizon.any() else 1)
+            batches.append(
+                (rows[~np.isin(covariance, alone)], self.device.slots(entries, len(counts) - len(alone)))
+            )
+        return batches
+
+    def _effort(self, problems: Problems) -> Effort:
+        work = self.work_in_hand = problems.allowed.shape[0] * problems.allowed.shape[1]
+        deadline, self.work_left = (
+            self.deadline.part(work / max(self.work_left, work)),
+            max(self.work_left - work, 0),
+        )
+        precision = np.float32 if self.settings.precision == "mixed" else np.float64
+        return Effort(self.settings.gap, self.settings.node_limit, deadline, precision)
 
     def _families(self, rows: np.ndarray) -> np.ndarray:
-        """A number for each pair of a model and a risk aversion."""
-        aversions, aversion = np.unique(self.cells.risk_aversion[rows], return_inverse=True)
-        return self.cells.model[rows] * len(aversions) + aversion
+        """A number for each choice of a model, a variant and a risk aversion."""
+        cells = self.cells.take(rows)
+        aversions, aversion = np.unique(cells.risk_aversion, return_inverse=True)
+        return (cells.model * len(self.posing.variants) + cells.variant) * len(aversions) + aversion
 
-    def chain_forward(self, rows: np.ndarray, focus: Focus) -> None:
+    def _chain_forward(self, rows: np.ndarray, bench: Bench) -> None:
         """Cells that differ only in policy share one chain, so that even at a limit horizon is no worse."""
         sizes, size = np.unique(self.cells.cardinality[rows], return_inverse=True)
-        keys = self._families(rows) * len(sizes) + size
-        _, first, chain = np.unique(keys, return_index=True, return_inverse=True)
+        _, first, chain = np.unique(
+            self._families(rows) * len(sizes) + size, return_index=True, return_inverse=True
+        )
         self.work_left -= self.periods * (len(rows) - len(first))
-        self._chain(rows[np.sort(first)], focus)
+        self._chain(rows[np.sort(first)], bench)
         if len(first) < len(rows):
             for values in vars(self.plans).values():
                 values[rows] = values[rows[first[chain]]]
 
-    def _chain(self, rows: np.ndarray, focus: Focus) -> None:
-        family = self._families(rows)
-        previous = np.tile(self.rules.initial_weights, (len(rows), 1))
-        prices = np.zeros((len(rows), 1, 2))
+    def _chain(self, rows: np.ndarray, bench: Bench) -> None:
+        cells, family, prices = self.cells.take(rows), self._families(rows), None
+        previous, form = np.tile(self.initial, (len(rows), 1)), self.posing.form
         for period in range(self.periods):
-            if not len(rows):
-                return
             span = slice(period, period + 1)
-            problems = pose(self.moments, self.rules, self.cells.take(rows), span, previous)
-            search = Search(problems, self.settings, self.device, focus, self._clock(problems))
-            found = search.run(family, previous[:, None], prices)
-            self._record(rows, span, problems, found)
-            weights = found.plan[:, 0]
-            if self.settings.drift:
-                assert self.realised is not None
-                weights = realise(weights, previous, self.realised[period], self.rules, period)[1]
-            solved = np.isfinite(found.loss)
-            rows, family, previous, prices = (
-                part[solved] for part in (rows, found.source, weights, found.prices)
+            problems = self.posing.pose(cells, span, previous)
+            effort, found = self._effort(problems), Outcome.blank(problems, previous[:, None], prices)
+            if form.trading or form.counts.turnover:  # then little else may be feasible
+                found.loss[:] = problems.loss(found.plan)
+            family = solve_families(bench, problems, found, effort, family)
+            if form.counts.turnover and np.isposinf(found.bound).any():
+                may = np.array([rules.relax_turnover for rules in self.posing.variants])[cells.variant]
+                raised = relax_turnover(
+                    bench, problems, found, effort, np.flatnonzero(may & np.isposinf(found.bound))
+                )
+                self.plans.relaxed_turnover[rows[raised], period] = True
+                family[raised] = raised
+            self._record(rows, span, problems, found, bench, effort)
+            previous, prices, solved = (
+                self._carried(cells, found.plan[:, 0], previous, period),
+                found.prices,
+                found.loss < np.inf,
             )
+            if not solved.all():
+                self.work_left -= (self.periods - span.stop) * int(np.count_nonzero(~solved))
+                rows, family, previous, prices = (part[solved] for part in (rows, family, previous, prices))
+                cells = cells.take(solved)
+                if not len(rows):
+                    return
 
-    def look_ahead(self, rows: np.ndarray, focus: Focus) -> None:
+    def _carried(self, cells: Cells, weights: np.ndarray, previous: np.ndarray, period: int) -> np.ndarray:
+        """The weights that the next period starts from."""
+        if not self.settings.drift or self.realised is None:
+            return weights
+        drifted = np.empty_like(weights)
+        for variant in np.unique(cells.variant):
+            at, rules = cells.variant == variant, self.posing.variants[variant]
+            drifted[at] = realise(weights[at], previous[at], self.realised[period], rules, period)[1]
+        return drifted
+
+    def _look_ahead(self, rows: np.ndarray, bench: Bench) -> None:
         """Search all periods at once, from the forward plan, so that the answer is never worse."""
-        if not len(rows) or self.periods == 1:
+        if not len(rows):
             return
         plans, span = self.plans, slice(0, self.periods)
-        previous = np.tile(self.rules.initial_weights, (len(rows), 1))
-        problems = pose(self.moments, self.rules, self.cells.take(rows), span, previous)
-        coupled = ~self._settle_uncoupled(rows, problems)
-        if not coupled.any():
-            return
-        rows, problems = rows[coupled], problems.take(coupled)
-        horizon = Horizon(self.settings, self.device, focus, self._clock(problems))
-        found = horizon.solve(problems, self._families(rows), plans.weights[rows])
-        found = polish(problems, found, plans.weights[rows], self.device, focus)
-        plans.status[rows], plans.message[rows], plans.bound[rows], plans.gap[rows] = Status.OPTIMAL, "", 0, 0
-        self._record(rows, span, problems, found)
+        problems = self.posing.pose(self.cells.take(rows), span, np.tile(self.initial, (len(rows), 1)))
+        found = Outcome.blank(problems, plans.weights[rows])
+        found.loss[:] = np.where(plans.status[rows] <= Status.LIMIT, problems.loss(found.plan), np.inf)
+        by_cost, by_limits = are_coupled(problems)
 
-    def _settle_uncoupled(self, rows: np.ndarray, problems: Problems) -> np.ndarray:
-        """Where later trades are free, the forward bound holds for the whole plan. Says which cells end."""
-        plans, each = self.plans, np.arange(len(rows))
-        gap = problems.gap(each, problems.loss(each, plans.weights[rows]), -plans.bound[rows])
-        proven = gap <= self.settings.gap
-        uncoupled = problems.return_weight * problems.cost[1:].max() == 0
-        settled = uncoupled & (proven | (plans.status[rows] == Status.LIMIT))
+        # Where nothing ties the periods together, the forward verdict holds for the whole plan.
+        gap = problems.gap(found.loss, -plans.bound[rows])
+        proven = np.isfinite(found.loss) & (gap <= self.settings.gap)
+        settled = (
+            ~by_limits & ~by_cost & np.isfinite(found.loss) & (proven | (plans.status[rows] == Status.LIMIT))
+        )
         plans.gap[rows[settled]] = gap[settled]
         plans.status[rows[settled & proven]], plans.message[rows[settled & proven]] = Status.OPTIMAL, ""
-        self.work_left -= self.periods * np.count_nonzero(settled)
-        return settled
+        settled |= ~by_limits & (plans.status[rows] > Status.LIMIT)
+        self.work_left -= self.periods * int(np.count_nonzero(settled))
+        if settled.all():
+            return
+        rows, problems, found = rows[~settled], problems.take(~settled), take(found, ~settled)
+        effort, bench = self._effort(problems), replace(bench, crowd=len(rows))
+        solve_plans(bench, problems, found, effort, self._families(rows))
+        plans.status[rows], plans.message[rows], plans.bound[rows], plans.gap[rows] = Status.OPTIMAL, "", 0, 0
+        self._record(rows, span, problems, found, bench, effort)
 
-    def _record(self, rows: np.ndarray, span: slice, problems: Problems, found: Outcome) -> None:
-        plans, solved = self.plans, np.isfinite(found.loss)
-        gap = np.zeros(len(rows))
-        gap[solved] = problems.gap(np.flatnonzero(solved), found.loss[solved], found.bound[solved])
+    def _record(
+        self, rows: np.ndarray, span: slice, problems: Problems, found: Outcome, bench: Bench, effort: Effort
+    ) -> None:
+        plans, solved, gap = self.plans, found.loss < np.inf, problems.gap(found.loss, found.bound)
         plans.weights[rows, span] = found.plan
-        plans.bound[rows[solved]] -= found.bound[solved]
+        plans.bound[rows] -= np.where(solved, found.bound, 0)
         plans.nodes[rows] += found.nodes
         where = f"period {span.stop}" if span.stop - span.start == 1 else "the whole plan"
-
         widest = ~(gap <= self.settings.gap) & ~(gap <= plans.gap[rows])
-        plans.status[rows[widest]] = Status.LIMIT
-        plans.message[rows[widest]] = limit_reason(self.settings, where, found.nodes[widest], found.timed_out)
+        if widest.any():
+            plans.status[rows[widest]] = Status.LIMIT
+            reasons = limit_reason(self.settings, where, found.nodes[widest], found.timed_out[widest])
+            plans.message[rows[widest]] = reasons
         plans.gap[rows] = np.maximum(plans.gap[rows], gap)
+        if solved.all():
+            return
 
         empty = ~solved & np.isposinf(found.bound)
-        plans.status[rows[empty]] = Status.INFEASIBLE
-        plans.message[rows[empty]] = (
-            f"In {where}, no choice of positions within their limits leaves cash between min_cash and "
-            "max_cash. Widen the position or cash limits."
-        )
-        plans.status[rows[~solved & ~empty]] = Status.FAILED
-        plans.message[rows[~solved & ~empty]] = (
+        plans.status[rows[~solved]] = np.where(empty, Status.INFEASIBLE, Status.FAILED)[~solved]
+        plans.message[rows[~solved]] = (
             f"In {where}, the search found neither a portfolio nor a proof that there is none. "
-            "Raise node_limit, or widen the position or cash limits."
+            "Raise node_limit, or loosen the mandate's tightest limits."
         )
+        if empty.any():
+            cells, previous = self.cells.take(rows[empty]), problems.posed.previous[empty, 0]
+            plans.message[rows[empty]] = explain(self.posing, cells, span, previous, bench, effort)

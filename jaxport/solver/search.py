@@ -1,280 +1,285 @@
-"""Branch and bound over many problems at once. Each round bounds a batch of nodes from any of their trees."""
+"""The host's part of a search: it hands problems to the device, and looks in between stretches of rounds.
 
-from collections.abc import Callable
+It looks for the time limit, and for a working set that is narrower or better tuned.
+"""
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import UInt8
 
-from jaxport.model.records import SolverSettings
-from jaxport.solver import branching, rounding
+from jaxport.solver.arrays import Findings, Multipliers, Nodes, Orders, Sizes, Tally, take
+from jaxport.solver.deadline import Deadline
 from jaxport.solver.device import Device
 from jaxport.solver.focus import Focus
-from jaxport.solver.heuristics import Heuristics
-from jaxport.solver.incumbents import Incumbents, Outcome
-from jaxport.solver.nodes import FREE, IN, Nodes, Relaxed, put, take
-from jaxport.solver.pool import Pool
-from jaxport.solver.problems import Problems
-from jaxport.solver.siblings import Siblings
-from jaxport.solver.workset import NARROWEST, WorkingSet, narrower_width
+from jaxport.solver.problems import Outcome, Problems
+from jaxport.solver.residence import Residence, Resident
+from jaxport.solver.tolerances import GAP_USED
+from jaxport.solver.usage import cutoffs
+from jaxport.solver.workset import DENSE_WIDTH, LADDER, WorkingSet, pad_columns, padded_width, width_for
 
-# Iterations in a round. A child starts from its parent's multipliers, so it needs fewer than a root.
-ROOT_ITERATIONS = 16
-ITERATIONS = 10
-# A node is branched once its relaxation is known to within this many times the rise that would prune it,
-CONVERGED = 2
-# or after this many rounds. A root has longer, since its bound fixes assets for the whole tree.
-PATIENCE = 3
-ROOT_PATIENCE = 8
-# A root that may not branch iterates until its bound is this near its relaxation's optimum, relatively.
-ROOT_ACCURACY = 1e-4
-# A node this old is nearly linear or nearly tied. It gets long float64 rounds, and at last stays in the gap.
-OLD_AGE = 8
-OLD_ITERATIONS = 60
-STALLED_AGE = 60
-# A tree this large is worth a local search for a better plan.
-SWAPPING_NODES, FEW_SWAPS = 30, 6
-# One that is still far from a proof may never get one, so it tries more swaps, and from fresh starts.
-RESTARTING_NODES, MANY_SWAPS = 500, 62
-WIDE_GAP = 0.1
-RESTART_ROUNDS = 16
 # Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
 FIRST_PLAN_NODES = 50_000
-# The working set is tuned again each time the rounds have multiplied by this.
+# With cash and two right-hand sides, these fill whole vector registers. Any wider takes every asset.
+SUPPORT_WIDTHS = (9, 13, 21, 33, 61, 125)
+# Rough costs on one core, in nanoseconds. They only pace the reviews, so that a search is repeatable.
+ROUND_COST, ENTRY_COST, PRODUCT_COST = 100_000, 150, 1.5
+FACTORISING_COST, TUNING_COST, TUNING_STEP_COST = 0.6, 5, 1_000_000
+LONGEST_CALL = 50_000_000
+# The working set is tuned again each time the work has multiplied by this.
 REVIEW_SPACING = 3
-# The narrowest sets are worth tuning only for a pool this long.
-TUNED_POOL = 200
 
 
-class Region(NamedTuple):
-    """What earlier searches have shown. Every plan that is better than the starting one lies in it."""
+class Effort(NamedTuple):
+    """How hard a search tries."""
 
-    state: np.ndarray  # (P, T, n)
-    bound: np.ndarray
-    nodes: np.ndarray  # spent so far
+    gap: float
+    node_limit: int
+    deadline: Deadline
+    precision: type
+    first_plan_nodes: int = FIRST_PLAN_NODES
+    noting: bool = False  # whether to say which pieces a better plan could still use
+    surveying: bool = False  # whether to seek no plan, and only note the pieces of all under the ceilings
 
 
-def iteration_type(settings: SolverSettings) -> type:
-    return np.float32 if settings.precision == "mixed" else np.float64
+@dataclass(frozen=True)
+class Bench:
+    """What the searches of one group of cells share, so that they also share their kernels."""
+
+    device: Device
+    focus: Focus
+    crowd: int  # how many problems come at a time
+    slots: int  # how many covariances
+    most_held: int
+
+    def sizes(self, width: int, lanes: int) -> Sizes:
+        support = min(next((size for size in SUPPORT_WIDTHS if size >= self.most_held), width), width)
+        return Sizes(lanes, max(lanes // 4, min(lanes, 4)), support)
 
 
 class Search:
-    def __init__(
-        self,
-        problems: Problems,
-        settings: SolverSettings,
-        device: Device,
-        focus: Focus,
-        is_late: Callable[[], bool],
-        region: Region | None = None,
-    ) -> None:
-        self.problems, self.focus, self.is_late = problems, focus, is_late
-        self.node_limit, self.region, self.precision = settings.node_limit, region, iteration_type(settings)
-        self.incumbents = Incumbents(problems, settings.gap)
-        self.heuristics = Heuristics(self.incumbents, self.precision)
-        assets = np.arange(problems.upper.shape[1])
-        if region and region.state.any():
-            assets = np.flatnonzero(region.state.any(axis=(0, 1)))
-        self.working = WorkingSet(problems, device, assets, focus)
-        self.nodes = region.nodes.copy() if region else np.zeros(len(problems), dtype=int)
-        self.rounds = self.last_review = 0
-        self.next_review = 3 if focus.usage.any() else 1
-        focus.fade()
+    """Improves `found` for problems that fit the device's tables together."""
 
-    def run(self, family: np.ndarray, start: np.ndarray, prices: np.ndarray) -> Outcome:
-        """Solve from the plans `start`, which need not be feasible. Siblings share a `family` number."""
-        incumbents, rows = self.incumbents, np.arange(len(family))
-        for plans in (start, np.zeros_like(start)):
-            feasible = self.problems.admits(rows, plans).all(axis=1)
-            incumbents.offer(rows[feasible], plans[feasible])
-        self.prices = prices.copy()
-        siblings = Siblings(family, self.problems.cardinality)
-        roots = self.working.roots(siblings.leaders, start, prices)
-        if self.region:
-            assert not len(siblings.waiting)
-            state = self.working.columns(self.region.state[roots.problem])
-            roots = roots._replace(state=state, bound=self.region.bound[roots.problem])
-        self.pool = Pool(roots, len(rows))
-        self._push(roots)
-        while len(self.pool) or len(siblings.waiting):
-            self._drop_finished()
-            if len(self.pool):
-                self._process(self._next_batch())
-            if len(siblings.waiting):
-                released = siblings.release(incumbents, self.pool.open("problem"))
-                self._push(self.working.roots(released, start, prices))
-            self._review(may_narrow=not len(siblings.waiting))
-        self.focus.ignore_variances = False
-        return Outcome(
-            incumbents.plan,
-            incumbents.loss,
-            incumbents.bounds(),
-            self.nodes,
-            siblings.source,
-            self.prices[siblings.source],
-            self.is_late(),
+    def __init__(self, bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> None:
+        self.bench, self.problems, self.found, self.effort = bench, problems, found, effort
+        self.periods, self.universe = problems.allowed.shape[1:]
+        self.set_aside = np.full(len(problems), np.inf)
+        self.unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
+        self.late = False
+        self.work = self.next_tuning = 0.0
+
+    def run(self) -> UInt8[np.ndarray, "rows periods assets"]:
+        """If noting, gives the pieces that a plan which is better by more than the gap could still use."""
+        problems, found = self.problems, self.found
+        # With no room for a holding there is one plan, which needs no search.
+        idle = problems.cardinality.max(axis=1) == 0
+        if idle.any() and not self.effort.surveying:
+            rows = np.flatnonzero(idle)
+            nothing = np.zeros_like(found.plan[rows])
+            found.offer(rows, nothing, problems.take(rows).loss(nothing))
+        rows = np.flatnonzero(~idle | self.effort.surveying)
+        place = np.zeros((len(rows), 3), np.int32)
+        place[:, 0] = rows
+        starts = Multipliers(found.plan[rows], found.prices[rows], found.trade_prices[rows])
+        stiffness, multipliers = jax.tree.map(
+            lambda part: part.astype(self.effort.precision), (np.ones(len(rows)), starts)
         )
+        nodes = Nodes(place, problems.allowed[rows], found.bound[rows], stiffness, multipliers)
+        assets = np.arange(self.universe)
+        while len(nodes.bound):
+            nodes, assets = self._stretch(*self._narrow(nodes, assets))
+        ceiling = problems.scalars.ceiling
+        found.bound[:] = np.minimum(np.where(self.set_aside >= ceiling, np.inf, self.set_aside), found.loss)
+        found.timed_out[:] = self.late
+        return self.unexplored
 
-    def _stopped(self) -> np.ndarray:
-        """Which problems may branch no further. One with no plan yet searches on past the limits."""
-        planned = np.isfinite(self.incumbents.loss)
-        spent = self.nodes >= np.where(planned, self.node_limit, max(self.node_limit, FIRST_PLAN_NODES))
-        return spent | (planned & self.is_late())
+    def _in_play(self, nodes: Nodes, assets: np.ndarray) -> np.ndarray:
+        """Which of the working set's assets some node may hold."""
+        holding = self.problems.holding_pieces()
+        if holding.size > 1:
+            holding = holding[nodes.problem][:, :, assets]
+        allowed = nodes.allowed[:, :, : len(assets)]
+        # An asset with no piece left stays, since it is what shows its node to be infeasible.
+        return np.flatnonzero(((allowed & holding != 0) | (allowed == 0)).any(axis=(0, 1)))
 
-    def _drop_finished(self) -> None:
-        rows, bound, depth, age = map(self.pool.open, ("problem", "bound", "depth", "age"))
-        stopped = self._stopped()[rows] & ((depth > 0) | (age >= ROOT_PATIENCE))
-        finished = stopped | (bound >= self.incumbents.cutoff[rows])
-        if finished.any():
-            self._leave(rows[finished], bound[finished], self.pool.stored.state[self.pool.drop(finished)])
-
-    def _leave(self, rows: np.ndarray, bound: np.ndarray, state: np.ndarray) -> None:
-        """Stop searching these nodes, whether or not their bounds have reached the cutoff."""
-        self.incumbents.set_aside(rows, bound)
-
-    def _overdue(self, nodes: Nodes) -> np.ndarray:
-        return nodes.age >= np.where(nodes.depth == 0, ROOT_PATIENCE, PATIENCE)
-
-    def _stalled(self, nodes: Nodes) -> np.ndarray:
-        return nodes.age >= STALLED_AGE
-
-    def _next_batch(self) -> Nodes:
-        """The problems with the least effort so far go first, and within each, the lowest bounds."""
-        pool, incumbents = self.pool, self.incumbents
-        size = self.working.batch_size()
-        chosen = np.ones(len(pool), dtype=bool)
-        if len(pool) > size:
-            rows, bound, depth, age = map(pool.open, ("problem", "bound", "depth", "age"))
-            slack = np.minimum(incumbents.cutoff[rows] - bound, np.finfo(float).max)
-            widest = np.zeros(len(self.nodes))
-            np.maximum.at(widest, rows, slack)
-            # Going deep finds a first plan, and closes nodes as fast as it opens them.
-            diving = np.isinf(incumbents.loss[rows]) | (pool.room < pool.capacity // 2)
-            promise = np.where(diving, depth / (depth.max() + 1), slack / widest[rows]) + (age > 0)
-            chosen[np.argpartition(self.nodes[rows] / size - promise, size)[size:]] = False
-        return pool.pop(chosen)
-
-    def _relax(self, nodes: Nodes) -> Relaxed:
-        old = nodes.age >= OLD_AGE
-        longer = OLD_ITERATIONS * max(1, min(nodes.age.max() - OLD_AGE, 8))
-        if old.all():
-            return self.working.relax(nodes, longer, np.float64)
-        iterations = ROOT_ITERATIONS if np.mean(nodes.depth == 0) > 0.5 else ITERATIONS
-        relaxed = self.working.relax(nodes, iterations, self.precision)
-        if old.any():
-            put(relaxed, old, self.working.relax(take(nodes, old), OLD_ITERATIONS, np.float64))
-        return relaxed
-
-    def _process(self, nodes: Nodes) -> None:
-        """Bound a batch, look for plans near it, and divide the nodes that survive."""
-        rows, incumbents = nodes.problem, self.incumbents
-        relaxed = self._relax(nodes)
-        self.rounds += 1
-        self.nodes += np.bincount(rows[(nodes.age == 0) | (nodes.depth > 0)], minlength=len(self.nodes))
-        self.focus.observe(self.working.assets, relaxed)
-        nodes = nodes._replace(
-            bound=np.maximum(nodes.bound, relaxed.bound),
-            age=nodes.age + 1,
-            multipliers=relaxed.multipliers,
-            stiffness=relaxed.stiffness,
+    def _narrow(self, nodes: Nodes, assets: np.ndarray) -> tuple[Nodes, np.ndarray]:
+        kept = (
+            self._in_play(nodes, assets) if self.work or len(assets) > LADDER[0] else np.arange(len(assets))
         )
-        roots = np.flatnonzero(nodes.depth == 0)
-        for column, price in enumerate((nodes.multipliers.budget_price, nodes.multipliers.holding_price)):
-            self.prices[rows[roots], :, column] = price[roots, :, 0]
+        kept = kept if len(kept) else np.arange(1)
+        width = width_for(len(kept), self.universe)
 
-        scores = branching.scores(self.working, nodes, relaxed)
-        dives = self.heuristics.explore(self.working, nodes, relaxed, integral=scores.max(axis=1) == 0)
-        alive = nodes.bound < incumbents.cutoff[rows]
-        incumbents.set_aside(rows[~alive], nodes.bound[~alive])
-        if alive.any():
-            self._divide(take(nodes, alive), take(relaxed, alive), scores[alive])
-            self._swap(nodes, relaxed, alive)
-        for dive in dives:
-            if len(dive.problem) < self.pool.room - self.pool.capacity // 4:
-                self._push(dive)
+        def narrowed(values: np.ndarray, fill: int = 0) -> np.ndarray:
+            return pad_columns(
+                values[:, :, : len(kept)] if len(kept) == len(assets) else values[:, :, kept], width, fill
+            )
 
-    def _swap(self, nodes: Nodes, relaxed: Relaxed, alive: np.ndarray) -> None:
-        """Local search, for trees that prove to be large and for those that a limit has cut short."""
-        stopped, loss = self._stopped(), self.incumbents.loss
-        struggling = np.isfinite(loss) & (stopped | (self.nodes >= SWAPPING_NODES))
-        at = np.flatnonzero(alive & struggling[nodes.problem])
-        if not len(at) or len(self.problems.risks) > 1:
-            return
-        rows = nodes.problem[at]
-        self.heuristics.descend(self.working, np.bincount(rows, minlength=len(loss)) > 0, FEW_SWAPS)
-        far = self.problems.gap(rows, loss[rows], nodes.bound[at]) > WIDE_GAP
-        far &= stopped[rows] | (self.nodes[rows] >= RESTARTING_NODES)
-        if far.any():
-            self.heuristics.descend(self.working, np.bincount(rows[far], minlength=len(loss)) > 0, MANY_SWAPS)
-            if self.rounds % RESTART_ROUNDS == 0 and not self.is_late():
-                at = at[far][np.unique(rows[far], return_index=True)[1]]
-                self.heuristics.restart(self.working, take(nodes, at), take(relaxed, at), MANY_SWAPS)
+        tangent, prices, trade_prices = nodes.multipliers
+        multipliers = Multipliers(narrowed(tangent), prices, narrowed(trade_prices))
+        # Padding has only the piece that is zero.
+        allowed = narrowed(nodes.allowed, 1 << self.problems.form.shorts)
+        return Nodes(nodes.place, allowed, nodes.bound, np.ones_like(nodes.stiffness), multipliers), assets[
+            kept
+        ]
 
-    def _divide(self, nodes: Nodes, relaxed: Relaxed, scores: np.ndarray) -> None:
-        """Fix what the bound allows. Then enumerate each node, branch it, iterate on, or set it aside."""
-        rows, incumbents = nodes.problem, self.incumbents
-        slack = incumbents.cutoff[rows] - relaxed.bound
-        state, rise = branching.fix(nodes.state, relaxed.regret, slack)
-        fixed = np.isfinite(rise)
-        incumbents.set_aside(rows[fixed], relaxed.bound[fixed] + rise[fixed])
-        nodes = nodes._replace(state=state)
+    def _stretch(self, nodes: Nodes, assets: np.ndarray) -> tuple[Nodes, np.ndarray]:
+        """Search in one working set, until another would be better. Gives the nodes that are still open."""
+        bench, found, effort = self.bench, self.found, self.effort
+        width = nodes.allowed.shape[2]
+        rows, place = np.unique(nodes.problem, return_inverse=True)
+        problems = self.problems if len(rows) == len(self.problems) else self.problems.take(rows)
+        capacity = bench.device.capacity(self.periods * width, bench.crowd)
+        covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
+        tuning_cost = (
+            covariances * (TUNING_STEP_COST + TUNING_COST * len(assets) ** 3) * (width <= DENSE_WIDTH)
+        )
+        node_cost = self.periods * width * (ENTRY_COST + PRODUCT_COST * min(width, DENSE_WIDTH))
+        tuned = self.work + len(place) * node_cost >= tuning_cost
+        working = WorkingSet(problems, assets, bench.focus, effort.precision, bench.slots, tuned=tuned)
+        bench.focus.fade()
+        rank = working.covariances.spectrum.shape[2]
+        building_cost = tuning_cost + covariances * FACTORISING_COST * width * rank**2 + TUNING_STEP_COST
+        self.next_tuning = max(REVIEW_SPACING * self.work, self.work + building_cost)
+        round_cost = ROUND_COST + capacity.lanes * self.periods * width * (ENTRY_COST + PRODUCT_COST * rank)
 
-        enumerated = branching.has_few_supports(state)
-        if enumerated.any():
-            self._enumerate(take(nodes, enumerated), relaxed.weights[enumerated])
-        scores *= (state == FREE).reshape(scores.shape)
-        uncertainty = np.abs(relaxed.estimate - relaxed.bound)
-        converged = uncertainty < CONVERGED * slack
-        # A wide root first goes round again, in a working set that is tuned to it.
-        untuned = (nodes.depth == 0) & (nodes.age == 1) & (self.working.width > NARROWEST)
-        ripe = ~enumerated & scores.any(axis=1) & (converged | self._overdue(nodes)) & ~untuned
-        # A node that may not branch is finished, unless it is a root whose bound is still rising.
-        stopped = self._stopped()[rows]
-        ripe &= ~(stopped & (nodes.depth == 0) & (uncertainty > ROOT_ACCURACY * np.abs(relaxed.estimate)))
-        waiting = ~enumerated & ~ripe & ~self._stalled(nodes)
-        ripe &= ~stopped
-        ripe &= 2 * ripe.cumsum() <= self.pool.room - np.count_nonzero(waiting)
-        abandoned = ~(enumerated | ripe | waiting)
-        self._leave(rows[abandoned], nodes.bound[abandoned], state[abandoned])
-        if ripe.any():
-            choice = scores[ripe].argmax(axis=1)
-            regret = relaxed.regret.reshape(scores.shape)[ripe, choice]
-            self._push(branching.children(take(nodes, ripe), choice, regret, relaxed.bound[ripe]))
-        if waiting.any():
-            self._push(take(nodes, waiting))
+        prices, trade_prices = found.prices[rows], working.columns(found.trade_prices[rows])
+        findings = Findings(
+            np.empty((0, self.periods, width)),
+            prices.astype(effort.precision),
+            trade_prices.astype(effort.precision),
+            np.empty((0, self.periods, width, problems.form.pieces), bool),
+        )
+        nodes.place[:, 0] = place
+        # The tables of a narrower set never have less room, unless the device has since run out of memory.
+        tally = Tally(found.loss[rows], self.set_aside[rows], found.nodes[rows].astype(np.int32))
+        given = Resident(working.posed(problems), nodes, tally, findings)
+        sizes = bench.sizes(width, capacity.lanes)
+        residence = Residence(
+            bench.device, problems.form, sizes, capacity, working, given, own_dealing=problems.own_dealing
+        )
+        if effort.noting:
+            residence.start_noting()
+        nodes = self._run(residence, working, rows, round_cost) or take(nodes, slice(0))
 
-    def _enumerate(self, nodes: Nodes, start: np.ndarray) -> None:
-        held, node = branching.all_supports(nodes.state)
-        allowed = held.sum(axis=(1, 2)) <= self.problems.cardinality[nodes.problem[node], 0]
-        allowed &= rounding.fits_budget(self.working, held)
-        if allowed.any():
-            held, node = held[allowed], node[allowed]
-            rows, price = nodes.problem[node], nodes.multipliers.budget_price[node]
-            found = self.heuristics.solve(self.working, rows, held, start[node], price)
-            self._leave(rows, np.maximum(found.bound, nodes.bound[node]), held * IN)
+        tally, findings = residence.results()
+        found.offer(rows, working.spread_out(findings.plan), tally.loss)
+        self.set_aside[rows], found.nodes[rows], found.prices[rows] = (
+            tally.set_aside,
+            tally.nodes,
+            findings.prices,
+        )
+        if self.periods > 1:
+            known = np.ix_(rows, np.arange(self.periods - 1), assets)
+            found.trade_prices[known] = findings.trade_prices[:, :, : len(assets)]
+        if effort.noting:
+            self._note(rows, residence.unexplored(), working)
+        residence.leave()
+        return self._sift(nodes, working) if len(nodes.bound) else nodes, assets
 
-    def _push(self, nodes: Nodes) -> None:
-        if len(nodes.problem):
-            state, feasible = branching.propagate(self.working, nodes.problem, nodes.state)
-            nodes = nodes._replace(state=state)
-            self.pool.push(nodes if feasible.all() else take(nodes, feasible))
+    def _run(
+        self, residence: Residence, working: WorkingSet, rows: np.ndarray, round_cost: float
+    ) -> Nodes | None:
+        effort, lanes = self.effort, residence.sizes.lanes
+        may_narrow = width_for(1, self.universe) < working.width
+        rounds, next_look = 0, -(-residence.count // lanes)
+        while True:
+            until = (self.next_tuning - self.work) / round_cost
+            until = min(until, next_look - rounds) if may_narrow else max(until, next_look - rounds)
+            node_limit = 0 if self.late else effort.node_limit
+            orders = Orders(
+                rounds=max(min(until, LONGEST_CALL / round_cost), 1),
+                head=0,
+                queued=0,
+                gap=GAP_USED * effort.gap,
+                node_limit=node_limit,
+                first_plan_nodes=max(effort.first_plan_nodes, node_limit),
+                # A wide root first goes round again, by when it may be in a narrower set.
+                root_wait=may_narrow,
+                noting=effort.noting,
+                surveying=effort.surveying,
+            )
+            done, seen = residence.run(orders)
+            self.bench.focus.observe(working.assets, seen)
+            rounds, self.work = rounds + done, self.work + done * round_cost
+            if not residence.count:
+                return None
+            newly_late = not self.late and effort.deadline.has_passed
+            self.late |= newly_late
+            due = self.work >= self.next_tuning and rounds >= next_look
+            if (
+                due
+                or (newly_late and residence.count > 2 * len(rows))
+                or (may_narrow and rounds >= next_look)
+            ):
+                nodes = residence.open_nodes()
+                nodes.place[:, 0] = rows[nodes.problem]
+                narrower = width_for(len(self._in_play(nodes, working.assets)), self.universe) < working.width
+                if due or newly_late or narrower:
+                    return nodes
+                next_look = rounds + max(-(-residence.count // lanes), rounds // 2)
 
-    def _review(self, may_narrow: bool) -> None:
-        """Narrow the working set to the assets that some open node may hold, and tune it to them."""
-        working, pool = self.working, self.pool
-        wide = working.width > NARROWEST
-        due = self.rounds >= self.next_review and (wide or len(pool) > TUNED_POOL)
-        # Stiffness by variance can stall a problem that is nearly linear, so old nodes get a turn without it.
-        if self.rounds >= self.last_review + OLD_AGE and (pool.open("age") > OLD_AGE + 2).any():
-            due, self.focus.ignore_variances = True, not self.focus.ignore_variances
-        kept = np.arange(len(working.assets))
-        # Reading the whole of a long pool would cost more than a round.
-        if wide and may_narrow and (due or len(pool) < 4 * working.batch_size()):
-            kept = np.flatnonzero(pool.open("state").any(axis=(0, 1)))
-        width = min(narrower_width(len(kept)), working.width)
-        if len(pool) and len(kept) and (due or width < working.width):
-            self.last_review, self.next_review = self.rounds, REVIEW_SPACING * self.rounds + 1
-            self.working = WorkingSet(self.problems, working.device, working.assets[kept], self.focus)
-            self.focus.fade()
-            nodes = self.working.adopt(pool.pop(np.ones(len(pool), dtype=bool)), kept)
-            self.pool = Pool(nodes, len(self.problems))
-            self.pool.push(nodes)
+    def _sift(self, nodes: Nodes, working: WorkingSet) -> Nodes:
+        """Drop the nodes that better plans have closed, and those that the time limit has."""
+        problem, loss = nodes.problem, self.found.loss
+        closed = nodes.bound >= cutoffs(self.problems.posed, loss, GAP_USED * self.effort.gap)[problem]
+        cut_short = (
+            ~closed & self.late & (nodes.depth > 0) & (np.isfinite(loss[problem]) | self.effort.surveying)
+        )
+        np.minimum.at(self.set_aside, problem[closed | cut_short], nodes.bound[closed | cut_short])
+        if self.effort.noting and cut_short.any():
+            self._note(problem[cut_short], nodes.allowed[cut_short], working)
+        return take(nodes, np.flatnonzero(~closed & ~cut_short))
+
+    def _note(self, rows: np.ndarray, allowed: np.ndarray, working: WorkingSet) -> None:
+        """An asset outside the working set is zero in these nodes."""
+        some = allowed.any(axis=(1, 2))
+        rows, holding = rows[some], self.problems.holding_pieces()
+        whole = self.problems.allowed[rows] & ~(holding if holding.size == 1 else holding[rows])
+        whole[:, :, working.assets] = allowed[some, :, : len(working.assets)]
+        np.bitwise_or.at(self.unexplored, rows, whole)
+
+
+def search(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
+    """Improve `found` in place, in as many batches as the device needs. Gives what `Search.run` gives."""
+    periods, assets = problems.allowed.shape[1:]
+    unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
+    covariance = np.unique(problems.scalars.covariance, return_inverse=True)[1] // bench.slots
+    waiting = np.argsort(covariance, kind="stable")
+    while len(waiting):
+        room = bench.device.capacity(periods * padded_width(assets), bench.crowd).problems
+        rows = waiting[: min(room, np.count_nonzero(covariance[waiting] == covariance[waiting[0]]))]
+        share = effort._replace(deadline=effort.deadline.part(len(rows) / len(waiting)))
+        batch, part = problems if len(rows) == len(problems) else problems.take(rows), take(found, rows)
+        try:
+            noted = Search(bench, batch, part, share).run()
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) or room <= 2:
+                raise
+            bench.device.halvings += 1
+            continue
+        found.put(rows, part)
+        if effort.noting:
+            unexplored[rows] = noted
+        waiting = waiting[len(rows) :]
+    return unexplored
+
+
+def settle(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> None:
+    """Search, and search again in float64 where float32 has stalled."""
+    search(bench, problems, found, effort)
+    rows = np.flatnonzero(
+        unproven(problems, found, effort.gap) & ~found.timed_out & (found.nodes < effort.node_limit)
+    )
+    if len(rows) and effort.precision != np.float64:
+        again = take(found, rows)
+        again.prices[:] = 0
+        search(replace(bench, crowd=1), problems.take(rows), again, effort._replace(precision=np.float64))
+        found.put(rows, again)
+
+
+def unproven(problems: Problems, found: Outcome, gap: float) -> np.ndarray:
+    return np.where(
+        np.isfinite(found.loss), problems.gap(found.loss, found.bound) > gap, found.bound < np.inf
+    )

@@ -2,29 +2,51 @@
 
 import numpy as np
 
-from jaxport.solver.incumbents import Incumbents
+from jaxport.solver.arrays import take
+from jaxport.solver.problems import Outcome, Problems
+from jaxport.solver.search import Bench, Effort, settle, unproven
+
+# With no more problems than this, a second pass costs more than the searches that it could save.
+FEW_PROBLEMS = 16
 
 
-class Siblings:
-    """In each family the largest cardinality leads. The rest wait for as long as its plan would suit them."""
+def solve_families(
+    bench: Bench, problems: Problems, found: Outcome, effort: Effort, family: np.ndarray
+) -> np.ndarray:
+    """In each family the largest cardinality goes first. Gives the problem whose plan each one ends with."""
+    source = np.arange(len(problems))
+    if len(problems) <= FEW_PROBLEMS:
+        settle(bench, problems, found, effort)
+        return source
+    order = np.lexsort((-problems.cardinality.sum(axis=1), family))
+    families, first = np.unique(family[order], return_index=True)
+    leaders, leader = order[first], np.searchsorted(families, family)
+    leading, led = problems.take(leaders), take(found, leaders)
+    settle(
+        bench,
+        leading,
+        led,
+        effort._replace(deadline=effort.deadline.part(max(len(leaders) / len(family), 0.5))),
+    )
+    found.put(leaders, led)
 
-    def __init__(self, family: np.ndarray, cardinality: np.ndarray) -> None:
-        self.cardinality = cardinality
-        order = np.lexsort((-cardinality.sum(axis=1), family))
-        families, first = np.unique(family[order], return_index=True)
-        self.leaders = order[first]
-        self.leader = self.leaders[np.searchsorted(families, family)]
-        # The problem whose plan each one ends with. Those that share it are a family in the next period.
-        self.source = np.arange(len(family))
-        self.waiting = np.flatnonzero(self.leader != self.source)
-
-    def release(self, incumbents: Incumbents, searching: np.ndarray) -> np.ndarray:
-        """Settle the followers of proven leaders, and give those that need a search of their own."""
-        waiting, leader = self.waiting, self.leader[self.waiting]
-        suits = (np.count_nonzero(incumbents.plan[leader], axis=2) <= self.cardinality[waiting]).all(axis=1)
-        finished = ~np.isin(leader, searching)
-        settled = finished & suits & incumbents.proven(leader)
-        copied = waiting[settled][incumbents.share(leader[settled], waiting[settled])]
-        self.source[copied] = self.leader[copied]
-        self.waiting = waiting[suits & ~finished]
-        return waiting[~suits | (finished & ~settled)]
+    followers = np.flatnonzero(leaders[leader] != source)
+    leader = leader[followers]
+    # A looser problem's bound holds for a tighter one, and so does its plan if that fits.
+    fits = (np.count_nonzero(led.plan, axis=2)[leader] <= problems.cardinality[followers]).all(axis=1)
+    fits &= led.loss[leader] <= found.loss[followers]
+    planless = np.isinf(found.loss[followers])
+    found.plan[followers[fits | planless]] = led.plan[leader[fits | planless]]
+    found.loss[followers[fits]] = led.loss[leader[fits]]
+    found.bound[followers] = np.minimum(
+        np.maximum(found.bound[followers], led.bound[leader]), found.loss[followers]
+    )
+    found.prices[followers], found.trade_prices[followers] = led.prices[leader], led.trade_prices[leader]
+    settled = (fits & ~unproven(leading, led, effort.gap)[leader]) | np.isposinf(led.bound[leader])
+    source[followers[settled]] = leaders[leader[settled]]
+    rest = followers[~settled]
+    if len(rest):
+        part = take(found, rest)
+        settle(bench, problems.take(rest), part, effort)
+        found.put(rest, part)
+    return source

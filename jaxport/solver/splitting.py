@@ -1,8 +1,12 @@
-"""Split a covariance into a semidefinite part and a diagonal. A larger diagonal gives a tighter bound."""
+"""Split covariances into a semidefinite part and a diagonal. A larger diagonal gives a tighter bound.
+
+Arrays here have a leading axis of covariances, so that many small ones take one call.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
 from jaxport.solver.tolerances import NO_RISK_LEFT
@@ -12,32 +16,56 @@ SINGULAR = 1e-7
 # The barrier's weight falls along this path. Stopping short of zero keeps the remainder well conditioned.
 BARRIER_PATH = (1.0, 0.2, 0.04)
 NEWTON_STEPS = 8
+# The stiffness of a sum, against that of the assets in it.
+SUM_STIFFNESS = 3.0
 
 
-class Split(NamedTuple):
-    """The covariance is `root @ root.T + diag(diagonal)`."""
+class Modes(NamedTuple):
+    """Q in the iteration's coordinates: the assets and then the sums, each scaled by its stiffness."""
 
-    diagonal: np.ndarray  # (n,)
-    metric: np.ndarray  # (n,) the assets' relative stiffness in the iteration
-    basis: np.ndarray  # (n, f) orthonormal columns, or zero ones
-    spectrum: np.ndarray  # (f,)
-    root: np.ndarray  # (n, f) sqrt(metric) * basis * sqrt(spectrum)
+    metric: Float[np.ndarray, "count coordinates"]
+    spectrum: Float[np.ndarray, "count modes"]
+    basis: Float[np.ndarray, "count coordinates modes"]  # orthonormal columns, or zero ones
+    rigid: Float[np.ndarray, "count coordinates sums"]  # the directions that part the sums from their weights
 
 
-def split(risk: Risk, metric: np.ndarray, importance: np.ndarray | None) -> Split:
-    """Split a covariance. With `importance`, search for a large diagonal on the assets that matter."""
-    scale = np.sqrt(metric)[:, None]
-    if isinstance(risk, DenseRisk):
-        diagonal = _diagonal(risk.matrix, importance)
-        spectrum, basis = np.linalg.eigh((risk.matrix - np.diag(diagonal)) / scale / scale.T)
-        spectrum = np.maximum(spectrum, 0)
-        return Split(diagonal, metric, basis, spectrum, scale * basis * np.sqrt(spectrum))
-    scaled = risk.root / scale
-    spectrum, rotation = np.linalg.eigh(scaled.T @ scaled)
-    spectrum = np.where(spectrum > 1e-12 * spectrum.max(initial=0), spectrum, 0)
-    rotated = scaled @ rotation
-    basis = rotated / np.sqrt(np.where(spectrum > 0, spectrum, np.inf))
-    return Split(risk.specific, metric, basis, spectrum, scale * rotated)
+def modes_of(
+    shared: Float[np.ndarray, "count assets columns"],
+    metric: Float[np.ndarray, "count assets"],
+    sums: Float[np.ndarray, "count sums assets"] | None,
+    *,
+    is_root: bool,
+) -> Modes:
+    """`shared` is Q, or with `is_root` a matrix whose product with its own transpose is Q."""
+    count, assets = metric.shape
+    scale = np.sqrt(metric)[:, :, None]
+    scaled = shared / scale if is_root else shared / (scale * scale.mT)
+    rigid = np.zeros((count, assets, 0))
+    if sums is not None:
+        mobility = np.einsum("csa,ca->cs", sums**2, 1 / metric)
+        metric = np.concatenate([metric, SUM_STIFFNESS / np.where(mobility > 0, mobility, 1)], axis=1)
+        ties = np.concatenate(
+            [-sums.mT, np.broadcast_to(np.eye(sums.shape[1]), (count, *[sums.shape[1]] * 2))], axis=1
+        )
+        rigid = np.linalg.qr(ties / np.sqrt(metric)[:, :, None]).Q
+
+        def within_ties(columns: np.ndarray) -> np.ndarray:
+            projected = -rigid @ (rigid[:, :assets].mT @ columns)
+            projected[:, :assets] += columns
+            return projected
+
+        scaled = within_ties(scaled) if is_root else within_ties(within_ties(scaled).mT)
+    if not is_root:
+        spectrum, basis = np.linalg.eigh(scaled)
+        return Modes(metric, np.maximum(spectrum[:, -assets:], 0), basis[:, :, -assets:], rigid)
+    spectrum, rotation = np.linalg.eigh(scaled.mT @ scaled)
+    spectrum = np.where(spectrum > 1e-12 * spectrum.max(axis=1, keepdims=True), spectrum, 0)
+    return Modes(
+        metric,
+        spectrum,
+        scaled @ (rotation / np.sqrt(np.where(spectrum > 0, spectrum, np.inf))[:, None]),
+        rigid,
+    )
 
 
 def low_rank(risk: DenseRisk) -> Risk:
@@ -54,19 +82,20 @@ def low_rank(risk: DenseRisk) -> Risk:
     return FactorRisk(root * deviation[:, None], np.zeros(len(scale)))
 
 
-def _diagonal(matrix: np.ndarray, importance: np.ndarray | None) -> np.ndarray:
-    variances = np.diagonal(matrix)
-    risky = np.flatnonzero(variances > 0)
-    diagonal = np.zeros(len(matrix))
-    if len(risky) == 0:
-        return diagonal
-    deviation = np.sqrt(variances[risky])
-    correlation = matrix[np.ix_(risky, risky)] / deviation / deviation[:, None]
-    smallest = np.linalg.eigvalsh(correlation)[0]
-    if smallest > SINGULAR:
-        shares = smallest if importance is None else _largest_shares(correlation, smallest, importance[risky])
-        diagonal[risky] = shares * variances[risky]
-    return diagonal
+def diagonals(
+    matrices: Float[np.ndarray, "count assets assets"], importance: Float[np.ndarray, " assets"] | None
+) -> Float[np.ndarray, "count assets"]:
+    """What can be taken off each diagonal. With `importance`, search for more on the assets that matter."""
+    variances = np.einsum("caa->ca", matrices)
+    deviation = np.sqrt(np.where(variances > 0, variances, 1))[:, :, None]
+    correlations = matrices / (deviation * deviation.mT)
+    np.einsum("caa->ca", correlations)[:] = 1  # a riskless asset then limits no other
+    smallest = np.linalg.eigvalsh(correlations)[:, :1]
+    shares = np.where(smallest > SINGULAR, smallest, 0) * np.ones(variances.shape)
+    if importance is not None:
+        for index in np.flatnonzero(smallest > SINGULAR):
+            shares[index] = _largest_shares(correlations[index], smallest[index, 0], importance)
+    return shares * np.maximum(variances, 0)
 
 
 def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.ndarray) -> np.ndarray:

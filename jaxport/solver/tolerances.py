@@ -3,8 +3,12 @@
 # Sums of position limits such as 10 x 0.1 miss a cash limit by rounding.
 BUDGET_SLACK = 1e-11
 
-# A plan must keep the cash limits this closely: that slack, and rounding of its own. Users are promised 1e-9.
-BUDGET_KEPT = 1e-10
+# A plan must keep its limits this closely: that slack, and rounding of its own. Users are promised 1e-9.
+LIMIT_KEPT = 1e-10
+
+# Bounds widen each limit by this share of what a plan may pass it by, so that one which only just holds is
+# never ruled out by rounding. Supports are solved to the same share.
+SLACK_SHARE = 0.05
 
 # The gap's denominator is at least this share of a typical objective, so an optimum of 0 can be proven.
 GAP_FLOOR_SHARE = 0.01
@@ -15,8 +19,14 @@ GAP_USED = 0.9
 # Stands in for a zero denominator. Its reciprocal still fits in float32.
 TINY = 1e-30
 
+# A multiplier beyond this has overflowed, and counts as zero.
+HUGE = 1e30
+
 # A weight this near a limit or the previous weight sits on it: the difference is rounding.
-ON_LIMIT = 1e-13
+ON_LIMIT = 1e-15
+
+# A trade this small is rounding, and is not made.
+DUST = 1e-12
 
 # A support is solved when no weight can gain more than this share of the largest gradient.
 STATIONARY = 1e-11
@@ -26,6 +36,3 @@ BOUND_ROUNDING = 1e-14
 
 # An asset is spanned by a covariance's factors when they leave this share of its variance: rounding.
 NO_RISK_LEFT = 1e-13
-
-# A trade this small between two periods of one plan is what the iteration left, not a decision.
-DUST_TRADE = 1e-9

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxport.model.records import Rules, SolverSettings
-from jaxport.solver.problems import most_holdings, position_limits
+from jaxport.solver.pieces import long_span, most_holdings
 from jaxport.solver.tolerances import BUDGET_SLACK
 
 NUMBER_WORDS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
@@ -11,13 +11,14 @@ NUMBER_WORDS = ("no", "one", "two", "three", "four", "five", "six", "seven", "ei
 
 def impossible(rules: Rules, cardinality: np.ndarray) -> np.ndarray:
     """For each cardinality, why its largest positions cannot invest enough, or "" if they can."""
-    every_period = slice(None)
-    largest = -np.sort(-position_limits(rules, every_period)[1], axis=1)
+    largest = -np.sort(-long_span(rules).high, axis=1)
     reach = np.pad(largest.cumsum(axis=1), ((0, 0), (1, 0)))
-    room, least = most_holdings(rules, every_period), 1 - rules.max_cash
+    room, least = most_holdings(rules), 1 - rules.max_cash
     values, index = np.unique(cardinality, return_inverse=True)
     counts = np.minimum(values[:, None], room)
     short = reach[np.arange(len(room)), counts] < least - BUDGET_SLACK
+    if rules.frozen is not None:  # a frozen holding may be of any size
+        short &= ~rules.frozen.any(axis=1)
     reasons = np.full(len(values), "", dtype=object)
     for row in np.flatnonzero(short.any(axis=1)):
         period = short[row].argmax()
@@ -43,11 +44,12 @@ def _positions(sizes: np.ndarray) -> str:
     return f"{count} position{'s' * (len(sizes) > 1)} {each}"
 
 
-def limit_reason(settings: SolverSettings, where: str, nodes: np.ndarray, timed_out: bool) -> np.ndarray:
-    otherwise = (
-        f"time_limit stopped the search of {where}. Raise it to narrow the gap."
-        if timed_out
-        else f"Part of the search of {where} stalled or found no room in memory. A wider gap may be provable."
+def limit_reason(
+    settings: SolverSettings, where: str, nodes: np.ndarray, timed_out: np.ndarray
+) -> np.ndarray:
+    reasons = (
+        f"Part of the search of {where} stalled or found no room in memory. A wider gap may be provable.",
+        f"time_limit stopped the search of {where}. Raise it to narrow the gap.",
+        f"node_limit stopped the search of {where}. Raise it to narrow the gap.",
     )
-    at_limit = f"node_limit stopped the search of {where}. Raise it to narrow the gap."
-    return np.where(nodes >= settings.node_limit, at_limit, otherwise).astype(object)
+    return np.array(reasons, dtype=object)[np.where(nodes >= settings.node_limit, 2, timed_out)]

@@ -1,188 +1,161 @@
-"""The assets still in play, with their factorised covariances on the device."""
+"""The assets still in play, with their covariances factorised for the kernels."""
 
 import jax
 import numpy as np
 
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
-from jaxport.solver.device import Device
-from jaxport.solver.focus import Focus
-from jaxport.solver.nodes import FREE, OUT, Factors, Geometry, Multipliers, Nodes, Relaxed, Terms, take
-from jaxport.solver.problems import Problems
-from jaxport.solver.relaxation import relax
-from jaxport.solver.splitting import low_rank, split
+from jaxport.solver.arrays import Covariances, Groups, Posed
+from jaxport.solver.focus import Focus, typical
+from jaxport.solver.problems import SCALAR, Problems
+from jaxport.solver.splitting import diagonals, low_rank, modes_of
 
 # Up to this width a factor covariance is formed, since its block allows a larger diagonal.
 DENSE_WIDTH = 128
-# Working sets shrink to these widths and then to powers of two, since each width is a compilation.
-NARROWEST = 32
-LADDER = (NARROWEST, 64, DENSE_WIDTH)
-# The first stiffness as shares of a typical curvature and slope, and how far a node may adapt it.
+# Working sets shrink only to these widths and then to powers of four, since each width is a compilation.
+LADDER = (32, 64, DENSE_WIDTH, 512)
+# The first stiffness, as shares of a typical curvature and slope.
 RISK_STIFFNESS, REWARD_STIFFNESS = 0.45, 0.7
-STIFFNESS_RANGE = 1e3
-# Longer rounds spread the host's overhead; shorter ones prune with fresher plans.
-CALLS_PER_ROUND = 4
+# Padding is made so stiff that it takes no share of the budget.
+PADDING_STIFFNESS = 1e6
 
 
 def padded_width(size: int) -> int:
     """Sizes are rounded up, so that similar problems share a compilation."""
-    step = max(1 << max(size.bit_length() - 4, 0), 4)
-    return max(size + -size % step, 8)
+    step = max(1 << max(size.bit_length() - 4, 0), 8)
+    return size + -size % step
 
 
-def narrower_width(size: int) -> int:
-    return next((width for width in LADDER if size <= width), 1 << (size - 1).bit_length())
+def width_for(size: int, universe: int) -> int:
+    """Of a working set of `size` assets."""
+    whole = padded_width(universe)
+    width = next((width for width in LADDER if size <= width), 2 << ((size - 1).bit_length() & ~1))
+    return width if width < 0.8 * whole else whole
 
 
-def _restrict(risk: Risk, assets: np.ndarray, width: int) -> Risk:
-    if isinstance(risk, FactorRisk) and width > max(DENSE_WIDTH, risk.root.shape[1]):
-        return FactorRisk(risk.root[assets], risk.specific[assets])
-    block = DenseRisk(risk.block(assets))
-    return low_rank(block) if isinstance(risk, DenseRisk) and width > DENSE_WIDTH else block
+def pad_columns(values: np.ndarray, width: int, fill: float = 0) -> np.ndarray:
+    if values.shape[-1] == width:
+        return values
+    padded = np.full((*values.shape[:-1], width), fill, values.dtype)
+    padded[..., : values.shape[-1]] = values
+    return padded
 
 
 class WorkingSet:
-    """Every asset outside `assets` is out of every open node. Columns past them are padding."""
+    """Every asset outside `assets` is zero in every open node. Columns past them are padding."""
 
-    def __init__(self, problems: Problems, device: Device, assets: np.ndarray, focus: Focus) -> None:
-        width = min(narrower_width(len(assets)), padded_width(problems.upper.shape[1]))
-        self.problems, self.device, self.assets, self.width = problems, device, assets, width
-        restricted = {risk: _restrict(risk, assets, width) for risk in set(problems.risks)}
-        self.risks = [restricted[risk] for risk in problems.risks]
-        importance = focus.importance(assets) if width <= DENSE_WIDTH else None
-        by_risk = {
-            risk: split(part, focus.metric(assets, part.diagonal()), importance)
-            for risk, part in restricted.items()
-        }
-        splits = [by_risk[risk] for risk in problems.risks]
-        dense = any(isinstance(risk, DenseRisk) for risk in self.risks)
-        rank = width if dense else padded_width(max(len(part.spectrum) for part in splits))
-
-        def stacked(arrays: list[np.ndarray], *shape: int, fill: float = 0) -> np.ndarray:
-            whole = np.full((len(arrays), *shape), fill, dtype=float)
-            for target, array in zip(whole, arrays, strict=True):
-                target[tuple(map(slice, array.shape))] = array
-            return whole
-
-        self.geometry = Geometry(
-            lower=self.columns(problems.lower),
-            upper=self.columns(problems.upper),
-            cost=self.columns(problems.cost),
-            least=problems.least[:, None],
-            most=problems.most[:, None],
-            spread=problems.spread[:, None],
-            diagonal=stacked([part.diagonal for part in splits], width),
-            # Padding is made so stiff that it takes no share of the budget.
-            metric=stacked([part.metric for part in splits], width, fill=1e6),
-            spectrum=stacked([part.spectrum for part in splits], rank),
+    def __init__(
+        self,
+        problems: Problems,
+        assets: np.ndarray,
+        focus: Focus,
+        precision: type,
+        slots: int,
+        *,
+        tuned: bool,
+    ) -> None:
+        """`slots` is how many covariances the kernel has room for. `tuned` searches for larger diagonals."""
+        self.assets, self.universe = assets, problems.allowed.shape[2]
+        self.width = width_for(len(assets), self.universe)
+        self.groups = Groups(*(None if part is None else self.columns(part) for part in problems.groups))
+        self.in_use = np.unique(problems.scalars.covariance).astype(int)
+        periods = problems.allowed.shape[1]
+        risks = [risk for index in self.in_use for risk in problems.risks[index]]
+        sums = problems.groups.sums
+        sums = None if sums is None else np.tile(sums[:, :, assets], (len(self.in_use), 1, 1))
+        # Periods with one covariance share its factorisation, unless they also differ in their sums.
+        distinct = list(dict.fromkeys(risks)) if sums is None else risks
+        parts, variance = self._factorise(distinct, sums, focus, precision, tuned=tuned)
+        place = {risk: index for index, risk in enumerate(distinct)}
+        rows = np.resize(
+            [place[risk] for risk in risks] if sums is None else np.arange(len(risks)), (slots, periods)
         )
-        variances = stacked([risk.diagonal() for risk in self.risks], width)
-        self.relative_variance = np.maximum(variances / (variances.max() or 1), 1e-6).astype(np.float32)
-        self.root = stacked([part.root for part in splits], width, rank)
-        self._basis = stacked([part.basis for part in splits], width, rank)
-        self.terms = Terms(
-            reward=self.columns(problems.reward),
-            previous=self.columns(problems.previous[:, None]),
-            cardinality=problems.cardinality[:, :, None].astype(float),
-            return_weight=problems.return_weight[:, None, None],
-            risk_weight=problems.risk_weight[:, None, None],
+        in_order = len(distinct) == rows.size
+        self.covariances: Covariances = jax.tree.map(
+            lambda part: part.reshape(slots, periods, *part.shape[1:]) if in_order else part[rows], parts
         )
-        self.stiffness = self._first_stiffness()
-        self._on_device: dict[type, tuple[Geometry, Factors]] = {}
+        self._typical_variance = variance[rows].mean(axis=1)
 
-    def columns(self, values: np.ndarray) -> np.ndarray:
+    def _restrict(self, risk: Risk) -> Risk:
+        whole = len(self.assets) == self.universe
+        if isinstance(risk, FactorRisk) and self.width > max(DENSE_WIDTH, padded_width(risk.root.shape[1])):
+            return risk if whole else FactorRisk(risk.root[self.assets], risk.specific[self.assets])
+        block = risk if whole and isinstance(risk, DenseRisk) else DenseRisk(risk.block(self.assets))
+        return low_rank(block) if isinstance(risk, DenseRisk) and self.width > DENSE_WIDTH else block
+
+    def _factorise(
+        self, risks: list[Risk], sums: np.ndarray | None, focus: Focus, precision: type, *, tuned: bool
+    ) -> tuple[Covariances, np.ndarray]:
+        size, width, risks = len(self.assets), self.width, [self._restrict(risk) for risk in risks]
+        factors = [risk for risk in risks if isinstance(risk, FactorRisk)]
+        is_root = len(factors) == len(risks)
+        if is_root:
+            rank = max(risk.root.shape[1] for risk in factors)
+            shared = np.array([pad_columns(risk.root, rank) for risk in factors])
+            diagonal = np.array([risk.specific for risk in factors])
+            variances, rank = np.einsum("caf,caf->ca", shared, shared) + diagonal, padded_width(rank)
+        else:
+            shared = np.array(
+                [
+                    risk.matrix if isinstance(risk, DenseRisk) else risk.block(np.arange(size))
+                    for risk in risks
+                ]
+            )
+            variances, rank = np.einsum("caa->ca", shared).copy(), width
+            diagonal = diagonals(
+                shared, focus.importance(self.assets) if tuned and width <= DENSE_WIDTH else None
+            )
+            np.einsum("caa->ca", shared)[:] -= diagonal
+        modes = modes_of(shared, focus.metric(self.assets, variances), sums, is_root=is_root)
+
+        extra, found = modes.rigid.shape[2], modes.spectrum.shape[1]
+        coordinates = np.r_[:size, width : width + extra] if extra else slice(size)
+        metric = np.full((len(risks), width + extra), PADDING_STIFFNESS, precision)
+        metric[:, coordinates] = modes.metric
+        basis = np.zeros((len(risks), width + extra, rank + extra), precision)
+        basis[:, coordinates, :found], basis[:, coordinates, rank:] = modes.basis, modes.rigid
+        scale, padded = np.sqrt(metric)[:, :, None], np.zeros((len(risks), width, rank))
+        padded[:, :size, : shared.shape[2]] = shared
+        relative = np.maximum(variances / np.maximum(variances.max(axis=1, keepdims=True), 1e-200), 1e-6)
+        covariances = Covariances(
+            diagonal=pad_columns(diagonal, width),
+            shared=padded,
+            relative_variance=pad_columns(relative.astype(precision), width),
+            metric=metric,
+            spectrum=pad_columns(modes.spectrum.astype(precision), rank + extra),
+            to_modes=basis * scale,
+            from_modes=np.ascontiguousarray((basis / scale).mT),
+        )
+        return covariances, typical(variances)
+
+    def columns(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """The working set's columns of an array over all assets."""
-        return pad_columns(values.take(self.assets, axis=-1), self.width)
+        whole = len(self.assets) == self.universe
+        return pad_columns(values if whole else values.take(self.assets, axis=-1), self.width, fill)
 
     def spread_out(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `columns`."""
-        whole = np.zeros((*values.shape[:-1], self.problems.upper.shape[1]), values.dtype)
+        if len(self.assets) == self.universe:
+            return values[..., : self.universe]
+        whole = np.zeros((*values.shape[:-1], self.universe), values.dtype)
         whole[..., self.assets] = values[..., : len(self.assets)]
         return whole
 
-    def roots(self, rows: np.ndarray, start: np.ndarray, prices: np.ndarray) -> Nodes:
-        """Root nodes that iterate from plans over all assets, with budget and holding prices (P, T, 2)."""
-        count, periods = len(rows), len(self.risks)
-        return Nodes(
-            problem=rows,
-            state=np.repeat(np.where(self.geometry.upper > 0, FREE, OUT)[None], count, axis=0),
-            bound=np.full(count, -np.inf),
-            age=np.zeros(count, np.int32),
-            depth=np.zeros(count, np.int32),
-            multipliers=Multipliers(
-                self.columns(start[rows]),
-                prices[rows, :, :1],
-                prices[rows, :, 1:],
-                np.zeros((count, periods - 1, self.width)),
-            ),
-            stiffness=self.stiffness[rows],
+    def posed(self, problems: Problems) -> Posed:
+        posed, given = problems.posed, problems.scalars
+        gain, previous, pull, dealing = jax.tree.map(
+            self.columns, (posed.gain, posed.previous, posed.pull, posed.dealing)
         )
-
-    def adopt(self, nodes: Nodes, kept: np.ndarray) -> Nodes:
-        """Nodes of the working set before this one, of whose columns these were kept."""
-
-        def narrowed(values: np.ndarray) -> np.ndarray:
-            return pad_columns(values.take(kept, axis=2), self.width)
-
-        old = nodes.multipliers
-        return nodes._replace(
-            state=narrowed(nodes.state),
-            multipliers=old._replace(tangent=narrowed(old.tangent), trade_price=narrowed(old.trade_price)),
-            stiffness=self.stiffness[nodes.problem],
-        )
-
-    def batch_size(self) -> int:
-        return CALLS_PER_ROUND * self.device.tiling(self.geometry.upper.size).capacity
-
-    def _first_stiffness(self) -> np.ndarray:
-        """The typical curvature, or the spread of the rewards where the problem is nearly linear."""
-        problems = self.problems
-        variance = np.median([risk.diagonal() for risk in self.risks])
-        reward = self.terms.reward[:, :, : len(self.assets)]
+        scalars, slot = posed.scalars.copy(), np.searchsorted(self.in_use, given.covariance)
+        # The typical curvature, or the spread of the rewards where the problem is nearly linear.
+        size = gain.shape[1] * len(self.assets)
+        mean, square = np.einsum("ptw->p", gain) / size, np.einsum("ptw,ptw->p", gain, gain) / size
         # Equal rewards have no spread, but still set the price of the budget.
-        spread = np.maximum(reward.std(axis=2), 0.05 * np.abs(reward).mean(axis=2)).mean(axis=1)
-        steepness = spread + problems.return_weight * problems.cost.mean()
-        position = problems.upper.sum() / max(np.count_nonzero(problems.upper), 1) or 1
-        stiffness = (
-            RISK_STIFFNESS * 2 * problems.risk_weight * variance + REWARD_STIFFNESS * steepness / position
-        )
-        return np.maximum(np.maximum(stiffness, problems.floor), 1e-15)[:, None, None]
-
-    def relax(self, nodes: Nodes, iterations: int, precision: type) -> Relaxed:
-        """Iterate and bound. Unlike the kernel's, these losses are whole."""
-        if precision not in self._on_device:
-            scale = np.sqrt(self.geometry.metric)[:, :, None]
-            factors = Factors(
-                root=self.root,
-                root_transposed=self.root.swapaxes(1, 2),
-                to_modes=(self._basis * scale).swapaxes(1, 2).astype(precision),
-                from_modes=(self._basis / scale).astype(precision),
-            )
-            self._on_device[precision] = jax.device_put((self.geometry, factors))
-        first = self.stiffness[nodes.problem]
-        stiffness = np.fmin(np.fmax(nodes.stiffness, first / STIFFNESS_RANGE), first * STIFFNESS_RANGE)
-        lanes = (take(self.terms, nodes.problem), nodes.state, nodes.multipliers, stiffness)
-        shared = (*self._on_device[precision], np.int32(iterations))
-        relaxed = self.device.map(relax, shared, lanes, self.geometry.upper.size)
-        offset = self.problems.offset[nodes.problem]
-        # A NaN or an overflow proves nothing, about the node or about any asset.
-        sound = np.isfinite(relaxed.bound)
-        relaxed.regret[~sound] = 0
-        return relaxed._replace(
-            bound=np.where(sound, relaxed.bound + offset, -np.inf), estimate=relaxed.estimate + offset
-        )
-
-    def blocks(self, period: int, columns: np.ndarray) -> np.ndarray:
-        """The covariance of each row of `columns`."""
-        risk = self.risks[period]
-        if isinstance(risk, DenseRisk):
-            return risk.matrix.take(columns[:, :, None] * len(risk.matrix) + columns[:, None, :])
-        roots = risk.root[columns]
-        return roots @ roots.swapaxes(1, 2) + risk.specific[columns][:, :, None] * np.eye(columns.shape[1])
-
-
-def pad_columns(values: np.ndarray, width: int) -> np.ndarray:
-    if values.shape[-1] == width:
-        return values
-    padded = np.zeros((*values.shape[:-1], width), values.dtype)
-    padded[..., : values.shape[-1]] = values
-    return padded
+        spread = np.sqrt(np.maximum(square - mean**2, 0.05**2 * square))
+        steepness = given.return_weight * (spread + posed.dealing.buying_cost.mean()) + given.turnover_weight
+        highs = dealing.highs[-1]
+        position = highs.sum() / max(np.count_nonzero(highs), 1) or 1
+        curvature = 2 * given.risk_weight * self._typical_variance[slot]
+        stiffness = RISK_STIFFNESS * curvature + REWARD_STIFFNESS * steepness / position
+        scalars[:, SCALAR.stiffness] = np.maximum(np.maximum(stiffness, given.floor), 1e-15)
+        scalars[:, SCALAR.covariance] = slot
+        return posed._replace(scalars=scalars, gain=gain, previous=previous, pull=pull, dealing=dealing)

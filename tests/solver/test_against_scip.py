@@ -18,11 +18,13 @@ def taken_apart(monkeypatch):
     """Cuts the first horizon search short. Lists whether each search after a survey changed a support."""
     changed, run = [], Search.run
 
-    def watched(self, family, start, prices):
-        found = run(self, family, start, prices)
-        if self.region:
-            changed.append(((found.plan > 0) != (start > 0)).any())
-        return found
+    def watched(self):
+        start, unexplored = self.found.plan > 0, run(self)
+        if self.effort.surveying:
+            changed.append(False)
+        elif changed and self.periods > 1:
+            changed.append(((self.found.plan > 0) != start).any())
+        return unexplored
 
     monkeypatch.setattr(horizon, "FIRST_TRY_ENTRIES", 0)
     monkeypatch.setattr(horizon, "FIRST_TRY_NODES", 1)

@@ -4,16 +4,16 @@ from itertools import product
 
 import numpy as np
 import pytest
+from jaxport.solver.nodes import FREE, IN, OUT, Multipliers
+from jaxport.solver.supports import solve_supports
 from scipy.optimize import minimize
 
 from jaxport.model.records import SolverSettings, Status
 from jaxport.solver import rounding, search, workset
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.focus import Focus
-from jaxport.solver.nodes import FREE, IN, OUT, Multipliers
 from jaxport.solver.policies import solve_cells
 from jaxport.solver.problems import pose
-from jaxport.solver.supports import solve_supports
 from jaxport.solver.workset import WorkingSet
 from tests.solver.instances import grid, hard_instance, random_instance
 

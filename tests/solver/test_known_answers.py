@@ -113,7 +113,7 @@ def test_infeasibility_that_only_a_search_can_show(policy):
     sizes = [0.6, 0.6, 0.3]
     cells = solve(D, np.zeros((2, 3)), policy=policy, min_position=sizes, max_position=sizes).cells
     assert cells["status"].tolist() == ["infeasible"]
-    assert "no choice of positions" in cells["message"][0]
+    assert "min_position" in cells["message"][0]
 
 
 def test_a_cell_does_not_depend_on_the_grid_around_it():

@@ -1,0 +1,37 @@
+"""Moving rows of records: within the device, and in chunks between the host and its tables."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Int
+
+Rows = TypeVar("Rows")
+
+
+def gather(record: Rows, rows: Int[Array, " rows"]) -> Rows:
+    """These rows of every array. An array of one row stands for all, and stays as it is."""
+    return jax.tree.map(
+        lambda part: part if len(part) == 1 else part.at[rows].get(mode="promise_in_bounds"), record
+    )
+
+
+def scatter(record: Rows, rows: Int[Array, " rows"], values: Rows) -> Rows:
+    """Write each row of `values` to its place. A place past the end drops it."""
+    return jax.tree.map(lambda part, new: part.at[rows].set(new, mode="drop"), record, values)
+
+
+def write_chunk(tables: Rows, chunk: Rows, first: Int[Array, ""]) -> Rows:
+    return jax.tree.map(lambda part, new: lax.dynamic_update_slice_in_dim(part, new, first, 0), tables, chunk)
+
+
+def read_chunk(tables: Rows, first: Int[Array, ""], *, length: int) -> Rows:
+    """`length` rows from `first` on, going round past the end."""
+    return jax.tree.map(
+        lambda part: gather(part, (first + jnp.arange(length, dtype=jnp.int32)) % len(part)), tables
+    )
+
+
+def blank(*, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> list[Array]:
+    return [jnp.zeros(part.shape, part.dtype) for part in shapes]
