@@ -95,7 +95,7 @@ def walk_forward(
     starts, stops = starts[-periods:], np.append(starts[1:], stop)[-periods:]
     windows = [estimation.window_before(row) for row in starts]
     realised, notices = estimation.history.realised(starts, stop, windows)
-    estimation.notices += notices
+    estimation.notices += notices + estimation.unseen_halts(starts, windows)
 
     def end_of(period: int) -> str | None:
         first, after = (starts[period], stops[period]) if period >= 0 else (0, starts[0])
@@ -184,6 +184,22 @@ class _Estimation:
 
     def window_before(self, row: int) -> Window:
         return self.history.before(row, self.window, self.method.min_history)
+
+    def unseen_halts(self, starts: np.ndarray, windows: list[Window]) -> list[str]:
+        """A notice of the halts that were in force at a decision, but had not yet filled a row."""
+        columns = {str(asset): at for at, asset in enumerate(self.table.columns)}
+        decisions = {label(self.table.index[row - 1]): at for at, row in enumerate(starts)}
+        missed = [
+            f"{asset} at {row}"
+            for asset, rows in self.trail.stale.items()
+            for row in rows
+            if asset in columns and row in decisions and windows[decisions[row]].trading[columns[asset]]
+        ]
+        notice = (
+            f"Halted for less than a whole row, so it may be traded at a stale price: {some(missed, NAMED)}. "
+            "To freeze it, leave out `period` and set `rebalance` instead; `window` then counts shorter rows."
+        )
+        return [notice] if missed else []
 
     def latest_window(self) -> Window:
         """What a plan knows, which may include prices from after the last row of returns."""

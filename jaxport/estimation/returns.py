@@ -36,7 +36,8 @@ def to_returns(
     missing. An unfinished last period is left out. `attrs["notices"]` says where these rules applied.
     """
     given = clean_table(prices, "prices")
-    notices, whole = notices_of(given), _price_rows(check_prices(given))
+    notices = notices_of(given)
+    whole = _price_rows(_by_day(check_prices(given), period, notices))
     wanted = rows_between(whole.index, None, end)
     trades_again = whole[~wanted].notna().any().to_numpy()
     table = closes = whole[wanted]
@@ -59,7 +60,8 @@ def to_returns(
         )
 
     levels, dates = closes.ffill().where(listed[: len(closes)]).to_numpy()[kept], closes.index[kept]
-    returns = pd.DataFrame(levels[1:] / levels[:-1] - 1, dates[1:], closes.columns)
+    with np.errstate(over="ignore"):  # an estimate refuses such a return by name
+        returns = pd.DataFrame(levels[1:] / levels[:-1] - 1, dates[1:], closes.columns)
     carried = closes.isna().to_numpy()[kept][1:] & returns.notna().to_numpy()
     remarks = [
         *_suspensions(table, since=None if start is None else dates[0]),
@@ -79,6 +81,7 @@ def to_returns(
         last_prices={str(asset): float(price) for asset, price in table.ffill().iloc[-1].dropna().items()},
         priced_later=[str(asset) for asset in table.columns[carried[-1] & priced_later]],
         silent=_silent(table),
+        stale=_stale_closes(whole, period, closes),
     ).attach(returns, carried)
     return returns
 
@@ -105,6 +108,16 @@ def compound(returns: pd.DataFrame, period: str) -> pd.DataFrame:
 def long_gaps(prices: pd.DataFrame) -> list[str]:
     """Each asset's longest gap between two prices, where it is long. Longest first."""
     return texts_by_asset(_suspensions(without_blank_rows(prices), None))
+
+
+def _by_day(prices: pd.DataFrame, period: str | None, notices: list[str]) -> pd.DataFrame:
+    """With a period, only each day's latest prices count, as in a file."""
+    if not isinstance(prices.index, pd.DatetimeIndex) or (days := prices.index.normalize()).is_unique:
+        return prices
+    if period is None:
+        notices.append('A day has several rows, and each gives a return. For one a day, set period to "day".')
+        return prices
+    return prices.groupby(days).last()
 
 
 def _price_rows(prices: pd.DataFrame) -> pd.DataFrame:
@@ -136,6 +149,21 @@ def _closing_days(dates: pd.Index, period: str | None) -> dict[str, str]:
 def _silent(prices: pd.DataFrame) -> dict[str, str]:
     stale = prices.loc[:, prices.iloc[-STALE_ROWS:].isna().all() & prices.notna().any()]
     return {str(asset): label(own.last_valid_index()) for asset, own in stale.items()}
+
+
+def _stale_closes(prices: pd.DataFrame, period: str | None, closes: pd.DataFrame) -> dict[str, list[str]]:
+    """For each asset, the periods in which a halt begins and runs on past the close."""
+    present = prices.notna().to_numpy()
+    if period is None or present.all():
+        return {}
+    stops = period_ends(prices.index, period).searchsorted(closes.index, "right")
+    recent = np.maximum(stops[:, None] - np.arange(1, STALE_ROWS + 1), 0)
+    resumes = stops[:, None] < len(present) - present[::-1].argmax(axis=0)
+    stale = closes.notna().to_numpy() & ~present[recent].any(axis=1) & resumes
+    return {
+        str(prices.columns[i]): [label(day) for day in closes.index[stale[:, i]]]
+        for i in np.flatnonzero(stale.any(axis=0))
+    }
 
 
 def _suspensions(prices: pd.DataFrame, since: object) -> list[Remark]:

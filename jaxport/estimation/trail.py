@@ -59,6 +59,9 @@ class Trail:
     last_prices: dict[str, float] = field(default_factory=dict)
     priced_later: list[str] = field(default_factory=list)  # assets carried in `last_row`, and priced since
     silent: dict[str, str] = field(default_factory=dict)  # when those with no recent price last had one
+    stale: dict[str, list[str]] = field(
+        default_factory=dict
+    )  # the rows that close in a halt, yet have a price
 
     def attach(self, returns: pd.DataFrame, carried: np.ndarray) -> None:
         # As strings, because pandas copies attrs deeply at every step and stores them in Parquet as JSON.

@@ -124,7 +124,7 @@ def factor_notices(columns: Columns, layout: Layout) -> list[str]:
     factors = [
         layout.header[i]
         for i in columns.others
-        if headers.key(layout.header[i]) in headers.FACTOR and _varies(columns.body.column(i))
+        if headers.FACTOR.search(headers.key(layout.header[i])) and _varies(columns.body.column(i))
     ]
     return [
         f"The column {factor!r} is not applied, so a split or dividend shows as a fall. "

@@ -14,6 +14,10 @@ from jaxport.reading.frames import some
 from jaxport.reading.numbers import looks_missing, looks_numeric
 
 SAMPLE_CELLS = 20_000
+_CODE_HEADER = re.compile(
+    r"[\s_.](?i:code|id|no|nr|number|key)\W*$|[a-z](Code|I[Dd]|No|Number|Key)$|(?i:perm[nc]o|gvkey|fundno)$"
+)
+_WORD = re.compile(r"(?![A-Z]{1,5}$)[A-Za-z_ ]+")  # and not a ticker
 
 
 class Columns:
@@ -66,11 +70,20 @@ class Columns:
         return bool(self.samples[i]) and all(c.removesuffix(".0").isdecimal() for c in self.samples[i])
 
     def is_identifier(self, i: int, header: str) -> bool:
-        """Whole numbers under a header that calls them codes. ID and CODE are also tickers."""
-        is_named = headers.key(header) in headers.IDENTIFIER or re.search(
-            r"[\s_.](?i:code|id|no|nr|number|key)\W*$|[a-z](Code|I[Dd]|No|Number|Key)$", header
+        """Whole numbers under a header that calls them codes, or one such number all the way down."""
+        if not self.is_whole(i) or header in ("ID", "CODE"):  # which are also tickers
+            return False
+        is_named = headers.key(header) in headers.IDENTIFIER or _CODE_HEADER.search(header)
+        return bool(is_named) or self._is_one_code(i, header)
+
+    def _is_one_code(self, i: int, header: str) -> bool:
+        """Cash also stays the same, but at a round number. So does a halted stock, but under its ticker."""
+        first = self.samples[i][0].removesuffix(".0")
+        if len(first) < 4 or first.endswith("00") or not _WORD.fullmatch(header) or self.body.num_rows < 3:
+            return False
+        return len(self.body.column(i).unique()) == 1 and any(
+            not self.is_whole(j) and any(map(looks_numeric, self.samples[j])) for j in self.others
         )
-        return bool(is_named) and header not in ("ID", "CODE") and self.is_whole(i)
 
 
 def named_column(header: list[str], candidates: list[int], name: str, setting: str) -> int:

@@ -21,6 +21,7 @@ SAMPLE_ROWS = 40
 SAMPLE_COLUMNS = 40
 HEADER_ROWS = 8  # the most lines above the data that are searched for headers
 _DIGIT = re.compile(r"\d")
+_LIKE_DATE = re.compile(r"\d\D+\d.*\d|\d{6}|^(19|20)\d\d\.\d$")
 
 
 class NoTableError(InputError):
@@ -270,7 +271,7 @@ def _continues_group(cells: list[str], column: int, row: int, last_row: int) -> 
 
 def _is_misdated(cells: list[str], column: int) -> bool:
     text = cells[column]
-    is_like_date = len(re.sub(r"[\W\d]", "", text)) < 10 and re.search(r"\d\D+\d.*\d|\d{6}", text)
+    is_like_date = len(re.sub(r"[\W\d]", "", text)) < 10 and _LIKE_DATE.search(text)
     return bool(is_like_date) and not text.startswith("#") and _has_numbers(cells, column)
 
 
@@ -319,6 +320,8 @@ def _undated_tables(sheet: Sheet, top: list[list[str]]) -> list[Table]:
     filled = np.any([np.array(pc.is_valid(column)) for column in sheet.cells.columns], axis=0)
     rows = first + np.flatnonzero(filled[first:])
     has_names = any(cell and not looks_numeric(cell) for cells in header for cell in cells)
+    if not has_names and _are_short_days(firsts := [cells[0] for cells in top[first:] if any(cells[1:])]):
+        raise InputError(f"Its first column looks like dates ({firsts[0]}). {date_advice(firsts)}")
     if sheet.lengths is not None and not has_names:
         # With neither names nor dates, only the shape shows that these numbers are a table at all.
         lengths = sheet.lengths[filled & (np.arange(len(filled)) >= first - bool(header))]
@@ -333,3 +336,10 @@ def _undated_tables(sheet: Sheet, top: list[list[str]]) -> list[Table]:
                 "Write a header of tickers, then one row for each date."
             )
     return [Table(sheet, sheet.title, header, rows)]
+
+
+def _are_short_days(cells: list[str]) -> bool:
+    """Whether these are different days in six digits, such as 200113, which would pass for prices."""
+    parts = [re.fullmatch(r"(\d\d)(\d\d)(\d\d)", cell) for cell in cells]
+    are_days = all(part and read_stamp("/".join(part.groups())) for part in parts)
+    return are_days and len(set(cells)) > 2 and not all(cell.endswith("0") for cell in cells)

@@ -64,11 +64,11 @@ ADJUSTED = keys("""
     수정주가
 """)
 CLOSE = keys("""
-    close closelast closeprice closingprice closing priceclose pxlast officialclose prccd prc dlyprc clsprc
-    clspric schlusskurs schluss schlusspreis clôture clot coursdeclôture cierre preciodecierre chiusura
-    prezzodichiusura fechamento preçodefechamento slotkoers slot zamknięcie kurszamknięcia stängningskurs
-    slutkurs sluttkurs lukkekurs päätöskurssi kapanış закрытие ценазакрытия 收盘 收盘价 收盤 收盤價 收市
-    收市價 終値 종가
+    close closelast closeprice closingprice closing priceclose pxlast officialclose prccd prccm prc dlyprc
+    mthprc clsprc clspric schlusskurs schluss schlusspreis clôture clot coursdeclôture cierre preciodecierre
+    chiusura prezzodichiusura fechamento preçodefechamento slotkoers slot zamknięcie kurszamknięcia
+    stängningskurs slutkurs sluttkurs lukkekurs päätöskurssi kapanış закрытие ценазакрытия 收盘 收盘价 收盤
+    收盤價 收市 收市價 終値 종가
 """)
 PRICE = keys("""
     price prices lastprice midprice lasttrade settle settlement settlementprice netassetvalue unitprice
@@ -94,10 +94,7 @@ OTHER = VOLUME + keys("""
     massimo abertura máxima mínima otwarcie najwyższy najniższy открытие макс мин 开盘 开盘价 最高 最高价
     最低 最低价 前收盘 開盤價 最高價 最低價 始値 高値 安値 시가 고가 저가
 """)
-FACTOR = keys("""
-    adjfactor adjustfactor adjustmentfactor factor cfacpr facpr dlyfacprc dlycumfacpr ajexdi ajexm
-    splitcoefficient splitfactor splitratio cumadjfactor 复权因子 后复权因子 前复权因子
-""")
+FACTOR = re.compile(r"factor|fac(pr|shr)|ajex|split(coefficient|ratio)|因子")  # anywhere in a key
 # Best first.
 VALUES = {"prices": ADJUSTED + CLOSE + PRICE, "returns": RETURN + PERCENT_RETURN}
 FIELDS = frozenset(VALUES["prices"] + VALUES["returns"] + OTHER)

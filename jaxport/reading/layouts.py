@@ -53,17 +53,27 @@ def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOption
     table = columns.table
     header = _main_header(columns, options)
     codes = [i for i in columns.others if columns.is_identifier(i, header[i])]
+    # Beside a code, even a lone PRC shows that the other columns are fields. NAV and PX are also tickers.
+    is_coded = bool(codes) and any(
+        headers.word(cell) in headers.VALUES[kind] and cell not in ("NAV", "PX") for cell in header
+    )
     ticker = None
     if options.layout not in ("wide", "single"):
         rest = [header[i] for i in columns.others if i not in codes]
-        are_fields = _are_fields(header, options.column) or (
-            bool(codes) and _are_fields(rest, options.column)
+        are_fields = (
+            is_coded
+            or _are_fields(header, options.column)
+            or (bool(codes) and _are_fields(rest, options.column))
         )
         ticker = find_ticker_column(columns, header, are_fields, options)
     data = [i for i in columns.others if i != ticker and not columns.is_row_number(i, header[i])]
     if any(header):
         _refuse_unheaded(columns, [i for i in data if not any(cells[i] for cells in table.header)])
-    layout = _arrange(columns, header, [i for i in data if i not in codes], ticker, kind, file_name, options)
+    values = [i for i in data if i not in codes]
+    if is_coded and ticker is None and options.layout is None:
+        layout = _fields_layout(columns, header, values, kind, file_name, options)
+    else:
+        layout = _arrange(columns, header, values, ticker, kind, file_name, options)
     if not layout.fields:
         layout.notices += _skipped([header[i] for i in data if i in codes])
     layout.header = header

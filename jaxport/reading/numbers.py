@@ -16,6 +16,7 @@ _MISSING = (
 )
 _MISSING_CELL = re.compile(_MISSING, re.IGNORECASE)
 SENTINELS = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
+LARGEST = 1e30  # some programs write the largest float for "no value", and sums of its squares overflow
 _CURRENCY_WORDS = r"kr\.?|Rs\.?|Fr\.|Rp\.?|zł|Kč|Ft|TL|руб\.?"
 _CURRENCY = (
     rf"(?:US|HK|NT|NZ|AU|CA|CN|JP|[ACRS])?\p{{Sc}}|\b(?:{CURRENCIES}|ILS|THB|IDR|MYR|VND)|{_CURRENCY_WORDS}"
@@ -89,10 +90,9 @@ def parse_numbers(
     markers = [float(text) for text in missing if re.fullmatch(r"-?\d+\.?\d*", text)]
     if markers or (values <= max(SENTINELS)).any():
         values = np.where(np.isin(values, [*SENTINELS, *markers]), np.nan, values)
-    if (infinite := np.isinf(values)).any():
-        raise InputError(
-            f"{place(int(infinite.argmax()))}: the value is infinite. Correct it or leave it empty."
-        )
+    if values.size and max(np.fmax.reduce(values), -np.fmin.reduce(values)) > LARGEST:
+        row = int((np.abs(values) > LARGEST).argmax())
+        raise InputError(f"{place(row)}: the value is infinite, or as good as. Correct it or leave it empty.")
     return values, percent if percent is not None and percent.any() else None
 
 

@@ -1,5 +1,6 @@
 """Reading prices and returns from files, lists of files and folders."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -107,6 +108,9 @@ def _read_file(path: Path, kind: str, options: ReadOptions, is_alone: bool) -> l
         return []
     if not tables:
         cells = [cell for sheet in sheets for row in sheet.rows(0, 5) for cell in row]
+        if not re.search(r"\d", "".join(cells)) and all(sheet.cells.num_rows <= 5 for sheet in sheets):
+            state = "has no numbers" if any(cells) else "is empty"
+            raise InputError(f"No rows of {kind} were found: it {state}. Fetch or export it again.")
         raise InputError(
             f"No rows of dates and {kind} were found. If it has dates, set `date_column` or `delimiter`, "
             f"or check their form. {date_advice(cells)}"

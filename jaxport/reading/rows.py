@@ -7,6 +7,7 @@ import pyarrow as pa
 from jaxport.errors import InputError
 from jaxport.reading.dates import parse_dates, read_stamp
 from jaxport.reading.frames import first_entry, notices_of, some
+from jaxport.reading.numbers import LARGEST
 from jaxport.reading.spacing import PERIODS, frequency, label
 
 # Assets with fewer prices a day than this have daily prices, and the odd live quote beside one.
@@ -30,7 +31,7 @@ def clean_table(given: object, kind: str) -> pd.DataFrame:
         guesses += joined
     elif dates.is_monotonic_decreasing and _are_times(dates):
         frame = frame.iloc[::-1]
-    if (infinite := np.isinf(frame.to_numpy())).any():
+    if (infinite := (frame.to_numpy() > LARGEST) | (frame.to_numpy() < -LARGEST)).any():
         raise InputError(f"The {kind} hold {first_entry(frame, infinite)}. Use NaN where a value is missing.")
     frame.attrs = {**table.attrs, "notices": notices_of(table) + guesses}
     return frame

@@ -141,7 +141,8 @@ def _read_block(
         entries = pd.DataFrame(
             {"time": times[codes[row]] + clock, "asset": asset, "value": values[row, column]}
         )
-        kept = _one_a_day(entries.set_axis(row), assets, columns, layout, options.duplicates, notices)
+        entries = _one_a_time(entries.set_axis(row), assets, columns, layout, options.duplicates, notices)
+        kept = _one_a_day(entries, kind, notices)
         placed[rows[kept.index], kept["asset"]] = kept["value"]
     return Block(days, assets, placed, layout.fields, notices, in_percent, tickers)
 
@@ -184,7 +185,7 @@ def _clock(columns: Columns, layout: Layout) -> np.ndarray:
     return np.zeros(columns.body.num_rows, int)
 
 
-def _one_a_day(
+def _one_a_time(
     entries: pd.DataFrame,
     assets: list[str],
     columns: Columns,
@@ -192,7 +193,7 @@ def _one_a_day(
     keep: str | None,
     notices: list[str],
 ) -> pd.DataFrame:
-    """Of an asset's values on one day, the latest; and of several at one time, the one that `keep` says."""
+    """Of an asset's values at one time, the one that `keep` says. The result is in order of time."""
     repeated = entries[entries.duplicated(["time", "asset"], keep=False)]
     distinct = repeated.drop_duplicates()
     clashes = distinct[distinct.duplicated(["time", "asset"], keep=False)]
@@ -209,13 +210,21 @@ def _one_a_day(
         )
     if len(repeated):
         notices.append(f"Some dates are repeated, and the {keep or 'first'} value is kept.")
-    entries = entries.drop_duplicates(["time", "asset"], keep=keep or "first").sort_values(
-        "time", kind="stable"
-    )
-    earlier = entries.assign(time=entries["time"] // DAY).duplicated(["time", "asset"], keep="last")
-    if earlier.any():
+    return entries.drop_duplicates(["time", "asset"], keep=keep or "first").sort_values("time", kind="stable")
+
+
+def _one_a_day(entries: pd.DataFrame, kind: str, notices: list[str]) -> pd.DataFrame:
+    """Each asset's latest price of a day, or its return over all the day's rows."""
+    days = entries.assign(time=entries["time"] // DAY)
+    earlier = days.duplicated(["time", "asset"], keep="last").to_numpy()
+    if earlier.any() and kind == "returns":
+        growth = days.assign(value=1 + days["value"]).groupby(["time", "asset"])["value"].cumprod()
+        is_later = days.duplicated(["time", "asset"]).to_numpy()
+        entries = entries.assign(value=np.where(is_later, growth - 1, entries["value"]))
+        notices.append("Where a day has several times, its returns are compounded.")
+    elif earlier.any():
         notices.append("Where a day has several times, its latest value is kept.")
-    return entries[~earlier.to_numpy()]
+    return entries[~earlier]
 
 
 def _other_tickers(columns: Columns, layout: Layout) -> str:

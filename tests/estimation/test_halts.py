@@ -29,6 +29,27 @@ def test_an_asset_that_reopens_is_halted_and_then_takes_the_whole_move(carried):
     assert "delisting" not in "".join(market.notices)
 
 
+def test_a_halt_that_monthly_rows_miss_is_named():
+    returns = jp.to_returns(halted_in_may(), "month")
+    market = jp.walk_forward(returns, 3)
+    assert market.halted is None
+    assert "stale price: A at 2023-05-31. To freeze it" in "".join(market.notices)
+    for unaffected in (returns[["B"]], returns.iloc[:-1]):
+        assert "stale" not in "".join(jp.walk_forward(unaffected, 2).notices)
+
+
+@pytest.mark.parametrize("period", ["day", "week", "month"])
+def test_intraday_prices_give_what_their_file_gives(tmp_path, period):
+    days = random_prices(130, 3)
+    prices = pd.concat([days.shift(freq=f"{hour}h") * (1 + hour / 100) for hour in (10, 13, 16)]).sort_index()
+    prices.iloc[-6:, 0] = np.nan  # two days, which are not five rows of days
+    prices.to_csv(tmp_path / "bars.csv")
+    given, read = (jp.to_returns(table, period) for table in (prices, jp.read_prices(tmp_path / "bars.csv")))
+    pd.testing.assert_frame_equal(given, read, check_index_type=False, check_names=False)
+    assert jp.estimate(given).notices == jp.estimate(read).notices[1:]
+    assert 'set period to "day"' in jp.to_returns(prices).attrs["notices"][0]
+
+
 def test_a_halt_is_known_from_prices_past_the_end():
     market = jp.walk_forward(jp.to_returns(halted_in_may(), end="2023-06-02"), 2, 40, rebalance="week")
     assert market.halted[:, 0].all()

@@ -33,6 +33,11 @@ def said(table):
         ("PERMNO,date,SHRCD,PERMCO,PRC", "10001,{d},11,7953,{c}", ["10001"]),
         ("gvkey,iid,datadate,prccd", "001690,01,{d},{c}", ["001690"]),
         ("Scheme Code,Date,NAV", "100001,{d},{c}", ["AA"]),
+        ("date,PERMNO,PRC,SHROUT,CFACPR", "{d},10001,{c},1200,1", ["10001"]),
+        ("KYPERMNO,CALDT,PRC", "10001,{d},{c}", ["AA"]),
+        ("date,dscd,P", "{d},905123,{c}", ["P"]),
+        ("date,Batch ID,NAV,KO", "{d},7,{c},{o}", ["NAV", "KO"]),
+        ("date,X,Cash,SONY", "{d},{c},1000,2715", ["X", "Cash", "SONY"]),
         ("date,InstrumentId,X,Y", "{d},4711,{c},{o}", ["X", "Y"]),
     ],
 )
@@ -149,10 +154,11 @@ def test_an_unwanted_ticker_never_blocks_a_read(write, texts):
     assert jp.read_prices(paths, tickers="AA").to_dict("list") == {"AA": CLOSES}
 
 
-def test_a_factor_that_is_not_applied_is_named(write):
-    text = "date,close,adj_factor\n2024-01-02,20,1\n2024-01-03,10,2\n"
-    assert "'adj_factor' is not applied" in said(jp.read_prices(write(text)))
-    assert "adj_factor" not in said(jp.read_prices(write(text.replace("close", "adj_close"))))
+@pytest.mark.parametrize("factor", ["adj_factor", "ex_cum_factor", "CFACPR", "Split Ratio"])
+def test_a_factor_that_is_not_applied_is_named(write, factor):
+    text = f"date,close,{factor}\n2024-01-02,20,1\n2024-01-03,10,2\n"
+    assert f"'{factor}' is not applied" in said(jp.read_prices(write(text)))
+    assert factor not in said(jp.read_prices(write(text.replace("close", "adj_close"))))
 
 
 @pytest.mark.parametrize(
@@ -198,6 +204,24 @@ def test_six_digit_days(write, order, spelling):
     with pytest.raises(jp.InputError, match="date_order"):
         jp.read_prices(path)
     assert list(jp.read_prices(path, date_order=order).index) == list(days)
+
+
+def test_six_digit_days_with_no_header_are_not_an_asset(write):
+    path = write(bars("{d:%y%m%d},{o},{h},{l},{c}"))
+    with pytest.raises(jp.InputError, match="date_order"):
+        jp.read_prices(path)
+    assert jp.read_prices(path, date_order="ymd").to_dict() == {"AA": dict(zip(DAYS, CLOSES, strict=True))}
+
+
+def test_a_day_of_returns_is_compounded(write):
+    rows = "2024-01-02 16:00,0.1,\n2024-01-02 10:00,-0.5,0.03\n2024-01-03 16:00,0.01,0.02\n"
+    returns = jp.read_returns(write("time,A,B\n" + rows))
+    assert returns.to_dict("list") == {"A": [pytest.approx(-0.45), 0.01], "B": [0.03, 0.02]}
+
+
+def test_months_that_cannot_be_told_from_their_decimals_are_not_dropped(write):
+    with pytest.raises(jp.InputError, match=r"'2019\.9' is not a date"):
+        jp.read_prices(write("Date,A\n2019.9,1\n2019.1,2\n2019.11,3\n2019.12,4\n2020.1,5\n"))
 
 
 @pytest.mark.parametrize(

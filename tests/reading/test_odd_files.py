@@ -56,6 +56,22 @@ def test_a_very_long_cell(write, filler):
     assert list(jp.read_prices(write(f"date,{cell}\n2021-03-12,1.5\n"), delimiter=",").iloc[0]) == [1.5]
 
 
+@pytest.mark.parametrize("vast", ["1.7976931348623157E308", "3.4028235e38"])
+def test_the_largest_float_is_not_an_amount(write, vast):
+    prices = write(f"date,A\n2021-03-12,1.5\n2021-03-15,{vast}\n")
+    with pytest.raises(jp.InputError, match=r"Line 3.*infinite"):
+        jp.read_prices(prices)
+    assert jp.read_prices(prices, missing=vast)["A"].count() == 1
+    with pytest.raises(jp.InputError, match="infinite"):
+        read_holdings(write(f"ticker,shares,price\nKO,{vast},50\n"))
+
+
+def test_a_return_that_overflows(write):
+    prices = jp.read_prices(write("date,A\n2021-03-12,1e-320\n2021-03-15,5\n2021-03-16,6\n"))
+    with pytest.raises(jp.InputError, match="inf for A at 2021-03-15"):
+        jp.estimate(jp.to_returns(prices))
+
+
 def test_one_very_long_line(write):
     with pytest.raises(jp.InputError, match="Line 5002 has 5,001 cells"):
         jp.read_prices(write("date,A\n" + "2021-03-12,1\n" * 5000 + "," * 5000 + "\n"))
