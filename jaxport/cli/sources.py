@@ -13,6 +13,7 @@ from jaxport.estimation.returns import compound, to_returns
 from jaxport.model.market import Market
 from jaxport.reading.frames import notices_of, rows_between, select_assets
 from jaxport.reading.options import READ_KEYS, read_options
+from jaxport.reading.paths import expand_home
 from jaxport.reading.prices import read_prices, read_returns
 from jaxport.reading.ready_made import read_covariance, read_mean, read_orlib
 
@@ -118,7 +119,7 @@ def _path(key: str, name: object, folder: Path) -> Path:
         raise InputError(f"{key} must be a path in quotes, not {name!r}.")
     if "://" in str(name):
         raise InputError(f"{name} is a web address. Download the file, and give its path.")
-    return folder / Path(name).expanduser()
+    return folder / expand_home(name)
 
 
 def _error(key: str, value: Any) -> Any:

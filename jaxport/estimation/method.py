@@ -1,10 +1,9 @@
 """The keywords of `estimate` and `walk_forward`, checked."""
 
+import sys
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
-
-import numpy as np
 
 from jaxport.errors import InputError, suggestion
 from jaxport.estimation import estimators, intervals
@@ -42,7 +41,8 @@ class Method:
                 check_count(name, getattr(self, name), least)
         for name, floor in (("halflife", 0.1), ("periods_per_year", 0)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and floor < float(value) < np.inf):
+            is_number = isinstance(value, Real) and value < sys.float_info.max
+            if value is not None and not (is_number and value > floor):
                 raise InputError(f"{name} must be a number above {floor}, not {value!r}.")
         if not (isinstance(self.confidence, Real) and 0 < self.confidence < 1):
             raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {self.confidence!r}.")

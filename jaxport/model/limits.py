@@ -121,6 +121,12 @@ def periods_of(limit: Limit, axes: Axes) -> Axes:
     return axes.including(_exposures(limit), 1) if isinstance(limit, ExposureLimit) else axes
 
 
+def tickers_of(limit: Limit) -> Names:
+    if isinstance(limit, ExposureLimit):
+        return _exposures(limit).axes[-1] or ()
+    return limit.members if isinstance(limit.members, tuple) else tuple(_labels(limit))
+
+
 def match_limit(limit: Limit, axes: Axes) -> MatchedLimit:
     name, title = limit.name or "", _title(limit)
     if isinstance(limit, ExposureLimit):

@@ -1,14 +1,15 @@
 """Matching a mandate to a market's assets and periods."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Axes, Labelled, Names, listing, name_of, read
-from jaxport.model.limits import GroupLimit, among, match_limit, periods_of
+from jaxport.model.limits import GroupLimit, among, match_limit, periods_of, tickers_of
 from jaxport.model.mandate import Mandate, is_holdings, read_frozen, read_settings, states_wealth
 from jaxport.model.market import Market
 from jaxport.model.ranges import BY_ASSET, BY_PERIOD, IMPLAUSIBLE_LEVERAGE, ORDERED, check_order
@@ -67,16 +68,20 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
     if "benchmark" in settings:
         weights, total = _on_market(settings["benchmark"], axes, notices, ignore=ignore)
         benchmark = _rescaled(np.broadcast_to(weights, shape), total, tradable, notices)
+    frozen_axes = _as_spelt_in(frozen, axes, "frozen", notices) if isinstance(frozen, tuple) else axes
     terms = Terms(
         shape=shape,
         settings={name: given.values for name, given in aligned.items()},
-        limits=tuple(match_limit(limit, axes) for limit in mandate.limits),
+        limits=tuple(
+            match_limit(limit, _as_spelt_in(tickers_of(limit), axes, "limits", notices))
+            for limit in mandate.limits
+        ),
         initial_weights=initial,
         initial_wealth=float(settings["initial_wealth"].values),
         relax_turnover=bool(mandate.relax_turnover),
         yearly=market.periods_per_year if mandate.rates_per == "year" else None,
         tradable=tradable,
-        frozen=_frozen(frozen, halts_of(market, shape), tradable, axes, shape),
+        frozen=_frozen(frozen, halts_of(market, shape), tradable, frozen_axes, shape),
         benchmark=benchmark,
     )
     _check_initial(terms)
@@ -118,6 +123,23 @@ def respell(names: Names, assets: Names) -> dict[str, str]:
     return {name: found[0] for name, found in fits.items() if len(found) == 1}
 
 
+def _as_spelt_in(names: Names, axes: Axes, setting: str, notices: list[str]) -> Axes:
+    """The market's assets under the spellings that `names` has for them, such as BRKB for BRK.B."""
+    found = respell(names, axes.assets)
+    claims = Counter([*found.values(), *names])
+    found = {name: asset for name, asset in found.items() if claims[asset] == 1}
+    notices += _respelt(found, setting)
+    spellings = {asset: name for name, asset in found.items()}
+    return (
+        replace(axes, assets=tuple(spellings.get(asset, asset) for asset in axes.assets)) if found else axes
+    )
+
+
+def _respelt(found: dict[str, str], setting: str) -> list[str]:
+    pairs = [f"{name} as {asset}" for name, asset in found.items()]
+    return [f"In {setting}, tickers were read in the market's spelling: {_some(pairs)}."] if pairs else []
+
+
 def _on_market(
     given: Labelled, axes: Axes, notices: list[str], *, ignore: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -127,9 +149,7 @@ def _on_market(
         weights = axes.align(given, 1).values
         return weights, weights.sum(axis=-1)
     found = respell(names, axes.assets)
-    if found:
-        pairs = [f"{name} as {asset}" for name, asset in found.items()]
-        notices.append(f"In {setting}, tickers were read in the market's spelling: {_some(pairs)}.")
+    notices += _respelt(found, setting)
     position = {asset: at for at, asset in enumerate(axes.assets)}
     places = np.array([position.get(found.get(name, name), -1) for name in names], dtype=int)
     unknown = [name for name, place in zip(names, places, strict=True) if place < 0]

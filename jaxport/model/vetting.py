@@ -1,6 +1,6 @@
 """What is refused or remarked on once the mandate, its varied settings and the policies are all known."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -17,12 +17,13 @@ USUAL_GROSS = 3.0  # of a mandate with shorts and no max_gross, for telling perc
 SLACK = 2.0  # a group's bound may be this many times the leverage before it is taken for a percentage
 
 
-def idle_limits(terms: Terms) -> list[str]:
+def idle_limits(terms: Terms, varied: Mapping[str, np.ndarray] | None = None) -> list[str]:
     """Limits too wide ever to bind are harmless, unless they were meant as percentages."""
-    notices, shorts = [], "max_short" in terms.settings
-    reach = max(1, 1 - terms.settings["min_cash"].min())
+    settings = {**terms.settings, **(varied or {})}
+    notices, shorts = [], "max_short" in settings
+    reach = max(1, 1 - settings["min_cash"].min())
     for name, most in (("max_position", reach), ("max_short", reach), ("max_cash", 1)):
-        widest = _largest(terms.settings.get(name, np.zeros(())))
+        widest = _largest(settings.get(name, np.zeros(())))
         if widest > most * (USUAL_GROSS if shorts else 1):
             verdict = f"is {widest:.0%} of wealth" if shorts else "can never bind"
             notices.append(f"A {name} of {widest:g} {verdict}. It is a fraction of wealth: 20% is 0.2.")
@@ -41,7 +42,7 @@ def vet(variants: Variants, assets: Names, *, horizon: bool, pessimistic: bool) 
     _check_min_holdings(rules, assets)
     if horizon:
         _check_horizon(terms, rules)
-    notices = [*_percentages(variants, rules), *_without_effect(variants, rules)]
+    notices = [*idle_limits(terms, axes), *_percentages(variants, rules), *_without_effect(variants, rules)]
     if pessimistic and (rules.max_short is not None or rules.benchmark is not None):
         notices.append(
             f"With {'a benchmark' if rules.max_short is None else 'shorts'}, pessimistic is still the low "
@@ -101,7 +102,6 @@ def _percentages(variants: Variants, rules: Rules) -> Iterator[str]:
     found = [
         (name, largest(name, terms.settings, name), usual, max(usual, IMPLAUSIBLE_LEVERAGE))
         for name, usual in (("max_turnover", 2 * leverage), ("max_volatility", 1.0))
-        if getattr(rules, name) is not None
     ]
     for limit in terms.limits:
         for bound in WEIGHT_BOUNDS if limit.is_group else ():

@@ -1,6 +1,7 @@
 """From a file's bytes to sheets of cells: format, compression, encoding and delimiter."""
 
 import csv
+import errno
 import fnmatch
 import io
 import re
@@ -65,9 +66,20 @@ def grid(rows: list[list[str]]) -> pa.Table:
     return pa.table(columns, names=[str(i) for i in range(len(columns))])
 
 
+def exists(path: Path) -> bool:
+    """False too for a name that is too long to be a file's."""
+    try:
+        return path.exists()
+    except OSError as error:
+        if error.errno == errno.ENAMETOOLONG:
+            return False
+        raise
+
+
 def check_exists(path: Path) -> None:
-    if not path.exists():
-        nearby = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+    if not exists(path):
+        folder = path.parent
+        nearby = [other.name for other in folder.iterdir()] if exists(folder) and folder.is_dir() else []
         raise InputError(f"There is no file or folder {path}.{suggestion(path.name, nearby)}")
 
 

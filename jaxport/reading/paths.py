@@ -42,8 +42,8 @@ def list_files(source: Files, options: ReadOptions) -> list[Path]:
     for item in sources:
         if re.match(r"\w\w+://", str(item)):
             raise InputError(f"{item} is a web address. Download the file, and give its path.")
-        path = Path(item).expanduser()
-        if not path.exists() and "*" in path.name and (matches := sorted(path.parent.glob(path.name))):
+        path = expand_home(item)
+        if "*" in path.name and not files.exists(path) and (matches := _matches(path)):
             paths += matches
             continue
         files.check_exists(path)
@@ -59,6 +59,18 @@ def list_files(source: Files, options: ReadOptions) -> list[Path]:
     with naming(sources[0]):
         files.check_size(sum(path.stat().st_size for path in paths), files.MAX_BYTES)
     return paths
+
+
+def expand_home(path: PathLike[str] | str) -> Path:
+    """A name such as ~prices.csv is no user's home, and stays as it is."""
+    try:
+        return Path(path).expanduser()
+    except (RuntimeError, ValueError):
+        return Path(path)
+
+
+def _matches(pattern: Path) -> list[Path]:
+    return sorted(pattern.parent.glob(re.sub(r"\*+", "*", pattern.name)))  # glob refuses a**.csv
 
 
 def stem(path: Path) -> str:

@@ -166,6 +166,24 @@ def test_holdings_give_wealth_and_shares_in_the_markets_spelling():
     assert study.account.wealth_is_stated and not study_and_grid()[0].account.wealth_is_stated
 
 
+def test_limits_and_frozen_assets_find_the_markets_spelling():
+    def study_with(ticker):
+        sector, beta = (each.rename({"BRK.B": ticker}) for each in (SECTOR, BETA))
+        limits = [
+            jp.GroupLimit(sector, max=0.3),
+            jp.ExposureLimit(beta, max=1),
+            jp.GroupLimit([ticker], max=0.1),
+        ]
+        return study_and_grid(limits=limits, frozen=[ticker])[0]
+
+    ours, theirs = study_with("BRK.B"), study_with("BRKB")
+    assert theirs.rules.weight_sums.values.tolist() == ours.rules.weight_sums.values.tolist()
+    assert theirs.rules.frozen[0].tolist() == [False, True, False]
+    assert (ours.notices, len(theirs.notices)) == ((), 2) and "BRKB as BRK.B" in theirs.notices[0]
+    both = rules_of(limits=[jp.ExposureLimit({**BETA, "BRK-B": 7}, max=1)])
+    assert both.weight_sums.values[0, 0].tolist() == [0.5, 1, 2]
+
+
 def test_a_spelling_that_fits_two_assets_is_refused():
     market = jp.Market({"BF.B": 0, "BF-B": 0}, np.eye(2))
     with pytest.raises(jp.InputError, match="unknown asset: 'BFB'"):
@@ -195,6 +213,7 @@ def test_a_spelling_that_fits_two_assets_is_refused():
         (lambda: {"min_holdings": 2, "min_position": [0.1, 0.1, 0]}, "positive min_position.*'C'"),
         (lambda: {"min_holdings": 2, "vary": {"min_position": [0.1, 0]}}, "positive min_position"),
         (lambda: {"max_turnover": 20}, "max_turnover is 20.*percentage"),
+        (lambda: {"max_turnover": 20, "market": jp.Market([0, 0], np.eye(2))}, "percentage"),
         (lambda: {"max_volatility": 15}, "percentage"),
         (lambda: {"min_return": 8}, "percentage"),
         (lambda: {"max_gross": 160}, "percentage"),
@@ -248,6 +267,7 @@ def test_a_misspelt_keyword_is_still_a_type_error():
         ({"short_fee": 0.01}, "no shorts"),
         ({"relax_turnover": True}, "no max_turnover"),
         ({"max_turnover": 5}, "500% of wealth"),
+        ({"vary": {"max_position": [10, 20]}}, "20 can never bind"),
         ({"limits": [jp.GroupLimit(SECTOR)]}, "no bound"),
         ({"limits": [jp.GroupLimit(SECTOR == "Oil", max=0.5)]}, "True and False"),
     ],

@@ -8,6 +8,7 @@ import openpyxl
 import pytest
 
 import jaxport as jp
+from jaxport.cli.config import read_config
 from jaxport.cli.toml import read_toml
 from jaxport.reading.assets import read_assets
 from jaxport.reading.holdings import read_holdings
@@ -106,3 +107,14 @@ def test_unix_times_that_a_spreadsheet_has_rounded(write):
 def test_odd_configs(write, text):
     with pytest.raises(jp.InputError, match=r"dotted parts|not valid TOML"):
         read_toml(write(text, "config.toml"))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    ['prices = "~prices.csv"', f'prices = "AA.csv"\n[estimate]\nperiods_per_year = {10**400}'],
+    ids=len,
+)
+def test_odd_values_in_a_config(write, lines):
+    write("date,A\n2021-03-12,1\n2021-03-15,2\n2021-03-16,3\n")
+    with pytest.raises(jp.InputError, match=r"no file|must be a number"):
+        read_config(write(f"[grid]\ncardinality = 1\nrisk_aversion = 1\n[data]\n{lines}\n", "config.toml"))
