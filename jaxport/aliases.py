@@ -25,6 +25,7 @@ ByAssetPair: TypeAlias = float | Vector | Matrices  # one number, (n, n) or (T, 
 Assets: TypeAlias = str | Iterable[Label]  # one ticker, or several
 Holdings: TypeAlias = ByAsset  # or the table that `read_holdings` gives
 Benchmark: TypeAlias = Holdings | Matrix  # (n,) or (T, n)
+Prices: TypeAlias = ByAsset  # or a table of dates by assets
 Frozen: TypeAlias = Assets | Matrix  # or booleans, (n,) or (T, n)
 Members: TypeAlias = Assets | Mapping[Label, Label] | SupportsArray  # one group, or each asset's label
 ByGroup: TypeAlias = float | Mapping[Label, float] | SupportsArray  # one number for every group, or by label

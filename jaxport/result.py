@@ -11,11 +11,15 @@ import numpy as np
 import pandas as pd
 
 from jaxport.aliases import (
+    ByAsset,
     FilePath,
+    Holdings,
     ModelName,
     Policy,
+    Prices,
 )
 from jaxport.errors import InputError, suggestion
+from jaxport.model.first_period import FirstPeriod
 from jaxport.model.misspelling import KeywordError
 from jaxport.report import figures
 from jaxport.report.cell_figures import holdings_figure, wealth_figure
@@ -25,7 +29,8 @@ from jaxport.results import summary
 from jaxport.results.dates import dated
 from jaxport.results.export import write_csv
 from jaxport.results.info import RunInfo
-from jaxport.results.plan import describe, plan_tables
+from jaxport.results.orders import Ordering
+from jaxport.results.plan import describe, first_trades, plan_tables
 from jaxport.results.tables import RunTables
 
 if TYPE_CHECKING:
@@ -48,6 +53,7 @@ class Plan:
     _weights: pd.DataFrame
     _wealth: Figure
     _info: RunInfo
+    _first_period: FirstPeriod | None
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -55,6 +61,35 @@ class Plan:
         if self.periods.empty:
             warnings.warn(f"There are no weights. {self._heading()}", NoPortfolioWarning, stacklevel=2)
         return self._weights
+
+    def orders(
+        self, prices: Prices, lot: float | ByAsset = 1, holdings: Holdings | None = None
+    ) -> pd.DataFrame:
+        """The first period's trades as `asset`, `shares` (negative to sell), `price` and `value`.
+
+        Orders are whole lots, except that a position is closed in full. None sells more than is held, unless
+        the plan is short, and with their costs they leave at least `min_cash`.
+
+        Read `attrs["notices"]`: it says what rounding costs in objective, any limit that it crosses, and
+        what was assumed. `attrs` also has `rounding_cost`, `crossed`, and in money `wealth`, `cost` and
+        the `cash` that is left.
+
+        Args:
+            prices: a Series by asset, or a table of dates by assets whose last row is used.
+            lot: the shares in a lot: one number, or by asset.
+            holdings: a table from `read_holdings`, or shares by asset. By default, the mandate's holdings.
+                If those had no shares, they are taken as weight x wealth / price.
+        """
+        self._need_portfolio()
+        if (rules := self._info.rules_of(self.summary)) is None:
+            raise InputError(
+                "This run folder is from a version that did not store the mandate, which orders need. "
+                "Run the same sweep again: its cells are kept."
+            )
+        target = self._weights.iloc[0].reindex(self._info.assets, fill_value=0.0).to_numpy(float)
+        return Ordering(self.summary, target, rules, self._info, self._first_period).orders(
+            prices, lot, holdings
+        )
 
     def plot_holdings(self) -> "PlotlyFigure":
         """Weights by period and asset, as a plotly figure."""
@@ -71,6 +106,10 @@ class Plan:
 
     def _repr_html_(self) -> str:
         return f"<p>{labels([self._heading()])[0]}</p>{self._weights.round(4).to_html(max_rows=24)}"
+
+    def _need_portfolio(self) -> None:
+        if self.periods.empty:
+            raise InputError(f"There are no orders, since there is no portfolio. {self._heading()}")
 
     def _heading(self) -> str:
         row, place = self.summary, describe(self.summary, self._info.varied)
@@ -148,7 +187,8 @@ class Result(RunTables):
         row = found.iloc[0]
         periods, weights, trades, limits, groups = plan_tables(self, row)
         trades = dated(trades, self.info.dates)
-        return Plan(row, periods, trades, limits, groups, weights, wealth_figure(self, periods), self.info)
+        wealth = wealth_figure(self, periods)
+        return Plan(row, periods, trades, limits, groups, weights, wealth, self.info, self._first_period)
 
     def plot_cardinality(
         self, *, risk_aversion: float | None = None, policy: Policy | None = None, realised: bool = False
@@ -202,13 +242,18 @@ class Result(RunTables):
         return to_plotly(figure, "Horizon's objective less forward's", surface.caption(model=at[0]))
 
     def to_csv(self, folder: FilePath) -> None:
-        """Write each table in `folder`. Text that a spreadsheet would run gets an apostrophe in front."""
+        """Write each table in `folder`, and for a plan `trades.csv`, with each cell's first trades.
+
+        Text that a spreadsheet would run gets an apostrophe in front.
+        """
         for name in ("cells", "periods", "weights", "checks", "benchmarks"):
             table, path = getattr(self, name), Path(folder).expanduser() / f"{name}.csv"
             if name in ("cells", "periods", "weights") or (table is not None and len(table)):
                 write_csv(table, path)
             elif name == "checks":
                 path.unlink(missing_ok=True)  # an earlier sweep's checks do not vouch for these cells
+        if "realised_wealth" not in self.cells:
+            write_csv(first_trades(self), Path(folder).expanduser() / "trades.csv")
 
     def to_html(self, path: FilePath) -> Path:
         """Write the report, and give back its path."""

@@ -73,7 +73,7 @@ def test_config_examples_have_known_keys_and_whole_ones_load(page, example_folde
 
 
 def test_commands_in_examples_parse():
-    pattern = r"^ *(?:\S*/)?jaxport ((?:init|data|sweep|report) [^#>|&\n]*)"
+    pattern = r"^ *(?:\S*/)?jaxport ((?:init|data|sweep|orders|report) [^#>|&\n]*)"
     texts = [page.read_text("utf-8").replace("\\\n", " ") for page in PAGES]
     commands = [command for text in texts for command in re.findall(pattern, text, re.M)]
     assert commands

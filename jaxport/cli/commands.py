@@ -5,23 +5,29 @@ from argparse import Namespace
 from pathlib import Path
 
 import jaxport
+from jaxport.cli.ordering import example_command
 from jaxport.errors import InputError
 
 EXAMPLE = Path(__file__).parent.parent / "example"
+# The example files that each template needs beside its config and the prices.
+TEMPLATES = {"rebalance": ("assets.csv", "positions.csv"), "backtest": ("assets.csv",)}
 
 
 def init(args: Namespace) -> int:
     folder = args.folder.expanduser()
     if folder.is_file():
         raise InputError(f"{folder} is a file. Name a folder to write the example in.")
-    files = {folder / name: (EXAMPLE / name).read_bytes() for name in ("config.toml", "prices.csv", "NOTICE")}
+    names = {"config.toml": f"{args.template or 'config'}.toml"}
+    names |= {name: name for name in ("prices.csv", *TEMPLATES.get(args.template, ()), "NOTICE")}
+    files = {folder / name: (EXAMPLE / source).read_bytes() for name, source in names.items()}
     for path, content in files.items():
         if path.exists() and path.read_bytes() != content:
             raise InputError(f"{path} exists and would be overwritten. Name another folder, or move it.")
     folder.mkdir(parents=True, exist_ok=True)
     for path, content in files.items():
         path.write_bytes(content)
-    print(f"Wrote a config and example prices to {folder}. The prices are for examples only: see NOTICE.")
+    written = "prices" if args.template is None else f"files ({', '.join(list(names)[1:-1])})"
+    print(f"Wrote a config and example {written} to {folder}. The prices are for examples only: see NOTICE.")
     print(
         "Next:", shlex.join(["jaxport", "sweep", str(folder / "config.toml"), "--out", str(folder / "run")])
     )
@@ -39,7 +45,11 @@ def sweep(args: Namespace) -> int:
     result.to_csv(out)
     page = result.to_html(out / "report.html")
     print(result.summary())
-    print(f"\nOpen {page}. The tables are beside it: cells.csv, periods.csv and weights.csv.")
+    is_plan = "realised_wealth" not in result.cells
+    last = "weights.csv and trades.csv" if is_plan else "and weights.csv"
+    print(f"\nOpen {page}. The tables are beside it: cells.csv, periods.csv{',' * is_plan} {last}.")
+    if is_plan and result.info.wealth_is_stated and (command := example_command(result, out)):
+        print(f"For a cell's orders: {command}")
     return 0 if result.ok else 1
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxport import __version__
-from jaxport.cli import commands, data
+from jaxport.cli import commands, data, ordering
 from jaxport.errors import InputError
 
 BAD_INPUT = 2
@@ -25,16 +25,24 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxport",
         description="Exact sweeps of multi-period portfolios with a cardinality limit.",
-        epilog="To begin: `jaxport init demo`, then `jaxport sweep demo/config.toml --out demo/run`.",
+        epilog="To begin: `jaxport init study --template rebalance`, or `--template backtest`.",
     )
     parser.add_argument("--version", action="version", version=f"jaxport {__version__}")
     subparsers = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
 
     init = subparsers.add_parser("init", help="write a commented config and the example prices")
     init.add_argument("folder", type=Path, metavar="DIR", help="made if it does not exist")
+    init.add_argument(
+        "--template",
+        choices=list(commands.TEMPLATES),
+        help="rebalance: what to trade now, from your holdings. backtest: a replay of five years. "
+        "Without it, the experiment of Zhang and Li (2017)",
+    )
     init.set_defaults(run=commands.init)
 
-    understood = subparsers.add_parser("data", help="show what was understood from price files")
+    understood = subparsers.add_parser(
+        "data", help="show what was understood from files of prices, holdings or assets"
+    )
     data.add_arguments(understood)
     understood.set_defaults(run=data.run)
 
@@ -57,6 +65,14 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--address", help="attach to the Ray cluster at this address")
     sweep.add_argument("--device", choices=["auto", "cpu", "gpu"], help="where to solve (default: auto)")
     sweep.set_defaults(run=commands.sweep)
+
+    orders = subparsers.add_parser(
+        "orders",
+        help="print or save one cell's orders",
+        description="Turn one cell's first trades into orders, in money and in shares.",
+    )
+    ordering.add_arguments(orders)
+    orders.set_defaults(run=ordering.run)
 
     report = subparsers.add_parser("report", help="write DIR/report.html again")
     report.add_argument("folder", type=Path, metavar="DIR", help="a run folder, finished or partial")

@@ -23,7 +23,7 @@ from jaxport.model.models import NAMED_MODELS, Model
 from jaxport.model.records import Cells
 from jaxport.model.study import Study
 from jaxport.model.variants import Variants, build_variants
-from jaxport.model.vetting import vet
+from jaxport.model.vetting import implausible_rates, vet
 
 MAX_CELLS = 20_000_000
 MAX_AXIS = 2_000_000  # values along one axis
@@ -117,6 +117,8 @@ def build_grid(
     _check_drift(drift, study, policies)
     pessimistic = any(each.fraction < 0 for each in models.values())
     for notice in vet(variants, study.axes.assets, horizon="horizon" in policies, pessimistic=pessimistic):
+        study.notify(notice)
+    for notice in implausible_rates(variants, study.periods_per_year):
         study.notify(notice)
 
     for each in models.values():

@@ -24,6 +24,8 @@ class AccountFacts(NamedTuple):
 
     wealth_is_stated: bool
     shares: np.ndarray | None  # (n,) NaN where a holding's number of shares is not known
+    wealth: float | None  # of the table of holdings itself, whatever initial_wealth says
+    outside: list[str] | None  # the holdings that count as cash; None unless unknown_assets is "ignore"
 
 
 class Matched(NamedTuple):
@@ -61,10 +63,9 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
 
     tradable = None if market.tradable is None else np.broadcast_to(market.tradable, shape)
     ignore = mandate.unknown_assets == "ignore"
-    initial, shares, benchmark = np.zeros(shape[1]), None, None
+    initial, benchmark = np.zeros(shape[1]), None
     if "initial_weights" in settings:
         initial = _on_market(settings["initial_weights"], axes, notices, ignore=ignore)[0]
-        shares = _shares(mandate.initial_weights, axes)
     if "benchmark" in settings:
         weights, total = _on_market(settings["benchmark"], axes, notices, ignore=ignore)
         benchmark = _rescaled(np.broadcast_to(weights, shape), total, tradable, notices)
@@ -85,7 +86,18 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
         benchmark=benchmark,
     )
     _check_initial(terms)
-    return Matched(terms, axes, AccountFacts(states_wealth(mandate), shares), notices)
+    return Matched(terms, axes, _account(mandate, settings.get("initial_weights"), axes), notices)
+
+
+def _account(mandate: Mandate, initial: Labelled | None, axes: Axes) -> AccountFacts:
+    holdings: Any = mandate.initial_weights
+    wealth = holdings.attrs.get("wealth") if is_holdings(holdings) else None
+    outside = None
+    if mandate.unknown_assets == "ignore":
+        names = (initial and initial.axes[-1]) or ()
+        known = {*axes.assets, *respell(names, axes.assets)}
+        outside = [name for name in names if name not in known]
+    return AccountFacts(states_wealth(mandate), _shares(holdings, axes), wealth and float(wealth), outside)
 
 
 def _of_files(mandate: Mandate) -> list[str]:

@@ -14,6 +14,8 @@ from jaxport.model.variants import Variants
 
 FORWARD_ONLY = ("min_trade", "max_trades", "trade_fee")
 USUAL_GROSS = 3.0  # of a mandate with shorts and no max_gross, for telling percentages from fractions
+# By the year. Rates have been outside these, so passing them gets only a notice.
+PLAUSIBLE_RATES = {"lending_rate": (-0.05, 0.1), "borrowing_rate": (-0.05, 0.2), "short_fee": (0.0, 0.2)}
 SLACK = 2.0  # a group's bound may be this many times the leverage before it is taken for a percentage
 
 
@@ -49,6 +51,24 @@ def vet(variants: Variants, assets: Names, *, horizon: bool, pessimistic: bool) 
             "end of each mean's interval, which is no longer the worst case."
         )
     return notices
+
+
+def implausible_rates(variants: Variants, periods_per_year: float | None) -> Iterator[str]:
+    """A yearly rate taken per period, or a percentage taken as a fraction, is still a valid number."""
+    terms = variants.terms
+    for name, (least, most) in PLAUSIBLE_RATES.items() if periods_per_year else ():
+        given = variants.axes.get(name, np.median(terms.settings.get(name, 0.0), keepdims=True))
+        with np.errstate(over="ignore"):
+            yearly = np.ravel(given if terms.yearly else np.expm1(np.log1p(given) * periods_per_year))
+        at = np.maximum(yearly - most, least - yearly).argmax()
+        if not least <= yearly[at] <= most * (1 + 1e-9):
+            rate, size = np.ravel(given)[at], f"{yearly[at]:,.1%}" if yearly[at] < 100 else "over 10,000%"
+            yield (
+                f"{name} is {rate:g}, or {size} a year. It is a fraction: 0.5% is 0.005."
+                if terms.yearly
+                else f"{name} is {rate:g} a period, which comes to {size} a year. "
+                'If it is a yearly rate, set rates_per = "year".'
+            )
 
 
 def _largest(values: np.ndarray) -> float:

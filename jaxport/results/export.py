@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
@@ -43,16 +44,20 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    names = list(table.columns)
+def write_csv(table: pd.DataFrame | Iterator[pd.DataFrame], path: Path) -> None:
+    """A table, or the parts of one that would be too large to hold whole."""
+    parts = iter([table]) if isinstance(table, pd.DataFrame) else table
+    first = next(parts)
+    names = list(first.columns)
     with replacing(path) as file:
         header = io.StringIO()  # a varied limit's name is the user's own text
         csv.writer(header, lineterminator="\r\n").writerow(map(defuse, names))
         file.write(f"{header.getvalue()[:-2]}\n".encode())
-        for start in range(0, len(table), CHUNK_ROWS):
-            chunk = table.iloc[start : start + CHUNK_ROWS]
-            columns = pa.table([_as_arrow(column) for _, column in chunk.items()], names=names)
-            pyarrow.csv.write_csv(columns, file, pyarrow.csv.WriteOptions(include_header=False))
+        for part in chain([first], parts):
+            for start in range(0, len(part), CHUNK_ROWS):
+                chunk = part.iloc[start : start + CHUNK_ROWS]
+                columns = pa.table([_as_arrow(column) for _, column in chunk.items()], names=names)
+                pyarrow.csv.write_csv(columns, file, pyarrow.csv.WriteOptions(include_header=False))
 
 
 def _as_arrow(column: pd.Series) -> pa.Array:

@@ -40,6 +40,8 @@ class RunInfo:
     packed_terms: dict[str, Any] | None = None  # the whole mandate; None in a folder of format 1
     wealth_is_stated: bool = False  # whether initial_wealth was given, or is just the default
     initial_shares: list[float | None] | None = None  # one for each asset, if the holdings had them
+    holdings_wealth: float | None = None  # what those holdings were worth, with their cash
+    outside_holdings: list[str] | None = None  # those that count as cash, if unknown_assets is "ignore"
     provenance: dict[str, Any] | None = None  # the fields of the market's `Provenance`
 
     @cached_property
@@ -82,6 +84,8 @@ class RunInfo:
             packed_terms=pack(study.terms),
             wealth_is_stated=study.account.wealth_is_stated,
             initial_shares=None if shares is None else [None if np.isnan(n) else n for n in shares.tolist()],
+            holdings_wealth=study.account.wealth,
+            outside_holdings=study.account.outside,
             provenance=None if study.provenance is None else asdict(study.provenance),
             **facts,
         )

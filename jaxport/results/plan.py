@@ -1,15 +1,18 @@
 """One cell's plan: what it holds and what it trades."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxport.results.dates import dated
 from jaxport.results.limit_tables import GROUP_COLUMNS, LIMIT_COLUMNS, groups_table, limits_table, no_rows
 from jaxport.results.tables import RunTables
 
 SMALLEST_TRADE = 1e-9  # weights keep their limits only to this, so a smaller change is rounding
+MOST_TRADES_AT_ONCE = 2_000_000  # every cell may sell each of thousands of holdings
 
 
 class PlanTables(NamedTuple):
@@ -55,6 +58,20 @@ def _standing(
     horizon = row["policy"] == "horizon"
     limits = limits_table(rules, after, before, net, risk, cardinality=row["cardinality"], horizon=horizon)
     return limits, groups_table(terms, after)
+
+
+def first_trades(run: RunTables) -> Iterator[pd.DataFrame]:
+    """Every cell's trades in period 1, in parts of bounded size. `value` needs a wealth that was given."""
+    info, assets = run.info, pd.Index(run.info.assets)
+    weights, periods = (table[table["period"] == 1] for table in (run.weights, run.periods))
+    first, ids = replace(run, weights=weights, periods=periods), run.cells["cell"].to_numpy()
+    rows = len(weights) + len(ids) * np.count_nonzero(info.initial_weights)
+    for part in np.array_split(ids, 1 + rows // MOST_TRADES_AT_ONCE):
+        moves = positions(first, part)
+        moves = moves.assign(asset=assets[moves["asset"]], trade=moves["after"] - moves["before"])
+        moves = moves[(moves["period"] == 1) & (moves["trade"].abs() > SMALLEST_TRADE)]
+        money = {"value": moves["trade"] * info.initial_wealth} if info.wealth_is_stated else {}
+        yield dated(moves.assign(**money), info.dates)
 
 
 def positions(run: RunTables, ids: np.ndarray) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxport.model.accounts import Positions, backtest, backtest_figures, compound, earnings
 from jaxport.model.breaches import Conduct, breaches, limits_in_force
 from jaxport.model.drift import NO_TRADE, trade
+from jaxport.model.first_period import FirstPeriod
 from jaxport.model.grid import POLICIES, Grid
 from jaxport.model.models import NAMED_FRACTIONS
 from jaxport.model.records import Plans, Rules, Status
@@ -53,6 +54,7 @@ class RunTables:
     checks: pd.DataFrame | None
     benchmarks: pd.DataFrame | None
     info: RunInfo
+    _first_period: FirstPeriod | None = None  # for valuing orders
 
     def __post_init__(self) -> None:
         # Dates follow from the period, so no shard stores them, and older folders gain them too.

@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxport
 from jaxport.aliases import Cardinalities, FilePath, Models, Policies, RiskAversions, Scenario, Varied
+from jaxport.model.first_period import FirstPeriod
 from jaxport.model.grid import build_grid
 from jaxport.model.mandate import Mandate
 from jaxport.model.market import Market
@@ -130,7 +131,7 @@ def sweep(
         versions=_versions(),
         varied=list(grid.variants.axes),
     )
-    baselines = benchmarks(study)
+    baselines, first_period = benchmarks(study), FirstPeriod.of(study, grid.models)
 
     with ExitStack() as stack:
         if out is None and len(grid) * len(study.period_labels) > MOST_IN_MEMORY:
@@ -151,7 +152,7 @@ def sweep(
         if len(todo):
             with _workers(job, where, most=len(todo)) as started:
                 if folder:
-                    folder.describe(info, workers_of(shards), baselines)
+                    folder.describe(info, workers_of(shards), baselines, first_period)
                 schedule = _schedule(job, todo, paced=bool(folder or progress or where.uses_ray))
                 with _progress_bar(todo, len(grid), shown=progress) as advance:
                     _solve(job, schedule, started, began, keep, advance)
@@ -170,8 +171,8 @@ def sweep(
             )
         info = replace(info, seconds=time.monotonic() - began)
         if folder:
-            folder.describe(info, solvers, baselines, checks)
-    return Result(tables.cells, tables.periods, tables.weights, checks, baselines, info)
+            folder.describe(info, solvers, baselines, first_period, checks)
+    return Result(tables.cells, tables.periods, tables.weights, checks, baselines, info, first_period)
 
 
 def _solve(

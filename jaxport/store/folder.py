@@ -18,20 +18,33 @@ from jaxport.aliases import (
     FilePath,
 )
 from jaxport.errors import InputError
+from jaxport.model.covariance import digest
+from jaxport.model.first_period import FirstPeriod
 from jaxport.result import Result
+from jaxport.results.books import names_of
 from jaxport.results.info import RunInfo
+from jaxport.store.estimates import pack_estimates, read_estimates
 from jaxport.store.merge import assemble, best_rows
 from jaxport.store.shards import SolvedShard, StoredGrid, checksum
 
-FORMAT = 2  # 2 added varied settings to the grid and the shards, and the whole mandate to the record
+FORMAT = 2  # 2 added varied settings, the whole mandate, and the first period's estimates
 MANIFEST = "manifest.json"
 SHARDS = "shards"
+ESTIMATES = "estimates.npz"
 LOCK = ".lock"
 UNFINISHED = ".unfinished"  # the one file being written; it takes its real name only when it is whole
 # These leave a folder as good as empty: ours, and those that file systems and file browsers add.
 _CLUTTER = {LOCK, UNFINISHED, "lost+found", ".DS_Store", "Thumbs.db", "desktop.ini"}
 # What `jaxport sweep` writes beside the run itself.
-EXPORTS = ("cells.csv", "periods.csv", "weights.csv", "checks.csv", "benchmarks.csv", "report.html")
+EXPORTS = (
+    "cells.csv",
+    "periods.csv",
+    "weights.csv",
+    "trades.csv",
+    "checks.csv",
+    "benchmarks.csv",
+    "report.html",
+)
 _SHARD_NAME = re.compile(r"\d{6,}-[0-9a-f]{8}\.parquet")
 
 
@@ -60,7 +73,13 @@ def load(path: FilePath) -> Result:
     devices = [worker["device"] for worker in workers_of([shard for shard, _ in parts])]
     info = replace(info, complete=complete, notices=notices, devices=devices)
     checks, benchmarks = (_frame(manifest[name]) for name in ("checks", "benchmarks"))
-    return Result(tables.cells, tables.periods, tables.weights, checks, benchmarks, info)
+    first = read_estimates(folder / ESTIMATES, _owner(manifest["inputs"], axes), names_of(info))
+    return Result(tables.cells, tables.periods, tables.weights, checks, benchmarks, info, first)
+
+
+def _owner(inputs: dict[str, str], axes: StoredGrid) -> str:
+    """All that the stored estimates depend on."""
+    return digest(inputs, axes.model, axes.seed)
 
 
 def workers_of(shards: Sequence[SolvedShard]) -> list[dict[str, str]]:
@@ -80,6 +99,7 @@ class RunFolder:
             _check_same_inputs(path, manifest["inputs"] if manifest else shards[0].origin.inputs, inputs)
         self.shards = [shard for shard in shards if shard.origin.inputs == inputs]
         self.notices = [f"{_count(damaged)} found in the run folder and redone."] if damaged else []
+        self._has_estimates = False
         self._next = 1 + max((_sequence(file) for file in _shard_files(path)), default=0)
         for file in damaged:
             file.unlink(missing_ok=True)
@@ -98,9 +118,10 @@ class RunFolder:
         info: RunInfo,
         workers: list[dict[str, str]],
         benchmarks: pd.DataFrame | None,
+        first_period: FirstPeriod,
         checks: pd.DataFrame | None = None,
     ) -> None:
-        """Write the manifest."""
+        """Write the manifest, and after it the estimates, since the manifest marks the folder as ours."""
         axes = self._axes
         manifest = {
             "jaxport_run_format": FORMAT,
@@ -112,6 +133,9 @@ class RunFolder:
             "benchmarks": _columns(benchmarks),
         }
         self._write(self.path / MANIFEST, json.dumps(manifest, indent=1).encode())
+        if not self._has_estimates and (content := pack_estimates(first_period, _owner(self._inputs, axes))):
+            self._write(self.path / ESTIMATES, content)
+        self._has_estimates = True
 
     def _write(self, file: Path, content: bytes) -> None:
         unfinished = self.path / UNFINISHED
@@ -166,7 +190,7 @@ def open_folder(
 
 def _remove_run(folder: Path) -> None:
     """Only our own files go. The manifest stays until it is replaced, and marks the folder as ours."""
-    for file in (*(folder / name for name in EXPORTS), *_shard_files(folder)):
+    for file in (*(folder / name for name in (*EXPORTS, ESTIMATES)), *_shard_files(folder)):
         if not file.is_dir():
             file.unlink(missing_ok=True)
 

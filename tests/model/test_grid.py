@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model import study as studies
+from jaxport.model import forecast
 from jaxport.model.grid import build_grid
 from jaxport.model.study import build_study
 
@@ -159,7 +159,7 @@ def test_a_draw_depends_only_on_its_seed_and_number():
 
 
 def test_draws_do_not_pile_up_in_memory(monkeypatch):
-    monkeypatch.setattr(studies, "CACHED_BYTES", 10 * 20 * 20 * 8)
+    monkeypatch.setattr(forecast, "CACHED_BYTES", 10 * 20 * 20 * 8)
     study = build_study(jp.Market(np.zeros(20), np.eye(20), covariance_error=0.01), jp.Mandate())
     models = grid_of(study, draws=200).models
     risks = [weakref.ref(study.moments(model).risks[0]) for model in models]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxport as jp
+from jaxport.model.first_period import FirstPeriod
 from jaxport.model.grid import build_grid
 from jaxport.model.records import Plans, Status
 from jaxport.model.study import build_study
@@ -74,4 +75,5 @@ def made(market, mandate=None, *, weights=None, statuses=(), checks=None, drift=
         varied=list(grid.variants.axes),
     )
     checks = checks and pd.DataFrame(checks, columns=["cell", "outcome", "message"])
-    return Result(*build_tables(study, grid, ids, plans, drift=drift), checks, benchmarks(study), info)
+    tables = build_tables(study, grid, ids, plans, drift=drift)
+    return Result(*tables, checks, benchmarks(study), info, FirstPeriod.of(study, grid.models))

@@ -220,7 +220,7 @@ def test_a_damaged_manifest_loses_no_work_and_admits_no_other_data(whole, script
 
 @pytest.mark.parametrize("shards_saved", [0, 2])
 def test_a_full_disk_stops_the_run_and_loses_one_shard(whole, scripted, out, monkeypatch, shards_saved):
-    room = iter(range(1 + shards_saved))  # the manifest comes first
+    room = iter(range(2 + shards_saved))  # the manifest and the estimates come first
 
     def fsync(_):
         if next(room, None) is None:

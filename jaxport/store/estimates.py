@@ -1,0 +1,62 @@
+"""The first period's estimates as one file of plain arrays."""
+
+import io
+from pathlib import Path
+from zipfile import BadZipFile
+
+import numpy as np
+
+from jaxport.model.covariance import arrays_of
+from jaxport.model.first_period import FirstPeriod
+from jaxport.model.forecast import Forecast
+from jaxport.model.labels import Axes
+from jaxport.model.market import Interval
+from jaxport.model.models import Admissible, Errors
+from jaxport.model.risk import DenseRisk, FactorRisk
+
+MOST_STORED_BYTES = 128 * 2**20  # a dense covariance of 4,000 assets
+
+
+def pack_estimates(first: FirstPeriod, owner: str) -> bytes | None:
+    """None if they are too large to be worth their room. `owner` ties the file to one manifest."""
+    forecast, ends = first.forecast, first.forecast.admissible
+    parts = {
+        "owner": (owner,),
+        "settings": (forecast.risk_axes, forecast.repair, first.seed),
+        "mean": (forecast.mean,),
+        "risk": arrays_of(forecast.risks[0]),
+        "intervals": (*ends.mean, *ends.covariance, *ends.scale),
+        "scenarios": [
+            part for name, each in first.scenarios.items() for part in (name, *vars(each).values())
+        ],
+    }
+    arrays = {
+        f"{name}.{at}": np.asarray(part) for name, some in parts.items() for at, part in enumerate(some)
+    }
+    if sum(array.nbytes for array in arrays.values()) > MOST_STORED_BYTES:
+        return None
+    content = io.BytesIO()
+    np.savez(content, **arrays)  # type: ignore[arg-type]
+    return content.getvalue()
+
+
+def read_estimates(file: Path, owner: str, assets: tuple[str, ...]) -> FirstPeriod | None:
+    """None if the file is absent, damaged or another sweep's."""
+    parts: dict[str, list[np.ndarray]] = {"scenarios": []}
+    try:
+        with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            for key in stored.files:
+                parts.setdefault(key.partition(".")[0], []).append(stored[key])
+        if parts["owner"][0] != owner:
+            return None
+    except (OSError, EOFError, ValueError, KeyError, NotImplementedError, RuntimeError, BadZipFile):
+        return None
+    (risk_axes, repair, seed), ends, given = parts["settings"], parts["intervals"], parts["scenarios"]
+    risk = DenseRisk(*parts["risk"]) if len(parts["risk"]) == 1 else FactorRisk(*parts["risk"])
+    admissible = Admissible(Interval(*ends[:2]), Interval(*ends[2:4]), (float(ends[4]), float(ends[5])))
+    scenarios = {
+        str(given[at]): Errors(given[at + 1], given[at + 2], float(given[at + 3]))
+        for at in range(0, len(given), 4)
+    }
+    forecast = Forecast(Axes(assets), parts["mean"][0], (risk,), int(risk_axes), admissible, bool(repair), [])
+    return FirstPeriod(forecast, scenarios, int(seed))
