@@ -1,11 +1,10 @@
 """What a sweep gives back: its tables, with the methods that summarise, plot and write them."""
 
-import html
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ from jaxport.model.misspelling import KeywordError
 from jaxport.report import figures
 from jaxport.report.cell_figures import holdings_figure, wealth_figure
 from jaxport.report.style import Figure, labels, to_plotly
-from jaxport.report.surface import Surface, build_surface
+from jaxport.report.surface import AXES, BANDED, Surface, build_surface
 from jaxport.results import summary
 from jaxport.results.dates import dated
 from jaxport.results.export import write_csv
@@ -93,11 +92,11 @@ class Plan:
 
     def plot_holdings(self) -> "PlotlyFigure":
         """Weights by period and asset, as a plotly figure."""
-        figure = holdings_figure(self.weights, self._info.period_labels)
+        figure = holdings_figure(self.weights, self._info)
         return to_plotly(figure, f"Holdings of cell {self.summary['cell']}")
 
     def plot_wealth(self) -> "PlotlyFigure":
-        """Planned wealth by period and, after a walk-forward, realised wealth beside the benchmarks."""
+        """Wealth by period. In a backtest it is realised, and the legend can add the planned line."""
         return to_plotly(self._wealth, f"Wealth of cell {self.summary['cell']}")
 
     def __repr__(self) -> str:
@@ -120,8 +119,8 @@ class Plan:
 class Result(RunTables):
     """The tables of a sweep. `checks` and `benchmarks` are None or empty when there are none.
 
-    The plot methods give plotly figures. Left out, their `model`, `policy`, `cardinality` and
-    `risk_aversion` are those that the report opens at, and the title names them.
+    The plot methods give plotly figures. Left out, their `model`, `policy`, `cardinality`,
+    `risk_aversion` and `vary` are those that the report opens at, and the title names them.
     """
 
     @property
@@ -145,9 +144,7 @@ class Result(RunTables):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-        rows = "".join(row.format(label, html.escape(text)) for label, text in summary.facts_of(self))
-        return f"<b>{html.escape(summary.headline(self))}</b><table>{rows}</table>"
+        return summary.as_html(self)
 
     def cell(
         self,
@@ -164,23 +161,14 @@ class Result(RunTables):
 
         A varied setting is a keyword, as in `max_turnover=0.2`, or goes in `vary={"sector.max": 0.3}`.
         """
-        if not isinstance(vary, Mapping | None):
-            raise InputError(f"vary must map each varied setting to one value, not {vary!r}.")
         choices = {
             "model": model,
             "cardinality": cardinality,
             "risk_aversion": risk_aversion,
             "policy": policy,
         }
-        settings = {**(vary or {}), **settings}
         axes = [*choices, *self.info.varied]
-        for name in settings:
-            if name not in self.info.varied:
-                raise KeywordError(
-                    f"{name!r} is not a varied setting of this run.{suggestion(name, axes)} "
-                    f"Its axes are {', '.join(axes)}."
-                )
-        found = self._matching(cell=cell, **choices, **settings)
+        found = self._matching(cell=cell, **choices, **self._settings(vary, **settings))
         if len(found) > 1:
             open_axes = " and ".join(axis for axis in axes if found[axis].nunique() > 1)
             raise InputError(f"{len(found):,} cells match. Give {open_axes} too, or a cell's number.")
@@ -191,55 +179,91 @@ class Result(RunTables):
         return Plan(row, periods, trades, limits, groups, weights, wealth, self.info, self._first_period)
 
     def plot_cardinality(
-        self, *, risk_aversion: float | None = None, policy: Policy | None = None, realised: bool = False
+        self,
+        *,
+        risk_aversion: float | None = None,
+        policy: Policy | None = None,
+        realised: bool = False,
+        vary: Mapping[str, float] | None = None,
     ) -> "PlotlyFigure":
         """Terminal wealth against K at one theta: a line for each model, in a band over all of them."""
-        surface, at = self._surface(risk_aversion=risk_aversion, policy=policy)
-        figure = figures.wealth_along(surface, "cardinality", self._measure(realised), *at)
-        return to_plotly(
-            figure, "Terminal wealth against K", surface.caption(policy=at[0], risk_aversion=at[1])
-        )
+        surface = self._surface(vary, risk_aversion=risk_aversion, policy=policy)
+        figure = figures.along(surface, "cardinality", self._measure(realised))
+        return _plot(surface, figure, "Terminal wealth against K", "model", "cardinality")
 
     def plot_risk_aversion(
-        self, *, cardinality: int | None = None, policy: Policy | None = None, realised: bool = False
+        self,
+        *,
+        cardinality: int | None = None,
+        policy: Policy | None = None,
+        realised: bool = False,
+        vary: Mapping[str, float] | None = None,
     ) -> "PlotlyFigure":
         """Terminal wealth against theta at one K, likewise."""
-        surface, at = self._surface(cardinality=cardinality, policy=policy)
-        figure = figures.wealth_along(surface, "risk_aversion", self._measure(realised), *at)
-        return to_plotly(
-            figure, "Terminal wealth against θ", surface.caption(policy=at[0], cardinality=at[1])
-        )
+        surface = self._surface(vary, cardinality=cardinality, policy=policy)
+        figure = figures.along(surface, "risk_aversion", self._measure(realised))
+        return _plot(surface, figure, "Terminal wealth against θ", "model", "risk_aversion")
+
+    def plot_setting(
+        self,
+        setting: str,
+        measure: Literal["objective", "terminal_wealth", "realised_wealth"] = "objective",
+        *,
+        cardinality: int | None = None,
+        risk_aversion: float | None = None,
+        policy: Policy | None = None,
+        vary: Mapping[str, float] | None = None,
+    ) -> "PlotlyFigure":
+        """The objective or terminal wealth against a varied setting, likewise: what that limit costs."""
+        self._settings({setting: 0})
+        if measure not in BANDED:
+            raise InputError(f"measure is {measure!r}. Give one of {', '.join(BANDED)}.")
+        self._measure(measure == "realised_wealth")
+        surface = self._surface(vary, cardinality=cardinality, risk_aversion=risk_aversion, policy=policy)
+        title = f"{figures.TITLES[measure]} against {setting}"
+        return _plot(surface, figures.along(surface, setting, measure), title, "model", setting)
 
     def plot_heatmap(
-        self, *, model: ModelName | None = None, policy: Policy | None = None, realised: bool = False
+        self,
+        *,
+        model: ModelName | None = None,
+        policy: Policy | None = None,
+        realised: bool = False,
+        vary: Mapping[str, float] | None = None,
     ) -> "PlotlyFigure":
         """Terminal wealth by K and theta."""
-        surface, at = self._surface(model=model, policy=policy)
-        figure = figures.heat_map(surface, self._measure(realised), *at)
-        return to_plotly(figure, "Terminal wealth by K and θ", surface.caption(model=at[0], policy=at[1]))
+        surface = self._surface(vary, model=model, policy=policy)
+        figure = figures.heat_map(surface, self._measure(realised))
+        return _plot(surface, figure, "Terminal wealth by K and θ", "cardinality", "risk_aversion")
 
     def plot_frontier(
-        self, *, model: ModelName | None = None, policy: Policy | None = None
+        self,
+        *,
+        model: ModelName | None = None,
+        policy: Policy | None = None,
+        vary: Mapping[str, float] | None = None,
     ) -> "PlotlyFigure":
-        """Planned return against planned volatility, with a line for each K."""
-        surface, at = self._surface(model=model, policy=policy)
-        figure = figures.frontier(surface, *at)
-        return to_plotly(figure, "Planned risk and return", surface.caption(model=at[0], policy=at[1]))
+        """Planned return against risk, with a line for each K. With one theta, a varied setting traces it."""
+        surface = self._surface(vary, model=model, policy=policy)
+        along = "cardinality", figures.frontier_axis(surface)
+        return _plot(surface, figures.frontier(surface), "Planned risk and return", *along)
 
     def plot_assets(self) -> "PlotlyFigure":
         """How often each asset is held, over all cells and in each model."""
-        surface, _ = self._surface()
-        return to_plotly(figures.assets_held(self, surface.axes["model"]), "How often each asset is held")
+        models = self._surface(None).axes["model"]
+        return to_plotly(figures.assets_held(self, models), "How often each asset is held")
 
-    def plot_policies(self, *, model: ModelName | None = None) -> "PlotlyFigure":
+    def plot_policies(
+        self, *, model: ModelName | None = None, vary: Mapping[str, float] | None = None
+    ) -> "PlotlyFigure":
         """How far the horizon policy's objective is above the forward policy's, by K and theta."""
-        surface, at = self._surface(model=model)
+        surface = self._surface(vary, model=model)
         if len(surface.axes["policy"]) < 2:
             raise InputError(
                 "Only one policy was run. Sweep with policy=['forward', 'horizon'] to compare them."
             )
-        figure = figures.policy_gain(surface, *at)
-        return to_plotly(figure, "Horizon's objective less forward's", surface.caption(model=at[0]))
+        figure, title = figures.heat_map(surface, "gain"), "Horizon's objective less forward's"
+        return _plot(surface, figure, title, "policy", "cardinality", "risk_aversion")
 
     def to_csv(self, folder: FilePath) -> None:
         """Write each table in `folder`, and for a plan `trades.csv`, with each cell's first trades.
@@ -290,14 +314,30 @@ class Result(RunTables):
             found = found[matches]
         return found
 
-    def _surface(self, **choices: Any) -> tuple[Surface, list[int]]:
-        """The cells that match, and where to cut them along each axis named, in the surface's order."""
-        surface = build_surface(self._matching(**choices), self.periods, self.info.varied)
-        return surface, [
-            at for axis, at in zip(surface.axes, surface.central(), strict=True) if axis in choices
-        ]
+    def _settings(self, vary: Mapping[str, float] | None, **more: float) -> dict[str, float]:
+        if not isinstance(vary, Mapping | None):
+            raise InputError(f"vary must map each varied setting to one value, not {vary!r}.")
+        settings, axes = {**(vary or {}), **more}, [*AXES, *self.info.varied]
+        for name in settings:
+            if name not in self.info.varied:
+                raise KeywordError(
+                    f"{name!r} is not a varied setting of this run.{suggestion(name, axes)} "
+                    f"Its axes are {', '.join(axes)}."
+                )
+        return settings
+
+    def _surface(self, vary: Mapping[str, float] | None, **choices: Any) -> Surface:
+        cells = self._matching(**choices, **self._settings(vary))
+        return build_surface(cells, self.periods, self.info.varied)
 
     def _measure(self, realised: bool) -> str:
         if realised and "realised_wealth" not in self.cells:
             raise InputError("This run has no realised wealth. Build the market with walk_forward to get it.")
         return "realised_wealth" if realised else "terminal_wealth"
+
+
+def _plot(surface: Surface, figure: Figure, title: str, *drawn: str) -> "PlotlyFigure":
+    """`drawn` are the axes that the figure runs along. The title gives its place on the others."""
+    at = surface.central()
+    caption = surface.caption({axis: place for axis, place in at.items() if axis not in drawn})
+    return to_plotly(surface.filled(figure, at), title, caption)

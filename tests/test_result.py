@@ -102,14 +102,14 @@ def test_unlabelled_assets_stay_numbers():
 
 def test_plots_draw_the_tables(result):
     cells = result.cells.query("policy == 'forward' and risk_aversion == 0.2")
-    band, *lines = result.plot_cardinality(risk_aversion=0.2).data
+    low, high, *lines = result.plot_cardinality(risk_aversion=0.2).data
     assert [line.name for line in lines] == [*MODELS, "-0.5"]
     wealth = {
         line.name: cells.loc[cells["model"] == line.name, "terminal_wealth"].to_numpy() for line in lines
     }
     for line in lines:
         np.testing.assert_allclose(line.y, wealth[line.name], rtol=1e-6)
-    np.testing.assert_allclose(band.y, [*wealth["pessimistic"], *wealth["optimistic"][::-1]], rtol=1e-6)
+    np.testing.assert_allclose([low.y, high.y], [wealth["pessimistic"], wealth["optimistic"]], rtol=1e-6)
 
     cells = result.cells.query("policy == 'forward' and model == 'optimistic'")
     table = cells.pivot(index="cardinality", columns="risk_aversion", values="realised_wealth")
@@ -117,7 +117,7 @@ def test_plots_draw_the_tables(result):
         result.plot_heatmap(model="optimistic", realised=True).data[0].z, table, rtol=1e-6
     )
     figure = result.plot_risk_aversion(cardinality=1, realised=True)
-    np.testing.assert_allclose(figure.data[2].y, table.loc[1], rtol=1e-6)
+    np.testing.assert_allclose(figure.data[3].y, table.loc[1], rtol=1e-6)
     assert figure.layout.yaxis.title.text == "Realised terminal wealth"
     assert "K = 1" in figure.layout.title.text
 
@@ -140,10 +140,29 @@ def test_the_frontier_the_assets_and_the_policies(result):
     np.testing.assert_allclose(result.plot_policies().data[0].z, gain, atol=1e-4)
 
 
+def test_a_varied_setting_is_plotted_and_traces_the_frontier():
+    weights = [[[share, 1 - share]] for share in (0.5, 0.25, 0)]
+    given, floors = jp.Market([0.01, 0.03], np.diag([0.01, 0.04])), [0.02, 0.025, 0.03]
+    result = made(given, jp.Mandate(), weights=weights, risk_aversion=1, vary={"min_return": floors})
+    variances = np.array([0.0125, 0.023125, 0.04])
+    (line,), (frontier,) = result.plot_setting("min_return").data, result.plot_frontier().data
+    np.testing.assert_allclose([line.x, line.y], [floors, -variances], rtol=1e-6)
+    np.testing.assert_allclose([frontier.y, frontier.x], [floors, np.sqrt(variances)], rtol=1e-6)
+    assert result.plot_heatmap(vary={"min_return": 0.03}).data[0].z[0][0] == 1.03
+    for arguments, message in (
+        (["min_retrun"], "Did you mean 'min_return'"),
+        (["min_return", "sharpe"], "Give one of"),
+        (["min_return", "realised_wealth"], "walk_forward"),
+    ):
+        with pytest.raises(jp.InputError, match=message):
+            result.plot_setting(*arguments)
+
+
 def test_a_cells_plots(result):
     plan = result.cell(4)
     np.testing.assert_allclose(np.nan_to_num(np.array(plan.plot_holdings().data[0].z, float)), plan.weights.T)
     lines = {line.name: line.y for line in plan.plot_wealth().data}
+    assert plan.plot_wealth().data[0].visible == "legendonly"  # so that it cannot squash the realised lines
     np.testing.assert_allclose(lines["Planned"], [1, *plan.periods["wealth"]], rtol=1e-6)
     np.testing.assert_allclose(lines["Realised"], [1, *plan.periods["realised_wealth"]], rtol=1e-6)
     np.testing.assert_allclose(lines["Cash, realised"], 1.005 ** np.arange(4), rtol=1e-6)

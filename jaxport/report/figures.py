@@ -1,4 +1,4 @@
-"""The figures that look across cells. Models, policies, K and theta are positions along a `Surface`."""
+"""The figures that look across cells. Most hold cuts of a `Surface` in place of their numbers."""
 
 from typing import Any
 
@@ -6,119 +6,139 @@ import numpy as np
 import pandas as pd
 
 from jaxport.report import style
-from jaxport.report.style import Figure, axis, labels, numbers, or_empty
-from jaxport.report.surface import MOST_LINES, Surface, spread
+from jaxport.report.style import Figure, axis, labels, numbers
+from jaxport.report.surface import MOST_LINES, Surface
 from jaxport.results.export import CHUNK_ROWS
 from jaxport.results.tables import RunTables
+from jaxport.results.wording import spread
 
-WEALTH_TITLES = {"terminal_wealth": "Planned terminal wealth", "realised_wealth": "Realised terminal wealth"}
+TITLES = {
+    "realised_wealth": "Realised terminal wealth",
+    "terminal_wealth": "Planned terminal wealth",
+    "objective": "Objective",
+    "realised_sharpe": "Sharpe ratio",
+    "realised_tracking_error": "Tracking error a year",
+    "gain": "Gain in basis points",
+}
+FORMS = {"objective": ".4~g", "realised_sharpe": ".2f", "realised_tracking_error": ".1%", "gain": ",.2f"}
 AXIS_TITLES = {"cardinality": "K, the most assets held", "risk_aversion": "θ, risk aversion"}
 MOST_FRONTIERS = 12
 MOST_ASSETS = 30
 MOST_MARKERS = 25  # on one line; more would hide it
+MOST_TICKS = 12  # and rows or columns of a heat map with a number in each square
 
 
-def wealth_along(surface: Surface, along: str, measure: str, policy: int, other: int) -> Figure:
-    """Wealth against K or theta, with the other one fixed: a line for each model, and a band over all."""
-    cut = (policy, slice(None), other) if along == "cardinality" else (policy, other, slice(None))
-    x = surface.axes[along]
-    low, high = (edge[cut] for edge in surface.bands[measure])
-    traces: list[dict[str, Any]] = []
-    if surface.swept["model"] > 1:
-        known = np.flatnonzero(np.isfinite(low))
+def _form(surface: Surface, measure: str) -> str:
+    return FORMS.get(measure) or (",.0f" if (surface.values[measure] >= 1000).any() else ",.4f")
+
+
+def along(surface: Surface, name: str, measure: str) -> Figure:
+    """A measure against K, theta or a varied setting: a line for each model, and a band over all."""
+    x = surface.axes[name]
+    ticks: dict[str, Any] = {"tickvals": x} if len(x) <= MOST_TICKS else {}
+    if not np.isfinite(x).all():  # "no limit" has no place on a scale
+        x, ticks = surface.labels(name), {"type": "category"}
+    edge = {"type": "scatter", "x": x, "mode": "lines", "line": {"width": 0}, "connectgaps": True}
+    edge |= {"hoverinfo": "skip", "showlegend": False, "fillcolor": style.BAND}
+    traces: list[dict[str, Any]] = [
+        edge | {"y": surface.cut(f"{end} {measure}", name), "fill": fill}
+        for end, fill in (("least", "none"), ("most", "tonexty"))
+        if surface.swept["model"] > 1
+    ]
+    for position, model in enumerate(labels(surface.axes["model"][:MOST_LINES])):
         traces.append(
             {
                 "type": "scatter",
-                "x": [x[position] for position in [*known, *known[::-1]]],
-                "y": numbers(np.concatenate([low[known], high[known][::-1]])),
-                "mode": "none",
-                "fill": "toself",
-                "fillcolor": style.BAND,
-                "hoverinfo": "skip",
-                "showlegend": False,
-            }
-        )
-    for position, name in enumerate(labels(surface.axes["model"][:MOST_LINES])):
-        traces.append(
-            {
-                "type": "scatter",
-                "name": name,
+                "name": model,
                 "x": x,
-                "y": numbers(surface.values[measure][(position, *cut)]),
+                "y": surface.cut(measure, name, model=position),
                 "mode": "lines+markers" if len(x) <= MOST_MARKERS else "lines",
-                "line": {"color": style.model_colour(name, position), "width": 2},
-                "hovertemplate": "%{x}: %{y:,.4f}",
+                "line": {"color": style.model_colour(model, position), "width": 2},
+                "hovertemplate": f"%{{x}}: %{{y:{_form(surface, measure)}}}",
             }
         )
-    ticks = {"tickvals": x} if len(x) <= 12 else {}
-    layout = {"xaxis": axis(AXIS_TITLES[along], **ticks), "yaxis": axis(WEALTH_TITLES[measure])}
-    return or_empty({"data": traces, "layout": {**layout, "showlegend": True}}, low)
+    layout = {
+        "xaxis": axis(AXIS_TITLES.get(name) or labels([name])[0], **ticks),
+        "yaxis": axis(TITLES[measure], **({"exponentformat": "none"} if measure == "objective" else {})),
+        "showlegend": surface.swept["model"] > 1,
+    }
+    return {"data": traces, "layout": layout}
 
 
-def heat_map(surface: Surface, measure: str, model: int, policy: int) -> Figure:
-    return _grid(surface, surface.values[measure][model, policy], WEALTH_TITLES[measure], ",.4f", style.BLUES)
-
-
-def policy_gain(surface: Surface, model: int) -> Figure:
-    """How far the horizon policy's objective is above the forward policy's."""
-    forward, horizon = surface.values["objective"][model]
-    gain = np.round(1e4 * (horizon - forward), 4) + 0.0  # rounding noise is no gain, and has no sign
-    figure = _grid(surface, gain, "Gain in basis points", ",.2f", style.GREENS)
-    for trace in figure["data"]:
-        trace |= {"zmin": 0, "zmax": float(np.nanmax(gain)) or 1}
-    return figure
-
-
-def _grid(surface: Surface, values: np.ndarray, title: str, form: str, colours: list[Any]) -> Figure:
+def heat_map(surface: Surface, measure: str) -> Figure:
+    """By K and theta."""
+    sizes, thetas = surface.labels("cardinality"), surface.labels("risk_aversion")
+    form, title = _form(surface, measure), {"size": 12, "color": style.MUTED}
+    has_text = max(len(sizes), len(thetas)) <= MOST_TICKS
     trace = {
         "type": "heatmap",
-        "x": surface.theta_labels,
-        "y": [str(count) for count in surface.axes["cardinality"]],
-        "z": numbers(values),
-        "colorscale": colours,
-        "colorbar": {"title": {"text": title, "side": "right", "font": {"size": 12, "color": style.MUTED}}},
-        "xgap": int(values.shape[1] <= MOST_MARKERS),
-        "ygap": int(values.shape[0] <= MOST_MARKERS),
+        "x": thetas,
+        "y": sizes,
+        "z": surface.cut(measure, "cardinality", "risk_aversion"),
+        "colorscale": style.PALE_BLUES if has_text else style.BLUES,
+        "textfont": {"color": style.INK},
+        "colorbar": {"title": {"text": TITLES[measure], "side": "right", "font": title}},
+        "showscale": not has_text,
+        "texttemplate": f"%{{z:{form.replace('.4f', '.3f')}}}" if has_text else "",
+        "xgap": int(len(thetas) <= MOST_MARKERS),
+        "ygap": int(len(sizes) <= MOST_MARKERS),
         "hovertemplate": f"K = %{{y}}, θ = %{{x}}: %{{z:{form}}}<extra></extra>",
     }
+    if measure == "gain":
+        most = float(np.nan_to_num(surface.values[measure]).max())
+        trace |= {"zmin": 0, "zmax": most if most > 0 else 1}
     layout = {
         "xaxis": axis(AXIS_TITLES["risk_aversion"], type="category", showline=False, nticks=12, tickangle=0),
         "yaxis": axis(AXIS_TITLES["cardinality"], type="category", showgrid=False),
         "margin": {"t": 12},
     }
-    return or_empty({"data": [trace], "layout": layout}, values)
+    return {"data": [trace], "layout": layout}
 
 
-def frontier(surface: Surface, model: int, policy: int) -> Figure:
-    """Planned return against volatility as theta varies: a line for each K."""
-    returns, risks = (surface.values[name][model, policy] for name in ("mean_return", "volatility"))
-    feasible = np.flatnonzero(np.isfinite(returns).any(axis=1))
-    drawn = feasible[spread(len(feasible), MOST_FRONTIERS)] if len(feasible) > MOST_FRONTIERS else feasible
-    traces = [
+def frontier_axis(surface: Surface) -> str:
+    """What traces the frontier: theta, or a varied setting if theta has one value."""
+    if len(surface.axes["risk_aversion"]) > 1 or not surface.varied:
+        return "risk_aversion"
+    return next(name for name in ("min_return", "max_volatility", *surface.varied) if name in surface.varied)
+
+
+def frontier(surface: Surface) -> Figure:
+    """Planned return against risk: a line for each K, and a point for keeping the present holdings."""
+    name, risk = frontier_axis(surface), "volatility" if "volatility" in surface.values else "tracking error"
+    solved = np.isfinite(surface.values["mean_return"]).swapaxes(0, 2)
+    feasible = np.flatnonzero(solved.reshape(len(solved), -1).any(axis=1))
+    drawn = feasible[spread(len(feasible), MOST_FRONTIERS)].tolist()
+    points = labels(f"{'θ' if name == 'risk_aversion' else name} = {value}" for value in surface.labels(name))
+    traces: list[dict[str, Any]] = [
         {
             "type": "scatter",
             "name": f"K = {surface.axes['cardinality'][position]}",
-            "x": numbers(risks[position]),
-            "y": numbers(returns[position]),
-            "customdata": surface.theta_labels,
-            "mode": "lines+markers" if returns.shape[1] <= MOST_MARKERS else "lines",
+            "x": surface.cut(risk, name, cardinality=position),
+            "y": surface.cut("mean_return", name, cardinality=position),
+            "customdata": points,
+            "mode": "lines+markers" if len(points) <= MOST_MARKERS else "lines",
             "line": {"color": style.ramp((rank + 1) / len(drawn)), "width": 1.5},
             "marker": {"size": 5},
-            "hovertemplate": "θ = %{customdata}<br>return %{y:.3%}<br>volatility %{x:.3%}",
+            "hovertemplate": f"%{{customdata}}<br>return %{{y:.3%}}<br>{risk} %{{x:.3%}}",
         }
         for rank, position in enumerate(drawn)
     ]
+    if "kept return" in surface.values and drawn:
+        x, y = (surface.cut(f"kept {what}", name, cardinality=drawn[-1]) for what in ("risk", "return"))
+        marker = {"color": style.AMBER, "symbol": "diamond", "size": 10}
+        kept = {"type": "scatter", "name": "Keep", "x": x, "y": y, "mode": "markers", "marker": marker}
+        traces.append(kept | {"hovertemplate": f"return %{{y:.3%}}<br>{risk} %{{x:.3%}}"})
     legend = {"orientation": "v", "x": 1.01, "y": 1, "yanchor": "top", "traceorder": "reversed"}
     if len(drawn) < len(feasible):
         legend["title"] = {"text": f"{len(drawn)} of {surface.swept['cardinality']:,}"}
     layout = {
-        "xaxis": axis("Planned volatility per period", tickformat=".2~%"),
+        "xaxis": axis(f"Planned {risk} per period", tickformat=".2~%"),
         "yaxis": axis("Planned net return per period", tickformat=".3~%"),
         "legend": legend,
         "showlegend": True,
         "margin": {"t": 12},
     }
-    return or_empty({"data": traces, "layout": layout}, returns)
+    return {"data": traces, "layout": layout}
 
 
 def _held_shares(run: RunTables, models: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +164,7 @@ def _held_shares(run: RunTables, models: list[str]) -> tuple[np.ndarray, np.ndar
 def assets_held(run: RunTables, models: list[str]) -> Figure:
     assets, models = run.info.assets, models[:MOST_LINES]
     overall, by_model = _held_shares(run, models)
-    order = np.argsort(-overall, kind="stable")[:MOST_ASSETS]
+    order = np.argsort(-overall, kind="stable")[: min(MOST_ASSETS, np.count_nonzero(overall))]
     common = {"x": labels(assets[position] for position in order), "hovertemplate": "%{x}: %{y:.1%}"}
     traces: list[dict[str, Any]] = [
         {"type": "bar", "name": "all cells", "y": numbers(overall[order]), "marker": {"color": "#c5d6e6"}}
@@ -162,4 +182,4 @@ def assets_held(run: RunTables, models: list[str]) -> Figure:
         "scattermode": "group",
         "scattergap": 0.4,
     }
-    return or_empty({"data": [trace | common for trace in traces], "layout": layout}, overall[overall > 0])
+    return {"data": [trace | common for trace in traces], "layout": layout} if overall.any() else style.EMPTY

@@ -1,8 +1,6 @@
 """report.html: one file that needs no network, with every figure built here and only chosen by its script."""
 
-from collections.abc import Callable
 from importlib.util import find_spec
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from jaxport import __version__
-from jaxport.report import figures, style
-from jaxport.report.picker import CELL_FIGURES, FORMATS, plans_for_page
-from jaxport.report.surface import MOST_LINES, build_surface
-from jaxport.results import summary
+from jaxport.report import cell_figures, figures, style
+from jaxport.report.picker import plans_for_page
+from jaxport.report.surface import MOST_LINES, Surface, build_surface
+from jaxport.results import description, performance, summary
+from jaxport.results.dates import day
 from jaxport.results.export import replacing
-from jaxport.results.plan import describe
 from jaxport.results.tables import RunTables
+from jaxport.results.wording import setting
 
 HERE = Path(__file__).parent
+SCRIPTS = ("charts.js", "cell.js", "page.js")
 MOST_ROWS = 200  # in any table of the page
 MOST_REASONS = 20
 
@@ -36,14 +36,16 @@ def write_page(run: RunTables, path: Path) -> None:
     body, _, end = text.rpartition("</body>")
     with replacing(path) as file:
         file.write(body.encode(errors="replace"))
-        for script in (_plotly_js(), HERE / "page.js") if "data" in context else ():
+        for script in (
+            (_plotly_js(), *(HERE / "scripts" / name for name in SCRIPTS)) if "data" in context else ()
+        ):
             file.writelines([b"<script>", script.read_bytes(), b"</script>\n"])
         file.write(f"</body>{end}".encode())
 
 
 def _template(cache: jinja2.BytecodeCache | None) -> jinja2.Template:
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(HERE),
+        loader=jinja2.FileSystemLoader(HERE / "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -51,7 +53,7 @@ def _template(cache: jinja2.BytecodeCache | None) -> jinja2.Template:
         bytecode_cache=cache,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters |= {"thousands": "{:,}".format, "gap": _gap}
+    environment.filters |= {"thousands": "{:,}".format, "gap": _gap, "setting": setting}
     return environment.get_template("page.html")
 
 
@@ -67,23 +69,45 @@ def _gap(value: float) -> str:
 
 
 def _opening(run: RunTables) -> dict[str, Any]:
+    info = run.info
     return {
-        "style": (HERE / "page.css").read_text(),
+        "style": (HERE / "templates" / "page.css").read_text(),
         "version": __version__,
-        "info": run.info,
-        "headline": summary.headline(run),
+        "info": info,
+        "title": _title(run),
+        "headline": description.headline(run),
+        "prices_end": description.prices_end(info),
+        "data_used": description.data_used(info),
         "partial": summary.partial(run),
         "cell_count": len(run.cells),
         "statuses": summary.status_counts(run.cells),
         "status_words": summary.STATUS_WORDS,
         "checked": summary.check_counts(run.checks),
-        "facts": summary.what_was_run(run),
-        "wealths": {
-            name: [summary.money(value) for value in run.cells[name].quantile([0, 0.5, 1])]
-            for name in figures.WEALTH_TITLES
-            if name in run.cells and run.cells[name].notna().any()
-        },
+        "facts": description.what_was_run(run),
+        "flagged": description.flagged(run),
+        "backtest": _backtest(run) if performance.is_backtest(run) else None,
+        "cautions": performance.cautions(run),
+        "planned_wealth": summary.planned_wealth(run),
         "most_rows": MOST_ROWS,
+    }
+
+
+def _title(run: RunTables) -> str:
+    start, end = day(run.info.dates.start[0]), day(run.info.dates.end[-1])
+    if performance.is_backtest(run):
+        return f"Backtest, {start} to {end}" if start and end else "Backtest"
+    return f"Plan of {start}" if start else "Portfolio plan"
+
+
+def _backtest(run: RunTables) -> dict[str, Any]:
+    """The cells' realised figures beside the benchmarks'."""
+    league = performance.league(run)
+    return {
+        "verdict": performance.verdict(run),
+        "league": league,
+        "tiles": [dict(zip(league.headings, row, strict=True)) for row in league.rows],
+        "tested": int(run.cells["realised_wealth"].count()),
+        "notes": performance.league_notes(run),
     }
 
 
@@ -98,7 +122,7 @@ def _unproven(run: RunTables) -> dict[str, Any]:
     check_rows = []
     if checks is not None and len(checks):
         doubtful_first = checks.iloc[np.argsort(checks["outcome"] == "agreed", kind="stable")[:MOST_ROWS]]
-        described = cells[["cell", "model", "cardinality", "risk_aversion", "policy"]]
+        described = cells[["cell", "model", "cardinality", "risk_aversion", "policy", *run.info.varied]]
         check_rows = doubtful_first[["cell", "outcome", "message"]].merge(described).to_dict("records")
     return {
         "unproven_count": len(rows),
@@ -111,77 +135,72 @@ def _unproven(run: RunTables) -> dict[str, Any]:
 
 def _charts(run: RunTables) -> dict[str, Any]:
     surface = build_surface(run.cells, run.periods, run.info.varied)
-    measures = [name for name in surface.bands if name == "terminal_wealth" or run.cells[name].count()]
-    options = {
-        "model": surface.axes["model"],
-        "policy": surface.axes["policy"],
-        "cardinality": surface.axes["cardinality"],
-        "risk_aversion": surface.theta_labels,
-        "measure": [figures.WEALTH_TITLES[name] for name in measures],
+    plans, is_backtest = plans_for_page(run, surface), performance.is_backtest(run)
+    measures = ["realised_wealth", "terminal_wealth"] if is_backtest else ["terminal_wealth"]
+    charts = _across_cells(run, surface, measures)
+    cuts = {entry["cut"] for entry in _entries(charts) if isinstance(entry, dict) and "cut" in entry}
+    data = {
+        "template": style.TEMPLATE,
+        "empty": style.EMPTY,
+        "surface": {name: style.numbers(surface.values[name]) for name in sorted(cuts)},
+        "charts": charts,
+        "cell_charts": _of_a_cell(run),
+        "plans": plans,
     }
-
-    def chart(build: Callable[..., style.Figure], *depends_on: str) -> dict[str, Any]:
-        """The figure for each choice of the controls that it depends on."""
-        choices = product(*(range(len(options[control])) for control in depends_on))
-        return {"depends_on": depends_on, "figures": {",".join(map(str, at)): build(*at) for at in choices}}
-
-    def wealth_along(axis: str) -> Callable[..., style.Figure]:
-        return lambda measure, *at: figures.wealth_along(surface, axis, measures[measure], *at)
-
-    charts = {
-        "by-cardinality": chart(wealth_along("cardinality"), "measure", "policy", "risk_aversion"),
-        "by-risk-aversion": chart(wealth_along("risk_aversion"), "measure", "policy", "cardinality"),
-        "heat-map": chart(
-            lambda m, *at: figures.heat_map(surface, measures[m], *at), "measure", "model", "policy"
-        ),
-        "frontier": chart(lambda *at: figures.frontier(surface, *at), "model", "policy"),
-        "assets": chart(lambda: figures.assets_held(run, surface.axes["model"])),
-    }
-    if len(options["policy"]) > 1:
-        charts["policy-gain"] = chart(lambda model: figures.policy_gain(surface, model), "model")
-    plans = plans_for_page(run, surface)
     return {
-        "data": {"template": style.TEMPLATE, "charts": charts, "plans": plans},
-        "options": options,
-        "selected": dict(zip(options, (*surface.central(), 0), strict=True)),
+        "data": data,
+        "options": {axis: surface.labels(axis) for axis in surface.axes},
+        "selected": surface.central(plans["kept"] if plans else None),
+        "measures": {name: figures.TITLES[name] for name in measures},
+        "varied": surface.varied,
+        "frontier_axis": figures.frontier_axis(surface),
         "thinned": surface.thinned,
-        "variant": surface.variant,
         "lines": MOST_LINES if surface.swept["model"] > MOST_LINES else None,
         "has_band": surface.swept["model"] > 1,
-        "has_extremes": {"optimistic", "pessimistic"} <= set(options["model"]),
+        "has_extremes": {"optimistic", "pessimistic"} <= set(surface.axes["model"]),
         "looking_ahead": summary.looking_ahead(run),
-        "backtest": _backtest(run),
+        "period_word": description.period_word(run.info),
+        "first_period": description.first_period(run.info),
     }
 
 
-def _backtest(run: RunTables) -> dict[str, Any]:
-    """The cells' realised figures beside the benchmarks'."""
-    if run.benchmarks is None or run.benchmarks.empty:
-        return {}
-    columns = {name: about for name, about in CELL_FIGURES.items() if name.startswith("realised")}
-    tested = run.cells.loc[run.cells["realised_wealth"].notna(), ["cell", *columns]].set_index("cell")
-    rows: dict[str, pd.Series] = {}
-    if len(tested) > 1:
-        rows["Median over cells"] = tested.median()
-    for label, cell in _extremes(tested["realised_wealth"]).items():
-        row = run.cells[run.cells["cell"] == cell].iloc[0]
-        rows[f"{label}: {describe(row, run.info.varied)}"] = tested.loc[cell]
-    for name, periods in run.benchmarks.groupby("benchmark", sort=False):
-        turnover = periods.loc[periods["realised_wealth"].shift(fill_value=1) > 0, "realised_turnover"].mean()
-        rows[str(name).capitalize()] = pd.Series({**periods.iloc[-1], "realised_turnover": turnover})
-    return {
-        "headings": [label for label, _ in columns.values()],
-        "rows": {
-            label: [
-                "–" if pd.isna(row[name]) else FORMATS[kind](row[name]) for name, (_, kind) in columns.items()
-            ]
-            for label, row in rows.items()
-        },
-        "notes": summary.backtest_notes(run.cells),
-    }
+def _entries(charts: dict[str, list[style.Figure]]) -> list[Any]:
+    traces = (trace for choices in charts.values() for figure in choices for trace in figure["data"])
+    return [entry for trace in traces for entry in trace.values()]
 
 
-def _extremes(wealth: pd.Series) -> dict[str, int]:
-    if len(wealth) > 1:
-        return {"Best cell": wealth.idxmax(), "Worst cell": wealth.idxmin()}
-    return {"The cell": wealth.index[0]} if len(wealth) else {}
+def _across_cells(run: RunTables, surface: Surface, measures: list[str]) -> dict[str, list[style.Figure]]:
+    """Each chart's figure, or one for each measure. Any that would compare nothing is left out."""
+    across, along = (len(surface.axes[axis]) > 1 for axis in ("cardinality", "risk_aversion"))
+    charts = {"assets": [figures.assets_held(run, surface.axes["model"])]}
+    if across or (surface.swept["model"] > 1 and not along):
+        charts["by-cardinality"] = [figures.along(surface, "cardinality", name) for name in measures]
+    if along:
+        charts["by-risk-aversion"] = [figures.along(surface, "risk_aversion", name) for name in measures]
+    if across and along:
+        charts["heat-map"] = [figures.heat_map(surface, name) for name in measures]
+    if across or along or surface.varied:
+        charts["frontier"] = [figures.frontier(surface)]
+    for name in ("realised_sharpe", "realised_tracking_error"):
+        if (across or along) and name in performance.realised_names(run):
+            charts[name] = [figures.heat_map(surface, name)]
+    for number, name in enumerate(surface.varied):
+        for measure in (*measures, "objective"):
+            charts[f"{measure}-{number}"] = [figures.along(surface, name, measure)]
+    if len(surface.axes["policy"]) > 1:
+        charts["policy-gain"] = [figures.heat_map(surface, "gain")]
+    return charts
+
+
+def _of_a_cell(run: RunTables) -> dict[str, style.Figure]:
+    charts = {"weights": cell_figures.weights_figure()}
+    if len(run.info.period_labels) > 1:
+        charts["holdings"] = cell_figures.holdings_figure(pd.DataFrame(), run.info)
+        charts["planned-wealth"] = cell_figures.planned_figure(run.info)
+    if performance.is_backtest(run):
+        charts["wealth"] = cell_figures.realised_figure(run)
+        charts["wealth"]["data"][:0] = cell_figures.range_of_cells(run)
+        charts["drawdown"] = cell_figures.drawdown_figure(run)
+        if performance.years(run):
+            charts["years"] = cell_figures.years_figure(run)
+    return charts

@@ -11,10 +11,13 @@ Figure = dict[str, Any]
 
 INK, MUTED, RULE = "#1c2733", "#66727f", "#e4e8ec"
 NAVY, TEAL, AMBER = "#1f4e79", "#1b8a7a", "#c8691c"
+GREY, PALE = "#8b96a1", "#b7c4d0"
 BAND = "rgba(31, 78, 121, 0.10)"
 BLUES = [[0, "#eef4fa"], [0.5, "#7fabd1"], [1, "#173f66"]]
-PALE_BLUES = [[0, "#f1f6fb"], [1, "#9fc2e0"]]  # behind text
-GREENS = [[0, "#f1f7f5"], [0.5, "#79bfb2"], [1, "#0e5c51"]]
+PALE_BLUES = [[0, "#f1f6fb"], [1, "#8db7db"]]  # behind text
+MID_BLUES = [[0, "#d5e4f2"], [1, "#173f66"]]  # where the smallest weight must still show
+SIGNED = [[0, "#a8500f"], [0.499, "#f6dfca"], [0.5, "#d5e4f2"], [1, "#173f66"]]  # shorts and longs
+PALE_SIGNED = [[0, "#eab184"], [0.499, "#fbeee2"], [0.5, "#f1f6fb"], [1, "#8db7db"]]
 _MODEL_COLOURS = {"nominal": NAVY, "optimistic": TEAL, "pessimistic": AMBER}
 _OTHER_COLOURS = ("#7a5ea8", "#b5485d", "#5f8f2f", "#3b9bc9", "#a08a1e", "#80604a", "#c46fae", "#5b6670")
 
@@ -40,6 +43,16 @@ TEMPLATE = {
         "yaxis": _AXIS,
     },
     "data": {"heatmap": [{"colorbar": {"thickness": 10, "outlinewidth": 0}, "hoverongaps": False}]},
+}
+EMPTY: Figure = {
+    "data": [],
+    "layout": {
+        "xaxis": {"visible": False},
+        "yaxis": {"visible": False},
+        "annotations": [
+            {"text": "Nothing to draw for this choice.", "showarrow": False, "font": {"color": MUTED}}
+        ],
+    },
 }
 
 
@@ -71,15 +84,6 @@ def labels(names: Iterable[object]) -> list[str]:
 
 def axis(title: str, **settings: Any) -> dict[str, Any]:
     return {"title": {"text": title}, **settings}
-
-
-def or_empty(figure: Figure, values: np.ndarray) -> Figure:
-    """The figure, or a sentence in its place when it would have nothing to show."""
-    if np.isfinite(values).any():
-        return figure
-    note = {"text": "Nothing to draw for this choice.", "showarrow": False, "font": {"color": MUTED}}
-    hidden = {"visible": False}
-    return {"data": [], "layout": {"xaxis": hidden, "yaxis": hidden, "annotations": [note]}}
 
 
 def to_plotly(figure: Figure, title: str, caption: str = "") -> Any:

@@ -1,14 +1,17 @@
-"""The cells laid out as arrays over the four axes, thinned where there are too many to draw."""
+"""The cells laid out as arrays over the grid's axes, thinned where there are too many to draw."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-AXES = ("model", "policy", "cardinality", "risk_aversion")
+from jaxport.report.style import EMPTY, Figure, numbers
+from jaxport.results.wording import setting, spread
+
+AXES = ("model", "policy", "cardinality", "risk_aversion")  # the varied settings follow these
 AXIS_WORDS = {
     "model": "models",
     "policy": "policies",
@@ -16,114 +19,140 @@ AXIS_WORDS = {
     "risk_aversion": "values of θ",
 }
 NAMED_MODELS = ("nominal", "optimistic", "pessimistic")
-MOST_VALUES = (100, 2, 60, 101)  # along each axis: more could not be told apart, or found in a menu
+# Along each axis: more could not be told apart, or found in a menu. A varied setting may have as many as θ.
+MOST_VALUES = (100, 2, 60, 101)
 MOST_LINES = 8  # models with a colour of their own in one chart
 MOST_CELLS = 10_000
+BANDED = ("realised_wealth", "terminal_wealth", "objective")
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Arrays are (model, policy, cardinality, risk_aversion), with NaN where there is no portfolio."""
+    """Arrays follow `axes`, with NaN where there is no portfolio. An axis of length one holds for all."""
 
     axes: dict[str, list[Any]]  # the values kept
     swept: dict[str, int]  # how many values there were
     row: np.ndarray  # position in the cells table, or -1 for a cell that is not in it
-    values: dict[str, np.ndarray]
-    bands: dict[str, tuple[np.ndarray, np.ndarray]]  # least and greatest wealth over all models, kept or not
-    variant: str = ""  # the one choice of varied settings that these cells have, in words
+    values: dict[str, np.ndarray]  # "least X" and "most X" run over all models, kept or not
+
+    @property
+    def varied(self) -> list[str]:
+        """The varied settings that have several values."""
+        return [axis for axis in list(self.axes)[len(AXES) :] if len(self.axes[axis]) > 1]
 
     @property
     def thinned(self) -> str:
         """What was kept, in words; empty if everything was."""
         return ", ".join(
-            f"{len(kept):,} of {self.swept[axis]:,} {AXIS_WORDS[axis]}"
+            f"{len(kept):,} of {self.swept[axis]:,} {AXIS_WORDS.get(axis, f'values of {axis}')}"
             for axis, kept in self.axes.items()
             if len(kept) < self.swept[axis]
         )
 
-    @property
-    def theta_labels(self) -> list[str]:
-        """With the fewest digits, from three, that tell the values apart."""
-        thetas = self.axes["risk_aversion"]
-        spellings = ([f"{theta:.{digits}g}" for theta in thetas] for digits in range(3, 18))
-        return next(words for words in spellings if len(set(words)) == len(thetas))
+    def labels(self, axis: str) -> list[str]:
+        """Numbers get the fewest digits, from three, that tell them apart."""
+        values = self.axes[axis]
+        if not isinstance(values[0], float):
+            return list(map(str, values))
+        spellings = ([setting(value, digits) for value in values] for digits in range(3, 18))
+        return next(words for words in spellings if len(set(words)) == len(values))
 
-    def caption(self, **positions: int) -> str:
+    def caption(self, at: Mapping[str, int]) -> str:
         """Name a cut through the surface, and say if it is thinned."""
-        forms = {"model": "model {}", "policy": "{}", "cardinality": "K = {}", "risk_aversion": "θ = {:g}"}
-        words = [forms[axis].format(self.axes[axis][at]) for axis, at in positions.items()]
-        words += [self.variant] if self.variant else []
+        forms = {"model": "model ", "policy": "", "cardinality": "K = ", "risk_aversion": "θ = "}
+        words = [forms.get(axis, f"{axis} = ") + self.labels(axis)[place] for axis, place in at.items()]
         return ", ".join(words) + (f"; thinned to {self.thinned}" if self.thinned else "")
 
-    def central(self) -> tuple[int, ...]:
+    def central(self, among: Sequence[Sequence[int]] | None = None) -> dict[str, int]:
         """Where to look first: the first model and policy, as near the middle as there is a portfolio."""
-        model, policy, cardinality, risk_aversion = np.indices(self.row.shape)
-        *_, across, along = self.row.shape
-        distance = np.hypot(cardinality - across * 2 // 3, risk_aversion - along // 2)
+        model, policy, *others = np.indices(self.row.shape).reshape(self.row.ndim, -1)
+        _, _, across, *along = self.row.shape
+        middle = np.array([across * 2 // 3, *(size // 2 for size in along)])
+        distance = np.square(others - middle[:, None]).sum(axis=0)
+        left_out = np.full(self.row.shape, among is not None)
+        left_out[np.ix_(*among or ())] = False
         empty = np.isnan(self.values["terminal_wealth"])
-        best = np.lexsort([key.ravel() for key in (distance, model, policy, empty)])[0]
-        return tuple(int(position) for position in np.unravel_index(best, self.row.shape))
+        best = np.lexsort([distance, model, policy, left_out.ravel(), empty.ravel()])[0]
+        return dict(zip(self.axes, map(int, np.unravel_index(best, self.row.shape)), strict=True))
 
+    def cut(self, name: str, *along: str, **fixed: int) -> dict[str, Any]:
+        """Stands in a trace for some of `values[name]`. The reader chooses the place on the other axes.
 
-def spread(count: int, keep: int) -> np.ndarray:
-    """`keep` evenly spaced positions among `count`, with both ends."""
-    return np.linspace(0, count - 1, keep).round().astype(int) if keep > 1 else np.array([count // 2])
+        So the page carries each number once, however many choices there are. Its script does as `filled`.
+        """
+        return {
+            "cut": name,
+            "at": ["all" if axis in along else fixed.get(axis, "chosen") for axis in self.axes],
+        }
+
+    def filled(self, figure: Figure, at: Mapping[str, int]) -> Figure:
+        """The figure with numbers for its cuts, or a sentence if it would have nothing to show."""
+        found = []
+
+        def fill(entry: Any) -> Any:
+            if not (isinstance(entry, dict) and "cut" in entry):
+                return entry
+            array = np.broadcast_to(self.values[entry["cut"]], self.row.shape)
+            places = zip(self.axes, entry["at"], strict=True)
+            index = (
+                slice(None) if to == "all" else at[axis] if to == "chosen" else to for axis, to in places
+            )
+            found.append(array[tuple(index)])
+            return numbers(found[-1])
+
+        traces = [{key: fill(entry) for key, entry in trace.items()} for trace in figure["data"]]
+        return figure | {"data": traces} if any(np.isfinite(each).any() for each in found) else EMPTY
 
 
 def thin(shape: tuple[int, ...], most: float) -> list[np.ndarray]:
     """The positions to keep along each axis, so that at most `most` cells (or just one) are left."""
-    sizes = [min(size, limit) for size, limit in zip(shape, MOST_VALUES, strict=True)]
+    sizes = [min(size, MOST_VALUES[min(axis, len(AXES) - 1)]) for axis, size in enumerate(shape)]
     # A long tail of draws goes before any value of K or theta does.
     sizes[0] = min(sizes[0], max(MOST_LINES, int(most) // math.prod(sizes[1:])))
     while math.prod(sizes) > max(most, 1):
         sizes[int(np.argmax(sizes))] -= 1
     # Models and policies are ranked, not ordered, so the first are kept.
-    return [np.arange(sizes[0]), np.arange(sizes[1]), spread(shape[2], sizes[2]), spread(shape[3], sizes[3])]
-
-
-def one_variant(cells: pd.DataFrame, varied: Sequence[str]) -> tuple[np.ndarray, str]:
-    """The cells of the first choice of varied settings that has the most portfolios, and it in words."""
-    if not varied:
-        return np.ones(len(cells), dtype=bool), ""
-    variant = cells.groupby(list(varied), sort=False).ngroup().to_numpy()
-    chosen = variant == np.bincount(variant, cells["objective"].notna()).argmax()
-    return chosen, ", ".join(f"{name} = {cells[name].iloc[chosen.argmax()]:g}" for name in varied)
+    return [np.arange(sizes[0]), np.arange(sizes[1]), *map(spread, shape[2:], sizes[2:])]
 
 
 def build_surface(cells: pd.DataFrame, periods: pd.DataFrame, varied: Sequence[str] = ()) -> Surface:
-    in_variant, variant = one_variant(cells, varied)
-    ranked = {axis: _rank(cells[axis]) for axis in AXES}
+    ranked = {axis: _rank(cells[axis]) for axis in (*AXES, *varied)}
     swept = {axis: len(values) for axis, (values, _) in ranked.items()}
     axes, places = {}, []
-    for axis, kept in zip(AXES, thin(tuple(swept.values()), MOST_CELLS), strict=True):
+    for axis, kept in zip(ranked, thin(tuple(swept.values()), MOST_CELLS), strict=True):
         values, codes = ranked[axis]
         axes[axis] = [values[position] for position in kept]
         place = np.full(len(values), -1)
         place[kept] = np.arange(len(kept))
         places.append(place[codes])
-    in_band = in_variant & (places[1] >= 0) & (places[2] >= 0) & (places[3] >= 0)
+    in_band = np.logical_and.reduce([place >= 0 for place in places[1:]])
     shown = np.flatnonzero(in_band & (places[0] >= 0))
     row = np.full([len(kept) for kept in axes.values()], -1)
     row[tuple(place[shown] for place in places)] = shown
 
-    def lay_out(column: np.ndarray) -> np.ndarray:
-        return np.where(row >= 0, column[row], np.nan)
+    def lay_out(column: pd.Series) -> np.ndarray:
+        return np.where(row >= 0, column.to_numpy(float)[row], np.nan)
 
-    wealths = [name for name in ("terminal_wealth", "realised_wealth") if name in cells]
-    arrays = {name: lay_out(cells[name].to_numpy(float)) for name in [*wealths, "objective"]}
-    chosen = periods.loc[periods["cell"].isin(cells["cell"].iloc[shown]), ["cell", "net_return", "variance"]]
+    names = (*BANDED, "realised_sharpe", "realised_tracking_error")
+    arrays = {name: lay_out(cells[name]) for name in names if name in cells}
+    risk = "active_variance" if "active_variance" in periods else "variance"
+    chosen = periods.loc[periods["cell"].isin(cells["cell"].iloc[shown]), ["cell", "net_return", risk]]
     means = chosen.groupby("cell").mean().reindex(cells["cell"])
-    arrays["mean_return"] = lay_out(means["net_return"].to_numpy(float))
-    arrays["volatility"] = np.sqrt(np.maximum(lay_out(means["variance"].to_numpy(float)), 0))
+    arrays["mean_return"] = lay_out(means["net_return"])
+    arrays["volatility" if risk == "variance" else "tracking error"] = np.sqrt(lay_out(means[risk]))
+    if "hold_return" in cells and periods["period"].max() == 1:  # keeping is valued for one period
+        arrays["kept return"] = lay_out(cells["hold_return"])
+        arrays["kept risk"] = np.sqrt(lay_out(cells[f"hold_{risk}"]))
+    if len(axes["policy"]) > 1:
+        # In basis points. Rounding noise is no gain, and has no sign.
+        arrays["gain"] = np.round(1e4 * np.diff(arrays["objective"], axis=1), 4) + 0.0
 
-    bands = {}
-    for name in wealths:
-        low, high = np.full((2, *row.shape[1:]), np.nan)
-        where = tuple(place[in_band] for place in places[1:])
-        np.fmin.at(low, where, cells[name].to_numpy(float)[in_band])
-        np.fmax.at(high, where, cells[name].to_numpy(float)[in_band])
-        bands[name] = (low, high)
-    return Surface(axes, swept, row, arrays, bands, variant)
+    where = (0, *(place[in_band] for place in places[1:]))
+    for name in (name for name in BANDED if name in cells and swept["model"] > 1):
+        for end, pick in (("least", np.fmin), ("most", np.fmax)):
+            arrays[f"{end} {name}"] = edge = np.full((1, *row.shape[1:]), np.nan)
+            pick.at(edge, where, cells[name].to_numpy(float)[in_band])
+    return Surface(axes, swept, row, arrays)
 
 
 def _rank(column: pd.Series) -> tuple[list[Any], np.ndarray]:

@@ -1,11 +1,13 @@
 """The record of what was run."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxport.model.ranges import BY_ASSET, BY_PERIOD
 from jaxport.model.records import Rules
@@ -56,6 +58,21 @@ class RunInfo:
         """The mandate that a row of the cells table was solved under."""
         varied = {name: float(cell[name]) for name in self.varied}
         return None if self.terms is None else self.terms.variants([varied])[0]
+
+    def variants_of(self, cells: pd.DataFrame) -> list[tuple[Rules, np.ndarray]]:
+        """Each mandate among these rows of the cells table, with its rows. Format 1 stores none."""
+        if self.terms is None:
+            return []
+        rows = defaultdict(list)
+        for row, values in enumerate(cells[self.varied].to_numpy(float).tolist()):
+            rows[tuple(values)].append(row)
+        choices = [dict(zip(self.varied, values, strict=True)) for values in rows]
+        return list(zip(self.terms.variants(choices), map(np.array, rows.values()), strict=True))
+
+    @property
+    def rates_per_year(self) -> float | None:
+        """The periods in a year, if the mandate gave its rates by the year."""
+        return self.terms.yearly if self.terms else None
 
     @classmethod
     def of(cls, study: Study, **facts: Any) -> "RunInfo":

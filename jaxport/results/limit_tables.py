@@ -80,6 +80,22 @@ def standing(
     return Standing([line[0] for line in lines], [line[1] for line in lines], value, low, high)
 
 
+def as_given(found: Standing, per_year: float | None) -> Standing:
+    """Return and volatility by the year, if the mandate gave them so."""
+    if not per_year:
+        return found
+    units = np.array(found.units)
+    returns, risks = units == "return", units == "volatility"
+    arrays = np.array([found.value, found.low, found.high])
+    rates = arrays[..., returns]
+    arrays[..., returns] = np.where(rates > -1, np.maximum(1 + rates, 0) ** per_year - 1, rates)
+    arrays[..., risks] *= np.sqrt(per_year)
+    names = [
+        name + " a year" * bool(is_rate) for name, is_rate in zip(found.names, returns | risks, strict=True)
+    ]
+    return Standing(names, found.units, *arrays)
+
+
 def _totals(
     rules: Rules,
     in_force: Widened,
