@@ -185,7 +185,10 @@ def _beyond(what: str, value: float, bound: float, form: str, limit: str) -> str
     """With as many digits as it takes to tell the two apart."""
     scale = 100 if form else 1
     for digits in range(4, 13):
-        shown = [f"{round(scale * each, 12) + 0:.{digits}g}{form}" for each in (value, bound)]
+        shown = [
+            np.format_float_positional(round(scale * each, 12) + 0, digits, fractional=False, trim="-") + form
+            for each in (value, bound)
+        ]
         if shown[0] != shown[1]:
             break
     return f"{what} is {shown[0]}, {'above' if value > bound else 'below'} its {limit} of {shown[1]}"
@@ -200,4 +203,7 @@ def _rounding(exact: float, rounded: float) -> str:
     if abs(exact - rounded) <= 1e-12 * abs(exact):
         return "Rounding to lots costs nothing in objective."
     verb, change = "lowers" if rounded < exact else "raises", abs(exact - rounded)
-    return f"Rounding to lots {verb} the first period's objective by {change:.2g}, from {exact:.6g}."
+    return (
+        f"Rounding to lots that the account can pay for {verb} the first period's objective by {change:.2g}, "
+        f"from {exact:.6g}."
+    )
