@@ -34,7 +34,7 @@ def mandate_from_config(table: Mapping[str, Any], assets_file: Any, market: Mark
             keywords[key] = [_limit(entry, number, facts, tickers) for number, entry in enumerate(entries, 1)]
         elif key in HOLDINGS_KEYS and _names_a_file(value):
             paths, options = _file(key, value, folder)
-            keywords[key] = read_holdings(paths, _last_prices(market), **options)
+            keywords[key] = read_holdings(paths, _first_decisions_prices(market), **options)
         else:
             may_be_unknown = key in HOLDINGS_KEYS and table.get("unknown_assets") == "ignore"
             keywords[key] = _by_ticker(key, value, tickers, may_be_unknown=may_be_unknown)
@@ -52,13 +52,14 @@ def _file(key: str, value: Any, folder: Path) -> tuple[list[Path], dict[str, Any
     return config_paths(key, options.pop("file", value), folder), options
 
 
-def _last_prices(market: Market) -> pd.DataFrame | None:
-    source = market.provenance
-    if source is None or not source.last_prices:
+def _first_decisions_prices(market: Market) -> pd.DataFrame | None:
+    """Later prices would tilt a walk-forward's first holdings towards what went on to rise."""
+    if (source := market.provenance) is None:
         return None
-    return pd.DataFrame(
-        source.last_prices, pd.to_datetime([source.prices_date]) if source.prices_date else [0]
-    )
+    prices, day = source.last_prices, source.prices_date
+    if source.method == "walk_forward":
+        prices, day = source.start_prices, source.starts[0]
+    return pd.DataFrame(prices, pd.to_datetime([day]) if day else [0]) if prices else None
 
 
 def _by_ticker(key: str, value: Any, tickers: Names, *, may_be_unknown: bool = False) -> Any:

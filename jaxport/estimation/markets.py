@@ -102,6 +102,7 @@ def walk_forward(
         return estimation.date_of(after - 1) if after > first else label(labels[period - periods])
 
     ends = [end_of(period) for period in range(-1, periods)]
+    estimation.start_prices = estimation.prices_before(starts[0])
     return estimation.market(windows, labels[-periods:], stop, ends[:-1], ends[1:], ends[-1], realised)
 
 
@@ -124,6 +125,7 @@ class _Estimation:
         self.blank_rows = len(given) - len(self.table)
         check_returns(self.table)
         self.notices: list[str] = []
+        self.start_prices: dict[str, float] = {}
         dates = self.table.index[self.table.notna().any(axis=1).argmax() :]
         self.row = frequency(dates)
         if method.rebalance is not None:
@@ -156,6 +158,13 @@ class _Estimation:
             if row < 0 and own == self.trail.first_row
             else self.trail.closes.get(own, own)
         )
+
+    def prices_before(self, row: int) -> dict[str, float]:
+        """The prices that this row starts from, if the table still begins where `to_returns` began it."""
+        if self.trail.first_row != label(self.table.index[0]):
+            return {}
+        first, growth = self.trail.first_prices, (1 + self.table.iloc[:row]).prod(min_count=1).dropna()
+        return {str(name): first[str(name)] * factor for name, factor in growth.items() if str(name) in first}
 
     def periods(self) -> tuple[pd.Index, np.ndarray, int]:
         """Every finished period's label and first row, and the row after the last of them."""
@@ -306,6 +315,7 @@ class _Estimation:
             ends=ends,
             last_prices=prices,
             prices_date=self.last_date if prices else None,
+            start_prices=self.start_prices,
         )
 
     def _data_notices(self, first: int, stop: int, provenance: Provenance) -> list[str]:

@@ -76,9 +76,10 @@ def to_returns(
         closes=days,
         first_row=label(dates[1]),
         opening_date=days.get(label(dates[0]), label(dates[0])),
+        first_prices=_by_asset(pd.DataFrame(levels, columns=closes.columns).bfill().iloc[0]),
         last_row=label(dates[-1]),
         last_date=label(table.index[-1]),
-        last_prices={str(asset): float(price) for asset, price in table.ffill().iloc[-1].dropna().items()},
+        last_prices=_by_asset(table.ffill().iloc[-1]),
         priced_later=[str(asset) for asset in table.columns[carried[-1] & priced_later]],
         silent=_silent(table),
         stale=_stale_closes(whole, period, closes),
@@ -144,6 +145,10 @@ def _closing_days(dates: pd.Index, period: str | None) -> dict[str, str]:
     ends = period_ends(dates, period)
     early = ~ends.duplicated(keep="last") & (dates < ends)
     return {label(end): label(day) for end, day in zip(ends[early], dates[early], strict=True)}
+
+
+def _by_asset(prices: pd.Series) -> dict[str, float]:
+    return {str(asset): float(price) for asset, price in prices.dropna().items()}
 
 
 def _silent(prices: pd.DataFrame) -> dict[str, str]:

@@ -54,6 +54,7 @@ class Trail:
     closes: dict[str, str] = field(default_factory=dict)  # the day of a row's prices, if not the row's own
     first_row: str | None = None
     opening_date: str | None = None  # of the prices that `first_row` is measured from
+    first_prices: dict[str, float] = field(default_factory=dict)  # that each asset's returns compound from
     last_row: str | None = None
     last_date: str | None = None  # of the prices, which may run past `last_row`
     last_prices: dict[str, float] = field(default_factory=dict)

@@ -23,3 +23,4 @@ class Provenance:
     ends: list[str | None] = field(default_factory=list)
     last_prices: dict[str, float] = field(default_factory=dict)  # by asset, as of `prices_date`
     prices_date: str | None = None
+    start_prices: dict[str, float] = field(default_factory=dict)  # at a walk-forward's first decision

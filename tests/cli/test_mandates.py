@@ -66,6 +66,14 @@ def test_holdings_files(written):
     assert study_and_grid(written(lines + "initial_wealth = 1"))[0].rules.initial_wealth == 1
 
 
+def test_a_walk_forward_values_shares_on_the_day_that_it_starts(written):
+    data = 'period = "quarter"\n[estimate]\nmethod = "walk_forward"\nperiods = 4'
+    study, _ = study_and_grid(written('initial_weights = "held.csv"', data=data))
+    then = jp.read_prices(EXAMPLE / "prices.csv").loc["2021-12-31"]
+    assert study.rules.initial_wealth == pytest.approx(10 * then["AAPL"] + 20 * then["KO"])
+    assert "prices of 2021-12-31" in " ".join(study.notices)
+
+
 def test_an_unquoted_ticker_finds_the_markets_spelling(written):
     study, _ = study_and_grid(written("initial_weights = { BF.B = 0.12, AAPL = 0.1 }"))
     assert study.rules.initial_weights[study.assets.index("BF-B")] == 0.12
