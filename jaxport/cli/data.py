@@ -4,7 +4,9 @@ import argparse
 import io
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxport.errors import InputError
@@ -13,9 +15,13 @@ from jaxport.reading.options import CHOICES, HELP, LISTS
 if TYPE_CHECKING:
     import pandas as pd
 
+LIST_BYTES = 2**22  # a larger file is not read a second time just for a hint
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="files or folders of prices")
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="files or folders; of prices, unless a flag says otherwise"
+    )
     parser.add_argument("--csv", action="store_true", help="print the clean table instead")
     kinds = parser.add_mutually_exclusive_group()
     kinds.add_argument("--returns", action="store_true", help="the files hold returns (implied by --units)")
@@ -54,7 +60,10 @@ def run(args: argparse.Namespace) -> int:
     elif args.returns or args.units:
         table, describe = read_returns(args.files, **options), partial(understood.describe, kind="returns")
     else:
-        table, describe = read_prices(args.files, **options), partial(understood.describe, kind="prices")
+        try:
+            table, describe = read_prices(args.files, **options), partial(understood.describe, kind="prices")
+        except InputError as error:
+            raise InputError(f"{error}{_other_kind(args.files)}") from None
     if args.csv:
         for notice in notices_of(table):
             print(notice, file=sys.stderr)
@@ -62,6 +71,17 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(describe(table))
     return 0
+
+
+def _other_kind(files: list[str]) -> str:
+    """The flag that was forgotten, if what fails as prices is a small list by ticker."""
+    from jaxport.reading.assets import read_assets
+
+    with suppress(InputError, OSError):
+        if all(Path(file).is_file() and Path(file).stat().st_size < LIST_BYTES for file in files):
+            read_assets(files)
+            return "\nIt has a row for each ticker. If it is not prices, add --holdings or --assets."
+    return ""
 
 
 def _print_csv(table: "pd.DataFrame") -> None:

@@ -180,6 +180,8 @@ def _free(path: Path) -> Path:
 
 
 def _show(plan: "Plan", orders: "pd.DataFrame", source: str, notices: list[str]) -> None:
+    from jaxport.results.orders import CHECK_FIRST
+
     forms = {"shares": "{:+,.10g}", "price": "{:,.8g}", "value": "{:+,.2f}"}
     shown = orders.assign(asset=[_printable(str(asset)) for asset in orders["asset"]])
     shown = shown.assign(
@@ -190,7 +192,13 @@ def _show(plan: "Plan", orders: "pd.DataFrame", source: str, notices: list[str])
     if "cash" in totals:
         money += f", costs {totals['cost']:,.2f}; cash afterwards {round(totals['cash'], 2) + 0:,.2f}"
         money += f" in an account of {totals['wealth']:,.2f}"
-    facts = [("Money", money), ("Prices", source), *(("Notice", notice) for notice in notices)]
+    facts = [
+        ("Money", money),
+        ("Prices", source),
+    ]
+    # A warning comes last, where a long table cannot push it off the screen.
+    for notice in sorted(notices, key=lambda notice: notice.startswith(CHECK_FIRST)):
+        facts.append(("WARNING" if notice.startswith(CHECK_FIRST) else "Notice", notice))
     table = shown.to_string(index=False) if len(shown) else "There is nothing to trade."
     lines = [
         textwrap.fill(

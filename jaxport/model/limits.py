@@ -210,7 +210,8 @@ def _check_covers(table: Mapping[str, object], assets: Names, fault: str) -> Non
     if missing := [asset for asset in assets if asset not in table]:
         hint = suggestion(missing[0], set(table).difference(assets)).replace("Did you mean", "Is it there as")
         raise InputError(
-            f"{fault} for asset {listing(missing)}.{hint} Give one for each asset of the market."
+            f"{fault} for asset {listing(missing)}.{hint} Give one for each asset of the market, "
+            "in the assets file if it is from there, or choose fewer assets with `tickers`."
         )
 
 

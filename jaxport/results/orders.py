@@ -22,6 +22,7 @@ from jaxport.results.plan import SMALLEST_TRADE
 MOVED = 0.01  # a weight this far from the one that the plan started from is worth a notice
 SPLIT = 1.45  # a holding whose value has changed by this factor may have had a split of 3 for 2, or more
 MOST_NAMED = 8
+CHECK_FIRST = "Check for a split or another currency before you trade."
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +152,10 @@ class Ordering:
                 f"{names[both[i]]} x{growth[i]:.3g}" for i in order if not 1 / SPLIT < growth[i] < SPLIT
             ]:
                 notices.append(
-                    "Check for a split or another currency before you trade. At these prices, the value of "
-                    f"a holding is far from that in the account: {', '.join(odd[:MOST_NAMED])}{_more(odd)}."
+                    f"{CHECK_FIRST} At these prices, some holdings are far from their value in the "
+                    f"account: {', '.join(odd[:MOST_NAMED])}{_more(odd)}. That makes it worth "
+                    f"{book.wealth:,.0f}, not {held.wealth:,.0f}, and the orders count on it. Give prices "
+                    "and holdings of the same day."
                 )
         if abs((now - initial)[most := np.abs(now - initial).argmax()]) > MOVED:
             notices.append(

@@ -70,7 +70,7 @@ def test_the_backtest_template_replays_five_years_from_its_start(command):
     given, mandate, keywords = read_config(Path("config.toml"))
     assert (given.periods, given.provenance.ends[0]) == (60, "2018-01-31")
     study = build_study(given, mandate)
-    assert len(build_grid(study, **keywords)) == 12 and keywords["drift"]
+    assert keywords.pop("time_limit") and keywords["drift"] and len(build_grid(study, **keywords)) == 12
     assert study.rules.lending_rate[0] == pytest.approx(1.02 ** (1 / 12) - 1)
 
 
@@ -118,6 +118,12 @@ def test_prices_lots_and_holdings_from_files(planned, command, quotes):
     assert "=1+1 -200 4 -800.00 NA +100 9 +900.00 000001 +28 30 +840.00" in said
 
 
+def test_a_suspected_split_has_the_last_word(planned, command):
+    Path("quotes.csv").write_text("ticker,price\nNA,10\n000001,20\n'=1+1,80\n")
+    warning = command(*CELL, "--prices", "quotes.csv").partition("WARNING")[2]
+    assert "=1+1 x20. That makes it worth 21,000, not 2,000" in warning and "Notice" not in warning
+
+
 def test_a_run_without_prices_gives_orders_in_money(planned, command):
     planned(market=market(realised=False), mandate=jp.Mandate(initial_weights={"D": 1}, initial_wealth=1000))
     assert "asset value D -1,000.00 A +450.00 B +450.00" in command(*CELL)
@@ -139,6 +145,7 @@ def test_a_run_without_prices_gives_orders_in_money(planned, command):
         ([*CELL, "--lot", "held.csv"], "no column headed `lot`"),
         ([*CELL, "--out", "held.csv"], "is not a file of orders"),
         ([*CELL, "--out", "."], "is a folder"),
+        (["data", "held.csv"], "add --holdings"),
     ],
 )
 def test_mistakes_are_named(planned, command, words, said):

@@ -1,5 +1,7 @@
 """Orders, from plans whose weights are given, so that no solver is needed."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -151,6 +153,25 @@ def test_refusals():
     assert shares(plan([0.5, 0.5, 0], initial_weights={"A": 1}).orders(PRICES, holdings={"A": 10}))["B"] == 1
     with pytest.raises(jp.InputError, match=r"no portfolio.*Too few"):
         made(market(), statuses=[(0, "infeasible", "Too few.")]).cell().orders(PRICES)
+
+
+def test_unlabelled_assets_several_periods_and_a_plan_of_cash():
+    given = jp.Market([MEAN, MEAN], np.diag(VARIANCE))
+    mandate = jp.Mandate(initial_weights=[0.5, 0, 0], initial_wealth=1000)
+    result = made(given, mandate, cardinality=[0, 1], risk_aversion=0)
+    assert shares(result.cell(cardinality=0).orders(PRICES.to_numpy())) == {0: -10}
+    assert shares(result.cell(cardinality=1).orders([50, 1, 1], lot=[4, 1, 1])) == {0: 8}
+
+
+def test_a_short_is_covered_in_full_or_crosses_zero():
+    held = account(20_000, A=-150.5, B=-10)
+    orders = plan([0, 0.5, -0.3], initial_weights=held, max_short=1, max_cash=2).orders(PRICES, lot=10)
+    assert shares(orders) == {"C": -100, "A": 150.5, "B": 30}
+
+
+def test_a_folder_that_did_not_store_its_mandate_is_refused():
+    with pytest.raises(jp.InputError, match="Run the same sweep again"):
+        jp.load(Path(__file__).parents[1] / "release/0.1.0/run").cell(1).orders(PRICES)
 
 
 def random_case(random):
