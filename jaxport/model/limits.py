@@ -1,7 +1,7 @@
 """Limits on groups of assets and on exposures, as users give them, and their matching to a market."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -127,7 +127,7 @@ def tickers_of(limit: Limit) -> Names:
     return limit.members if isinstance(limit.members, tuple) else tuple(_labels(limit))
 
 
-def match_limit(limit: Limit, axes: Axes) -> MatchedLimit:
+def match_limit(limit: Limit, axes: Axes, tradable: np.ndarray | None) -> MatchedLimit:
     name, title = limit.name or "", _title(limit)
     if isinstance(limit, ExposureLimit):
         given = _exposures(limit)
@@ -137,6 +137,11 @@ def match_limit(limit: Limit, axes: Axes) -> MatchedLimit:
             columns = given.values[..., [position[asset] for asset in axes.assets]]
             given = Labelled(given.setting, columns, (*given.axes[:-1], axes.assets))
         aligned = axes.align(given, 1)
+        if tradable is not None:  # a stock has no beta before it is listed, and then no weight either
+            is_idle = ~(tradable if aligned.values.ndim == 2 else tradable.any(axis=0))
+            aligned = replace(
+                aligned, values=np.where(is_idle & np.isnan(aligned.values), 0.0, aligned.values)
+            )
         aligned.refuse(~np.isfinite(aligned.values), "Give every asset of the market a number.")
         bounds = {bound: each.values[None] for bound, each in _read_bounds(limit, by_label=False).items()}
         return MatchedLimit(name, (title,), (), aligned.values, bounds, bool(limit.relative), is_group=False)

@@ -147,7 +147,7 @@ def read_frozen(frozen: Any) -> Names | Labelled:
         frozen = frozen if hasattr(frozen, "ndim") else list(frozen)
     if not _is_table_of_flags(frozen):
         return asset_list(frozen, "frozen")
-    flags = read(_as_numbers(frozen), "frozen")
+    flags = read(_with_every_asset(_as_numbers(frozen)), "frozen")
     flags.refuse((flags.values != 0) & (flags.values != 1), "Give true or false.")
     return flags
 
@@ -185,7 +185,17 @@ def _read_limits(limits: Any) -> tuple[Limit, ...]:
 def _read_weights(value: Any, name: str, dimensions: tuple[int, ...]) -> Labelled:
     if isinstance(value, str):
         raise InputError(f"{name} is the text {value!r:.60}. For a file, give read_holdings({value!r:.60}).")
-    given = read(value["weight"] if is_holdings(value) else value, name)
+    given = read(value["weight"] if is_holdings(value) else _with_every_asset(value), name)
     if given.values.ndim not in dimensions:
         raise InputError(f"{name} must be by asset: a list, or a table of the assets that are held.")
+    if given.values.ndim == 2:  # pandas leaves a blank for an asset that is not a member in some period
+        given.values[np.isnan(given.values)] = 0.0
     return given
+
+
+def _with_every_asset(tables: Any) -> Any:
+    """In a list with a table for each period, 0 for the assets that only other periods name."""
+    if not isinstance(tables, list | tuple) or not all(isinstance(t, Mapping | pd.Series) for t in tables):
+        return tables
+    zeros = {asset: 0.0 for table in tables for asset, _ in table.items()}
+    return [table if len(table) == len(zeros) else zeros | dict(table) for table in tables]

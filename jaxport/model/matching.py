@@ -74,7 +74,7 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
         shape=shape,
         settings={name: given.values for name, given in aligned.items()},
         limits=tuple(
-            match_limit(limit, _as_spelt_in(tickers_of(limit), axes, "limits", notices))
+            match_limit(limit, _as_spelt_in(tickers_of(limit), axes, "limits", notices), tradable)
             for limit in mandate.limits
         ),
         initial_weights=initial,

@@ -184,6 +184,21 @@ def test_limits_and_frozen_assets_find_the_markets_spelling():
     assert both.weight_sums.values[0, 0].tolist() == [0.5, 1, 2]
 
 
+@pytest.mark.parametrize("form", [list, pd.DataFrame, lambda tables: list(map(pd.Series, tables))])
+def test_the_members_of_a_benchmark_may_change(form):
+    found = rules_of(benchmark=form([{"A": 0.4, "C": 0.6}, {"BRK.B": 1}]), frozen=[{"C": True}, {}])
+    assert found.benchmark.tolist() == [[0.4, 0, 0.6], [0, 1, 0]]
+    assert found.frozen.tolist() == [[0, 0, 1], [0, 0, 0]]
+
+
+def test_an_asset_needs_an_exposure_only_while_it_can_be_held():
+    limits = [jp.ExposureLimit([[1, 2, np.nan], [1, 2, 3]], max=1)]
+    market = jp.Market(MEAN, np.eye(3), tradable=[[1, 1, 0], [1, 1, 1]])
+    assert rules_of(market=market, limits=limits).weight_sums.values[:, 0].tolist() == [[1, 2, 0], [1, 2, 3]]
+    with pytest.raises(jp.InputError, match=r"NaN at .*'C'"):
+        rules_of(limits=limits)
+
+
 def test_a_spelling_that_fits_two_assets_is_refused():
     market = jp.Market({"BF.B": 0, "BF-B": 0}, np.eye(2))
     with pytest.raises(jp.InputError, match="unknown asset: 'BFB'"):
