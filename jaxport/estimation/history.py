@@ -1,6 +1,6 @@
 """What was known at each decision: the rows to estimate from, and the assets that can be held."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,9 +74,17 @@ class History:
         return marks
 
     def before(
-        self, stop: int, window: int | None, min_history: int | None, reopened: Sequence[str] = ()
+        self,
+        stop: int,
+        window: int | None,
+        min_history: int | None,
+        reopened: Sequence[str] = (),
+        silent: Sequence[str] = (),
     ) -> Window:
-        """What the `window` rows before row `stop` say, given the assets known to have `reopened` since."""
+        """What the `window` rows before row `stop` say.
+
+        Finer prices may show that some assets have `reopened` since, and that others have fallen `silent`.
+        """
         first = 0 if window is None else max(stop - window, 0)
         priced = self.priced[:stop]
         last_priced = _last_rows(priced)
@@ -93,8 +101,9 @@ class History:
         open_rows = np.cumsum(priced.any(axis=1))  # on a holiday nobody has a price
         silent_rows = open_rows[-1] - open_rows[last_priced]
         stopped = (last_priced >= 0) & (silent_rows >= np.clip(round(holding_rows), 1, STALE_ROWS))
-        if reopened:
-            stopped &= ~self.table.columns.astype(str).isin(reopened)
+        if reopened or silent:
+            names = self.table.columns.astype(str)
+            stopped = (stopped & ~names.isin(reopened)) | (names.isin(silent) & (last_priced >= 0))
         # The one use of later rows: an investor would have known a halt from a delisting.
         halted = stopped & ((self.listed_until >= stop) | (stop == len(self.values)))
         short = ((~np.isnan(known)).sum(axis=0) < needed) & ~stopped
@@ -140,17 +149,17 @@ class History:
                 shares[i] = (self._rows_per_year(rows, columns[i : i + 1]) or common) / common
         return shares
 
-    def notices(self, windows: list[Window], *, is_plan: bool) -> list[str]:
-        """Who was left out of which periods or frozen in them, and why."""
+    def notices(self, windows: list[Window], last_days: Mapping[str, str], *, is_plan: bool) -> list[str]:
+        """Who was left out of which periods or frozen in them, and why. `last_days` date their stops."""
         assets, notices = self.table.columns, []
         if (short := np.array([window.short for window in windows])).any():
             names = [f"{assets[i]}{_periods(short[:, i])}" for i in np.flatnonzero(short.any(axis=0))]
             needed = sorted({window.needed for window in windows})
             least = str(needed[0]) if len(needed) == 1 else f"{needed[0]} to {needed[-1]}"
             notices.append(f"Left out for having fewer than {least} returns (min_history): {some(names)}.")
-        if delisted := self._stops(windows, [window.delisted for window in windows]):
+        if delisted := self._stops(windows, [window.delisted for window in windows], {}):
             notices.append(f"Delisted, so left out; a holding is sold at its last price: {delisted}.")
-        if halted := self._stops(windows, [window.halted for window in windows]):
+        if halted := self._stops(windows, [window.halted for window in windows], last_days):
             notices.append(
                 f"Halted or delisted, so none is bought and a holding is frozen: {halted}."
                 if is_plan
@@ -163,14 +172,15 @@ class History:
             notices.append(f"Estimated from only the rows that they have: {some(assets[partial], NAMED)}.")
         return notices
 
-    def _stops(self, windows: list[Window], masks: list[np.ndarray]) -> str:
+    def _stops(self, windows: list[Window], masks: list[np.ndarray], last_days: Mapping[str, str]) -> str:
         """The marked assets, latest stop first, each with the date of its last price."""
         marked = np.array(masks)
         stops = [
             (windows[marked[:, i].argmax()].last_priced[i], i) for i in np.flatnonzero(marked.any(axis=0))
         ]
+        names, dates = self.table.columns.astype(str), self.table.index
         return some(
-            f"{self.table.columns[i]} after {label(self.table.index[row])}{_periods(marked[:, i])}"
+            f"{names[i]} after {last_days.get(names[i]) or label(dates[row])}{_periods(marked[:, i])}"
             for row, i in sorted(stops, key=lambda stop: -stop[0])
         )
 

@@ -214,13 +214,8 @@ class _Estimation:
         """What a plan knows, which may include prices from after the last row of returns."""
         trail = self.trail if self.has_last_prices else Trail()
         reopened = [asset for asset in trail.priced_later if asset not in trail.silent]
-        window = self.history.before(len(self.table), self.window, self.method.min_history, reopened)
-        trading = map(str, self.table.columns[window.trading])
-        if silent := [f"{asset} after {trail.silent[asset]}" for asset in trading if asset in trail.silent]:
-            self.notices.append(
-                f"No recent price, so list these as `frozen` if they are halted: {some(silent)}."
-            )
-        return window
+        rows, least = len(self.table), self.method.min_history
+        return self.history.before(rows, self.window, least, reopened, list(trail.silent))
 
     def market(
         self,
@@ -241,7 +236,8 @@ class _Estimation:
         first = max(windows[0].first_row, self.history.first_known)
         provenance = self._provenance(first, starts, ends, last_date, is_plan=realised is None)
         notices = self._data_notices(first, stop, provenance) + self._scaling_notices(windows) + self.notices
-        notices += self.history.notices(windows, is_plan=realised is None)
+        last_days = self.trail.silent if realised is None and self.has_last_prices else {}
+        notices += self.history.notices(windows, last_days, is_plan=realised is None)
         means = np.array([self._means(window) for window in windows]).swapaxes(0, 1)
         mean_error = tuple(map(by_period, means[1:])) if len(means) > 1 else method.mean_error
         covariance_error, scale = method.covariance_error, method.covariance_scale

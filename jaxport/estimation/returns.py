@@ -10,7 +10,7 @@ from jaxport.aliases import CalendarPeriod
 from jaxport.errors import InputError
 from jaxport.estimation import calendar
 from jaxport.estimation.calendar import check_period, first_period_is_whole, last_period_is_over, period_ends
-from jaxport.estimation.history import STALE_ROWS
+from jaxport.estimation.history import CALENDAR_ROWS, STALE_ROWS
 from jaxport.estimation.trail import PATCHY_SHARE, Remark, Trail, notices_from, texts_by_asset
 from jaxport.reading.frames import check_prices, notices_of, rows_between
 from jaxport.reading.rows import clean_table, without_blank_rows
@@ -152,8 +152,18 @@ def _by_asset(prices: pd.Series) -> dict[str, float]:
 
 
 def _silent(prices: pd.DataFrame) -> dict[str, str]:
-    stale = prices.loc[:, prices.iloc[-STALE_ROWS:].isna().all() & prices.notna().any()]
-    return {str(asset): label(own.last_valid_index()) for asset, own in stale.items()}
+    present = prices.notna().to_numpy()
+    return {
+        str(prices.columns[i]): label(prices.iloc[:, i].last_valid_index())
+        for i in np.flatnonzero(~present[-STALE_ROWS:].any(axis=0))
+        if _is_priced_often(present[:, i])
+    }
+
+
+def _is_priced_often(present: np.ndarray) -> bool:
+    """A fund that is priced monthly, among daily rows, is not halted in between."""
+    gaps = np.diff(np.flatnonzero(present))[-CALENDAR_ROWS:]
+    return len(gaps) > 0 and bool(2 * np.median(gaps) < STALE_ROWS)
 
 
 def _stale_closes(prices: pd.DataFrame, period: str | None, closes: pd.DataFrame) -> dict[str, list[str]]:
@@ -168,6 +178,7 @@ def _stale_closes(prices: pd.DataFrame, period: str | None, closes: pd.DataFrame
     return {
         str(prices.columns[i]): [label(day) for day in closes.index[stale[:, i]]]
         for i in np.flatnonzero(stale.any(axis=0))
+        if _is_priced_often(present[:, i])
     }
 
 

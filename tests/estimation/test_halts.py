@@ -128,5 +128,13 @@ def test_a_plan_sees_the_prices_of_an_unfinished_period():
     prices = random_prices(140, 3)  # to 13 July
     prices.loc["2001-05-20":"2001-07-05", "S0"] = prices.loc["2001-06-20":, "S1"] = np.nan
     market = jp.estimate(jp.to_returns(prices, "month"))
-    assert (market.halted, market.tradable) == (None, None)
-    assert "`frozen` if they are halted: S1 after 2001-06-19." in "".join(market.notices)
+    assert (market.halted.tolist(), market.tradable) == ([[False, True, False]], None)
+    assert "a holding is frozen: S1 after 2001-06-19." in "".join(market.notices)
+
+
+def test_a_fund_that_is_priced_monthly_is_not_halted_in_between():
+    prices = random_prices(140, 3)
+    prices.loc[prices.index.to_period("M").duplicated(), "S0"] = np.nan
+    returns = jp.to_returns(prices, "month")
+    assert jp.estimate(returns).halted is None
+    assert "stale" not in "".join(jp.walk_forward(returns, 2).notices)
