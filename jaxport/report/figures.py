@@ -59,7 +59,7 @@ def along(surface: Surface, name: str, measure: str) -> Figure:
         )
     layout = {
         "xaxis": axis(AXIS_TITLES.get(name) or labels([name])[0], **ticks),
-        "yaxis": axis(TITLES[measure], **({"exponentformat": "none"} if measure == "objective" else {})),
+        "yaxis": axis(TITLES[measure], exponentformat="none", separatethousands=True),
         "showlegend": surface.swept["model"] > 1,
     }
     return {"data": traces, "layout": layout}

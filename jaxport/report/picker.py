@@ -1,6 +1,7 @@
 """The plans that the page carries, so that a reader can pick a cell. As many as fit, evenly spread."""
 
 import json
+import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from jaxport.report.cell_figures import trade_days
 from jaxport.report.plan_limits import groups_for_page, limits_for_page
 from jaxport.report.style import labels, numbers
-from jaxport.report.surface import Surface, thin
+from jaxport.report.surface import AXES, Surface, thin
 from jaxport.results import keeping, performance
 from jaxport.results.dates import day
 from jaxport.results.plan import SMALLEST_TRADE, positions
@@ -20,6 +21,7 @@ from jaxport.results.wording import open_axes, setting
 # The page stays under 15 MB: plotly.js takes 5, and the largest surface about 1.
 MOST_BYTES = 5_000_000
 CELL_BYTES, PERIOD_BYTES, POSITION_BYTES = 450, 140, 28  # a first guess; the real size is then measured
+MOST_VARIANTS = 1000  # choices of the varied settings; the limits of each take a millisecond to work out
 MOST_BARS = 24  # in a chart of weights
 
 PLANNED = {
@@ -46,14 +48,15 @@ FLAGS = {"relaxed_turnover": "The turnover limit rose.", "widened_limit": "Froze
 
 def plans_for_page(run: RunTables, surface: Surface) -> dict[str, Any] | None:
     """If even one plan is too large for the page, its positions are left out. None if it is so still."""
+    each_variant = math.prod(surface.row.shape[: len(AXES)])
     for position_bytes in (POSITION_BYTES, 0):
         in_all = PERIOD_BYTES * len(run.periods) + position_bytes * len(run.weights)
-        most = MOST_BYTES / (CELL_BYTES + in_all / len(run.cells))
+        most = min(MOST_BYTES / (CELL_BYTES + in_all / len(run.cells)), MOST_VARIANTS * each_variant)
         count = 0
         while count != 1:
             kept = thin(surface.row.shape, most)
             plans = _plans(run, surface, kept, with_positions=position_bytes > 0)
-            size, count = len(json.dumps(plans, separators=(",", ":"))), int(np.prod(list(map(len, kept))))
+            size, count = len(json.dumps(plans, separators=(",", ":"))), math.prod(map(len, kept))
             if size <= MOST_BYTES:
                 return plans
             most = 0.9 * count * MOST_BYTES / size
@@ -73,7 +76,7 @@ def _plans(
         cells["terminal_wealth_pessimistic"]
     ):  # there are no errors
         figures = {name: about for name, about in figures.items() if not name.endswith("istic")}
-    columns, flags = _period_columns(run), [name for name in FLAGS if name in periods]
+    columns, flags = _period_columns(run), [name for name in FLAGS if name in periods and periods[name].any()]
     first = keeping.planned(run, solved)
 
     parts = {

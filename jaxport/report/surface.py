@@ -66,8 +66,7 @@ class Surface:
     def central(self, among: Sequence[Sequence[int]] | None = None) -> dict[str, int]:
         """Where to look first: the first model and policy, as near the middle as there is a portfolio."""
         model, policy, *others = np.indices(self.row.shape).reshape(self.row.ndim, -1)
-        _, _, across, *along = self.row.shape
-        middle = np.array([across * 2 // 3, *(size // 2 for size in along)])
+        middle = np.array(self.row.shape[2:]) // 2
         distance = np.square(others - middle[:, None]).sum(axis=0)
         left_out = np.full(self.row.shape, among is not None)
         left_out[np.ix_(*among or ())] = False

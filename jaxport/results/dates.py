@@ -1,6 +1,7 @@
 """When each period starts and ends. A period's trades are made on the day that it starts."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ def period_dates(
     if len(recorded.get("starts", ())) == count and recorded["starts"][0]:
         edges = [recorded["starts"][0], *recorded["ends"]]
         if recorded["method"] == "plan":
-            edges = _ahead(pd.Timestamp(edges[0]), recorded["period"], periods_per_year, count)
+            with suppress(OverflowError, ValueError):  # past the last date that there can be
+                edges = _ahead(pd.Timestamp(edges[0]), recorded["period"], periods_per_year, count)
     elif (ends := dates_in(labels, periods=True)) is not None:
         decisions = decisions_of(labels, periods_per_year, None)
         edges = [decisions and decisions.times[0], *ends]

@@ -73,9 +73,9 @@ def realised_names(run: RunTables) -> list[str]:
 
 
 def extremes(run: RunTables) -> dict[str, pd.Series]:
-    """The cells that ended with the most and the least, if there are several."""
+    """The cells that ended with the most and the least, unless all ended alike."""
     wealth = run.cells["realised_wealth"].reset_index(drop=True)
-    rows = {"Best": wealth.idxmax(), "Worst": wealth.idxmin()} if wealth.count() > 1 else {}
+    rows = {"Best": wealth.idxmax(), "Worst": wealth.idxmin()} if wealth.min() < wealth.max() else {}
     return {label: run.cells.iloc[row] for label, row in rows.items()}
 
 
@@ -94,9 +94,13 @@ def league_notes(run: RunTables) -> str:
     return " ".join([units, *named, *cautions(run)]).strip()
 
 
+def _middle(run: RunTables) -> str:
+    return "Median" if run.cells["realised_wealth"].count() > 1 else "The plan"
+
+
 def league(run: RunTables) -> TextTable:
-    names, ends = realised_names(run), extremes(run)
-    rows = {"Median" if ends else "The plan": {name: run.cells[name].median() for name in names}, **ends}
+    names = realised_names(run)
+    rows = {_middle(run): {name: run.cells[name].median() for name in names}, **extremes(run)}
     for name, periods in rivals(run).items():
         turnover = periods.loc[periods["realised_wealth"].shift(fill_value=1) > 0, "realised_turnover"].mean()
         rows[name.capitalize()] = {**periods.iloc[-1], "realised_turnover": turnover}
@@ -132,8 +136,7 @@ def yearly_returns(run: RunTables, periods: pd.DataFrame) -> np.ndarray:
 def _by_year(run: RunTables) -> Facts:
     if not (labels := [year.label for year in years(run)]):
         return []
-    who = "Median" if run.cells["realised_wealth"].count() > 1 else "The plan"
-    columns = {who: pd.DataFrame(yearly_returns(run, run.periods)).median().to_numpy()}
+    columns = {_middle(run): pd.DataFrame(yearly_returns(run, run.periods)).median().to_numpy()}
     columns |= {name.capitalize(): yearly_returns(run, rows)[0] for name, rows in rivals(run).items()}
     rows = [
         [label, *(written(each[at], "rough") for each in columns.values())] for at, label in enumerate(labels)

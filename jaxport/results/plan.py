@@ -77,6 +77,7 @@ def first_trades(run: RunTables) -> Iterator[pd.DataFrame]:
 def positions(run: RunTables, ids: np.ndarray) -> pd.DataFrame:
     """Each position of these cells `before` and `after` each period's trades. `asset` is a position."""
     info = run.info
+    ids = ids.astype(run.weights["cell"].dtype)  # or pandas would widen a compact column to compare them
     held = run.weights[run.weights["cell"].isin(ids)]
     periods = run.periods[run.periods["cell"].isin(ids)]
     codes, names = pd.factorize(held["asset"])

@@ -45,8 +45,13 @@ def reasons(cells: pd.DataFrame) -> pd.DataFrame:
     if open_cells.empty:
         return open_cells
     table = open_cells.groupby(["status", "message"], observed=True)["gap"].agg(cells="size", gap="max")
-    table = table.reset_index()
-    rank = table["status"].astype(str).map({"failed": 0, "limit": 1, "infeasible": 2}).to_numpy(int)
+    table = table.reset_index().astype({"status": str, "message": str})
+    # In a long backtest, one cause stops each cell's search in another period.
+    general = table["message"].str.replace(r"period \d+", "some period", regex=True)
+    merged = (table["status"] == "limit") & general.duplicated(keep=False)
+    table["message"] = table["message"].mask(merged, general)
+    table = table.groupby(["status", "message"], as_index=False).agg({"cells": "sum", "gap": "max"})
+    rank = table["status"].map({"failed": 0, "limit": 1, "infeasible": 2}).to_numpy(int)
     return table.iloc[np.lexsort([-table["cells"].to_numpy(), rank])]
 
 

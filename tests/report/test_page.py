@@ -159,7 +159,7 @@ def test_a_plan_opens_with_its_trades_and_its_varied_settings_choose_the_cell(br
         const shown = {
           title: text("#cell-title")[0], trades: rows("#trades"), limits: rows("#limits"),
           first: rows("#first tbody"),
-          shaded: text("#limits .binds"), breaches: text("#breaches li"), frozen: text("#frozen")[0],
+          shaded: text("#limits .binds"), breaches: text("#breaches li"), frozen: rows("#untraded"),
           groups: chart("groups-0").map(({ x, y }) => [x, y]), headings: text("h2"),
           objective: chart("objective-0")[0], wealth: chart("terminal_wealth-1")[0],
         };
@@ -176,7 +176,7 @@ def test_a_plan_opens_with_its_trades_and_its_varied_settings_choose_the_cell(br
         "B|Buy|25.00%|500,000|25.00%|50.00%",
         "C|Cover all|12.50%|250,000|-12.50%|0.00%",
     ]
-    assert shown["frozen"].endswith("D (12.50%).")
+    assert shown["frozen"] == ["D|Frozen or halted|12.50%|12.50%"]
     assert shown["limits"][:2] == ["holdings|at most 3|yes|3", "sector 'Oil'|at most 25.0%|yes|25.0%"]
     assert "largest short|at most 50.0%|no|25.0%" in shown["limits"] and shown["shaded"] == ["3", "25.0%"]
     assert shown["groups"] == [[[0.75, 0], ["Oil", "Tech"]], [[0.25, 0.125], ["Oil", "Tech"]]]

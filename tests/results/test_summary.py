@@ -100,3 +100,11 @@ def test_many_plans_and_notices_are_cut_short():
     said = words(replace(result, info=replace(result.info, notices=notices)))
     assert "15 of the 40 plans" in said and said.count(": K 2") == 15
     assert said.count("(more in the report)") == 8 and "3 more are in the report" in said
+
+
+def test_searches_that_one_cause_stopped_are_counted_together():
+    statuses = [(cell, "limit", f"Time stopped period {cell + 1}.") for cell in range(2)]
+    statuses += [(cell, "infeasible", f"A clash in period {cell}.") for cell in (2, 3)]
+    said = lines(made(market(), cardinality=range(4), statuses=statuses))
+    assert "2 at a limit, gap up to 0.025: Time stopped some period." in said
+    assert {"1 infeasible: A clash in period 2.", "1 infeasible: A clash in period 3."} <= set(said)

@@ -32,6 +32,7 @@ function showCell() {
     .filter(([period]) => period === chosen("trade-period") + 1)
     .map(([, asset, before, after]) => ({ asset, before: before / MILLION, after: after / MILLION }));
   listTrades(cell, now);
+  listUntraded(now);
   drawWeights(now);
   if (byId("holdings")) drawHoldings(cell);
   if (byId("limits")) listLimits(cell);
@@ -132,9 +133,18 @@ function listTrades(cell, now) {
   const turnover = format(sum(trades.map(({ size }) => size)), "rough");
   const total = trades.length ? `${trades.length - buys} to sell and ${buys} to buy, ${turnover} in all.` : "Nothing is traded.";
   byId("trade-total").textContent = `${total} ${flagsOf(cell.periods[period])}`;
-  const frozen = now.filter(({ asset }) => plans.frozen[period]?.includes(asset));
-  const named = frozen.map(({ asset, after }) => `${plans.assets[asset]} (${format(after, "percent")})`);
-  byId("frozen").textContent = named.length ? `Frozen or halted, so not traded: ${named.join(", ")}.` : "";
+}
+
+function listUntraded(now) {
+  const body = emptied(byId("untraded"));
+  const untraded = now.filter(({ before, after }) => before === after && after !== 0);
+  for (const { asset, after } of untraded.sort((a, b) => b.after - a.after)) {
+    const row = add(body, "tr");
+    add(row, "td", plans.assets[asset], "text");
+    const isFrozen = plans.frozen[chosen("trade-period")]?.includes(asset);
+    add(row, "td", isFrozen ? "Frozen or halted" : "Hold", "text").colSpan = plans.initial_wealth === 1 ? 2 : 3;
+    for (const weight of [after, after]) add(row, "td", format(weight, "percent"));
+  }
 }
 
 function drawBars(id, rows) {
