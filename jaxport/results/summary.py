@@ -18,7 +18,7 @@ STATUS_WORDS = {
     "infeasible": "infeasible",
     "failed": "failed",
 }
-MOST_LINES, MOST_NOTICES = 3, 8  # of reasons or checks, and of notices; the report has the rest
+MOST_LINES, MOST_NOTICES = 3, 10  # of reasons or checks, and of notices; the report has the rest
 WIDTH, LABEL_WIDTH = 100, 13
 NOTICE_LETTERS = 3 * (WIDTH - LABEL_WIDTH)
 
@@ -121,8 +121,9 @@ def _shortened(notice: str) -> str:
 
 
 def _notices(notices: list[str]) -> Facts:
-    # Those about the mandate follow those about the data, and are the likelier to need an answer.
-    shown = [_shortened(notice) for notice in notices[-MOST_NOTICES:]]
+    # How a holdings file was read matters less than what was left out, frozen or assumed.
+    ranked = sorted(notices, key=lambda notice: notice.startswith(("initial_weights: ", "benchmark: ")))
+    shown = [_shortened(notice) for notice in ranked[:MOST_NOTICES]]
     if len(notices) > len(shown):
         shown.append(f"{len(notices) - len(shown):,} more are in the report.")
     return [("Notice", notice) for notice in shown]

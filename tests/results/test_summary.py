@@ -96,10 +96,11 @@ def test_yearly_settings_are_given_by_the_year():
 
 def test_many_plans_and_notices_are_cut_short():
     result = made(market(realised=False), risk_aversion=np.linspace(0, 1, 40))
-    notices = [f"Number {number} {'long ' * 200}" for number in range(11)]
+    notices = ["benchmark: Counted as cash: USD.", *(f"{number} {'long ' * 200}" for number in range(12))]
     said = words(replace(result, info=replace(result.info, notices=notices)))
     assert "15 of the 40 plans" in said and said.count(": K 2") == 15
-    assert said.count("(more in the report)") == 8 and "3 more are in the report" in said
+    assert said.count("(more in the report)") == 10 and "3 more are in the report" in said
+    assert "USD" not in said
 
 
 def test_searches_that_one_cause_stopped_are_counted_together():
