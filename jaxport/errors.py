@@ -44,6 +44,8 @@ OTHER_NAMES = {
     "tickers": "symbols universe",
     "delimiter": "sep",
     "missing": "na_values",
+    "walk_forward": "backtest replay",
+    "plan": "rebalance forecast",
     "day": "daily",
     "year": "annual",
 }

@@ -16,6 +16,7 @@ from jaxport.model.ranges import BY_ASSET, BY_PERIOD, IMPLAUSIBLE_LEVERAGE, ORDE
 from jaxport.model.terms import Terms
 
 _CLASS_MARK = re.compile(r"[.\-/ ]")  # between a company and its share class, as in BRK.B
+MOST_SLIPS = 3
 WHOLE_BENCHMARK = 0.05  # how far from 1 its weights may sum without a notice
 
 
@@ -168,9 +169,11 @@ def _on_market(
     is_benchmark = setting == "benchmark"
     if unknown and not ignore:
         instead = "rescale the benchmark without" if is_benchmark else "count as cash"
+        # Many unknown tickers are no slip of the pen, and a near one would be another company.
+        hint = suggestion(unknown[0], axes.assets) if len(unknown) <= MOST_SLIPS else ""
         raise InputError(
             f"{setting} names an unknown asset: {listing(unknown, most=20)}."
-            f"{suggestion(unknown[0], axes.assets)} The assets are {listing(axes.assets)}. "
+            f"{hint} The assets are {listing(axes.assets)}. "
             f'Add it to the data, or set unknown_assets = "ignore" to {instead} what the market lacks.'
         )
     if unknown:

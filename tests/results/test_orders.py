@@ -170,8 +170,9 @@ def test_a_short_is_covered_in_full_or_crosses_zero():
 
 
 def test_a_folder_that_did_not_store_its_mandate_is_refused():
+    old = jp.load(Path(__file__).parents[1] / "release/0.1.0/run")
     with pytest.raises(jp.InputError, match="Run the same sweep again"):
-        jp.load(Path(__file__).parents[1] / "release/0.1.0/run").cell(1).orders(PRICES)
+        old.cell(old.periods["cell"].iloc[0]).orders(PRICES)
 
 
 def random_case(random):
