@@ -3,6 +3,7 @@
 import argparse
 import shlex
 import textwrap
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -72,6 +73,7 @@ def run(args: argparse.Namespace) -> int:
     from jaxport.reading.frames import notices_of
     from jaxport.reading.holdings import read_holdings
     from jaxport.results.export import write_csv
+    from jaxport.results.orders import SplitWarning
     from jaxport.store.folder import load
 
     result = load(args.folder)
@@ -88,7 +90,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("This run has no prices, which --holdings and --lot need. Give --prices FILE.")
     else:
         holdings = read_holdings(args.holdings, prices) if args.holdings else None
-        orders = plan.orders(prices, _lot(args.lot), holdings)
+        with warnings.catch_warnings(action="ignore", category=SplitWarning):  # it is also a notice
+            orders = plan.orders(prices, _lot(args.lot), holdings)
         notices += [] if holdings is None else notices_of(holdings)
     if args.out:
         write_csv(orders, _free(args.out.expanduser()))

@@ -70,6 +70,11 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
     if "benchmark" in settings:
         weights, total = _on_market(settings["benchmark"], axes, notices, ignore=ignore)
         benchmark = _rescaled(np.broadcast_to(weights, shape), total, tradable, notices)
+        if market.realised is not None and is_holdings(mandate.benchmark):
+            notices.append(
+                "The benchmark has one file's weights in every period. If they are a fund's latest, they "
+                "favour what has already risen, so its record here flatters the fund."
+            )
     frozen_axes = _as_spelt_in(frozen, axes, "frozen", notices) if isinstance(frozen, tuple) else axes
     terms = Terms(
         shape=shape,

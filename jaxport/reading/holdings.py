@@ -83,7 +83,7 @@ def _account(listing: Listing, quotes: Quotes, notices: list[str], is_alone: boo
     totals = rows["value"][rows["kind"] == "total"].dropna()
     rows = rows[rows["kind"] != "total"].set_index("ticker")
     is_asset = rows["kind"] == "asset"
-    if (others := rows.index[~is_asset].unique()).size:
+    if (others := rows.index[~is_asset].unique()).size and list(others) != ["cash"]:
         notices.append(f"Counted as cash: {some(others)}.")
     if alike := [name for name in rows.index[is_asset].unique() if positions.reads_as_cash(name)]:
         notices.append(f"Taken as a ticker: {some(alike)}. If it is cash, write `cash balance` instead.")

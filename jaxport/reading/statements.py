@@ -60,7 +60,7 @@ def read_statement(listing: Listing, traded: Container[str]) -> Statement:
     if not is_cash.any() and amounts.weight is None and (cash := positions.cash_outside(listing)):
         rows.loc[len(rows)] = {"value": cash, "ticker": f"{cash:,.2f} outside the table", "kind": "cash"}
     used = [listing.header[i] for i in amounts.sizes()]
-    if any(used):
+    if any(used) and not set(used) <= {"weight", "value", "shares"}:  # our own names are no guess
         notices.insert(0, f"The holdings are from the column{'s' * (len(used) > 1)} {some(map(repr, used))}.")
     currencies = _currencies(listing, amounts, kinds) if is_local else []
     return Statement(rows, rounding, currencies, notices + listing.notices)

@@ -1,5 +1,6 @@
 """A plan's first trades as orders, and what turning them into whole lots did to the plan."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +24,10 @@ MOVED = 0.01  # a weight this far from the one that the plan started from is wor
 SPLIT = 1.45  # a holding whose value has changed by this factor may have had a split of 3 for 2, or more
 MOST_NAMED = 8
 CHECK_FIRST = "Check for a split or another currency before you trade."
+
+
+class SplitWarning(UserWarning):
+    """The prices put a very different value on some holdings than the account did."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +162,7 @@ class Ordering:
                     f"{book.wealth:,.0f}, not {held.wealth:,.0f}, and the orders count on it. Give prices "
                     "and holdings of the same day."
                 )
+                warnings.warn(notices[-1], SplitWarning, stacklevel=4)  # a printed table hides its notices
         if abs((now - initial)[most := np.abs(now - initial).argmax()]) > MOVED:
             notices.append(
                 f"The account is not the one that the plan started from: {names[most]} is {now[most]:.2%} "

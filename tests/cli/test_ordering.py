@@ -74,6 +74,14 @@ def test_the_backtest_template_replays_five_years_from_its_start(command):
     assert study.rules.lending_rate[0] == pytest.approx(1.02 ** (1 / 12) - 1)
 
 
+def test_a_funds_latest_weights_are_hindsight_in_a_backtest():
+    mandate = jp.Mandate(benchmark=pd.DataFrame({"weight": {"A": 0.6, "B": 0.4}}))
+    for realised in (True, False):
+        assert (
+            "already risen" in " ".join(made(market(realised=realised), mandate).info.notices)
+        ) == realised
+
+
 @pytest.mark.parametrize(
     ("per_year", "mandate", "vary", "said"),
     [

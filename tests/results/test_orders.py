@@ -115,7 +115,8 @@ def test_a_frozen_asset_needs_no_price_and_is_never_sold():
 
 
 def test_a_split_is_suspected():
-    orders = plan([0, 0.5, 0], initial_weights=account(0, A=100, B=20)).orders(PRICES * [0.25, 1, 1])
+    with pytest.warns(UserWarning, match="worth 6,250, not 10,000"):
+        orders = plan([0, 0.5, 0], initial_weights=account(0, A=100, B=20)).orders(PRICES * [0.25, 1, 1])
     assert "split or another currency" in said(orders) and "A x0.25" in said(orders)
 
 
