@@ -48,13 +48,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def example_command(result: "Result", folder: Path) -> str | None:
     """The command for a cell in the middle of the grid, if any has a portfolio."""
     cells = result.cells[result.cells["objective"].notna()]
-    words = ["jaxport", "orders", str(folder)]
-    for axis in _open_axes(result) if len(cells) else ():
+    if cells.empty:
+        return None
+    words = []
+    for axis in _open_axes(result):
         values = cells[axis].unique()
         value = values[0 if axis in ("model", "policy") else len(values) // 2]
         cells = cells[cells[axis] == value]
         words += [_flag(axis), _text(value) if axis in AXES else f"{axis}={_text(value)}"]
-    return shlex.join(words) if len(cells) else None
+    if any(name.startswith("-") or not name.isprintable() for name in words[1::2]):
+        words = ["--cell", str(cells["cell"].iloc[0])]  # such a name would not survive being pasted
+    return shlex.join(["jaxport", "orders", str(folder), *words])
 
 
 def _open_axes(result: "Result") -> list[str]:

@@ -116,7 +116,7 @@ def asset_excess(book: Book, orders: np.ndarray, rules: Rules) -> dict[str, np.n
 def _choose(
     book: Book, aim: np.ndarray, lower: np.ndarray, upper: np.ndarray, rules: Rules, floor: float
 ) -> np.ndarray:
-    """Round each order down or up: within the cash, then within the limits, then near the aim.
+    """Round each order down or up: within the cash, then within the most limits, then near the aim.
 
     Every figure that matters is a sum over assets, so a column of `step` says all that rounding one up does.
     """
@@ -127,10 +127,11 @@ def _choose(
 
     def scores(trials: np.ndarray) -> np.ndarray:
         spent, distance, sums = trials[:, 0], trials[:, 1], trials[:, 2:]
-        excess = np.maximum(np.maximum(sums - high, low - sums) - LIMIT_TOLERANCE, 0).sum(axis=1)
+        excess = np.maximum(np.maximum(sums - high, low - sums) - LIMIT_TOLERANCE, 0)
         # No whole lots invest everything, so in a fully invested account, idle cash counts as distance.
         distance = distance + np.square(np.maximum(idle - spent, 0))
-        return np.array([distance, np.round(excess, 12), np.maximum(spent - spare, 0)])
+        broken, unpaid = np.count_nonzero(excess, axis=1), np.maximum(spent - spare, 0)
+        return np.array([distance, np.round(excess.sum(axis=1), 12), broken, unpaid])  # the last counts most
 
     is_up = np.zeros(len(free), dtype=bool)
     # Row 0 changes nothing, and wins a tie. So a pair with it is a single change.

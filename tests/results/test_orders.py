@@ -73,6 +73,12 @@ def test_rounding_keeps_a_position_limit_where_it_can():
     assert shares(orders) == {"A": 22, "B": 12} and not orders.attrs["crossed"]
 
 
+def test_rounding_breaks_no_further_limit_to_ease_one_that_is_lost():
+    limits = {"initial_weights": account(5000, B=20), "max_position": 0.3, "max_turnover": 0.2}
+    orders = plan([0, 0.3, 0], **limits).orders(PRICES * 1.35)  # 30% is now 10.44 shares
+    assert shares(orders) == {"B": -10} and orders.attrs["crossed"] == ["turnover"]
+
+
 def test_costs_come_out_of_the_purchases():
     costs = {"transaction_cost": 0.01, "selling_cost": 0.02, "trade_fee": 0.001, "min_cash": 0.1}
     orders = plan([0, 0, 0.9], initial_weights=account(0, A=2000), **costs).orders(PRICES)
