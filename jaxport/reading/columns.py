@@ -1,6 +1,7 @@
 """What kind of cells each column of a table holds."""
 
 import re
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -81,9 +82,11 @@ class Columns:
         first = self.samples[i][0].removesuffix(".0")
         if len(first) < 4 or first.endswith("00") or not _WORD.fullmatch(header) or self.body.num_rows < 3:
             return False
-        return len(self.body.column(i).unique()) == 1 and any(
-            not self.is_whole(j) and any(map(looks_numeric, self.samples[j])) for j in self.others
-        )
+        return self._has_fractions and len(self.body.column(i).unique()) == 1
+
+    @cached_property
+    def _has_fractions(self) -> bool:
+        return any(not self.is_whole(i) and any(map(looks_numeric, self.samples[i])) for i in self.others)
 
 
 def named_column(header: list[str], candidates: list[int], name: str, setting: str) -> int:

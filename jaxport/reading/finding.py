@@ -203,7 +203,7 @@ def _dated_tables(sheet: Sheet, column: int) -> list[Table]:
     # Runs of dated rows, each with the other rows above it.
     edges = np.flatnonzero(np.diff(is_dated, prepend=False, append=False)).reshape(-1, 2).tolist()
     found: list[tuple[str, list[list[str]], list[np.ndarray]]] = []
-    skipped, previous, are_named = [], 0, False
+    skipped, titles, previous, are_named = [], set[str](), 0, False
     for start, stop in [*edges, (len(codes), len(codes))]:
         above = {row: cells_of[row] for row in range(previous, start) if any(cells_of[row])}
         if stop == start + 1 and not _has_numbers(sheet.rows(start, stop)[0], column) and not found:
@@ -227,7 +227,7 @@ def _dated_tables(sheet: Sheet, column: int) -> list[Table]:
             title, header = _title_and_header(sheet, above, column, start)
             # A header that comes again, as on each page of a printout, carries the same table on.
             if not found or header[-1:] != found[-1][1][-1:] or title not in (sheet.title, found[-1][0]):
-                if any(title == other[0] for other in found):
+                if title in titles:
                     title = f"{title} from line {start + 1}".strip()
                 found.append((title, header, []))
         elif found:
@@ -241,6 +241,7 @@ def _dated_tables(sheet: Sheet, column: int) -> list[Table]:
                     skipped.append(row + 1)
         if not is_footer:
             found[-1][2].append(np.arange(start, stop))
+            titles.add(found[-1][0])
     notices = [f"Rows with numbers but no date are skipped: line {some(skipped)}."] if skipped else []
     tables = []
     for title, header, runs in found:

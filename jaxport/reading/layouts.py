@@ -52,7 +52,7 @@ def rows_of_one_field(columns: Columns, kind: str, wanted: str | None) -> tuple[
 def find_layout(columns: Columns, kind: str, file_name: str, options: ReadOptions) -> Layout:
     table = columns.table
     header = _main_header(columns, options)
-    codes = [i for i in columns.others if columns.is_identifier(i, header[i])]
+    codes = {i for i in columns.others if columns.is_identifier(i, header[i])}
     # Beside a code, even a lone PRC shows that the other columns are fields. NAV and PX are also tickers.
     is_coded = bool(codes) and any(
         headers.word(cell) in headers.VALUES[kind] and cell not in ("NAV", "PX") for cell in header
