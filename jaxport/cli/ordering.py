@@ -2,7 +2,6 @@
 
 import argparse
 import shlex
-import textwrap
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -188,38 +187,20 @@ def _free(path: Path) -> Path:
 
 def _show(plan: "Plan", orders: "pd.DataFrame", source: str, notices: list[str]) -> None:
     from jaxport.results.orders import CHECK_FIRST
+    from jaxport.results.summary import lay_out
+    from jaxport.results.wording import Facts, TextTable
 
-    forms = {"shares": "{:+,.10g}", "price": "{:,.8g}", "value": "{:+,.2f}"}
-    shown = orders.assign(asset=[_printable(str(asset)) for asset in orders["asset"]])
-    shown = shown.assign(
-        **{name: shown[name].map(form.format) for name, form in forms.items() if name in shown}
-    )
+    forms = {"asset": "{}", "shares": "{:+,.12g}", "price": "{:,.8g}", "value": "{:+,.2f}"}
+    rows = [[forms[name].format(part) for name, part in row.items()] for row in orders.to_dict("records")]
+    table = TextTable([name.capitalize() for name in orders.columns], rows)
     values, totals = orders["value"], orders.attrs
     money = f"sales {abs(values[values < 0].sum()):,.2f}, purchases {values[values > 0].sum():,.2f}"
     if "cash" in totals:
-        money += f", costs {totals['cost']:,.2f}; cash afterwards {round(totals['cash'], 2) + 0:,.2f}"
+        money += f", costs {totals['cost']:,.2f}; cash afterwards {totals['cash']:z,.2f}"
         money += f" in an account of {totals['wealth']:,.2f}"
-    facts = [
-        ("Money", money),
-        ("Prices", source),
-    ]
+    facts: Facts = [("Orders", table if rows else "There is nothing to trade."), ("Money", money)]
+    facts.append(("Prices", source))
     # A warning comes last, where a long table cannot push it off the screen.
     for notice in sorted(notices, key=lambda notice: notice.startswith(CHECK_FIRST)):
         facts.append(("WARNING" if notice.startswith(CHECK_FIRST) else "Notice", notice))
-    table = shown.to_string(index=False) if len(shown) else "There is nothing to trade."
-    lines = [
-        textwrap.fill(
-            _printable(text),
-            100,
-            initial_indent=label.ljust(9),
-            subsequent_indent=" " * 9,
-            break_on_hyphens=False,
-        )
-        for label, text in facts
-    ]
-    print(_printable(plan._heading()), table, "\n".join(lines), sep="\n\n")
-
-
-def _printable(text: str) -> str:
-    """A ticker could hold the control codes that a terminal obeys."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+    print(lay_out(plan._heading(), facts))

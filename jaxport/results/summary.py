@@ -145,8 +145,12 @@ def facts_of(run: RunTables) -> Facts:
 
 
 def as_text(run: RunTables) -> str:
-    lines = [_printable(description.headline(run)), ""]
-    for label, entry in facts_of(run):
+    return lay_out(description.headline(run), facts_of(run))
+
+
+def lay_out(heading: str, facts: Facts) -> str:
+    lines = [_printable(heading), ""]
+    for label, entry in facts:
         first, rest = label.ljust(LABEL_WIDTH), " " * LABEL_WIDTH
         if isinstance(entry, TextTable):
             top, *rows = _aligned(entry)

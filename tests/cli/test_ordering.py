@@ -134,7 +134,7 @@ def test_a_suspected_split_has_the_last_word(planned, command):
 
 def test_a_run_without_prices_gives_orders_in_money(planned, command):
     planned(market=market(realised=False), mandate=jp.Mandate(initial_weights={"D": 1}, initial_wealth=1000))
-    assert "asset value D -1,000.00 A +450.00 B +450.00" in command(*CELL)
+    assert "Asset Value D -1,000.00 A +450.00 B +450.00" in command(*CELL)
     planned(market=market(realised=False), mandate=jp.Mandate())
     assert "initial_wealth" in command(*CELL, code=2)
     planned(market=market(), mandate=jp.Mandate(initial_wealth=1000))
