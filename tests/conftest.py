@@ -2,9 +2,14 @@ import itertools
 from pathlib import Path
 
 import pytest
+from jaxtyping import install_import_hook
 
 from jaxport.run import schedule, sweep
 from tests.run.sweeps import Script
+from tests.solver import shapes
+
+# The shapes in the solver's annotations are checked at each call, and as each kernel is traced.
+install_import_hook("jaxport.solver", f"{shapes.__name__}.checked")
 
 
 @pytest.fixture(scope="session")

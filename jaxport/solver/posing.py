@@ -257,7 +257,7 @@ class Posing:
         if form.counts.turnover:
             most.turnover[:, 0] -= total(np.abs(previous))
         if form.counts.trades:
-            most.trades[:, 0] -= total(previous != 0)
+            most.trades[:, 0] -= np.count_nonzero(previous, axis=1, keepdims=True)
         if posed.slack is not None:
             slack = form.split(posed.slack)
             slack.sums[:] = np.clip(LIMIT_KEPT / self.sum_scale, FINEST_SLACK, LIMIT_KEPT)

@@ -59,8 +59,8 @@ def counted(groups: Groups, held: Float[Array, "rows periods assets"]) -> Float[
 
 
 def trade_cost(
-    change: Float[Array, "#rows #periods assets"], buying: Array | float, selling: Array | float
-) -> Float[Array, "#rows #periods assets"]:
+    change: Float[Array, "*#rows assets"], buying: Array | float, selling: Array | float
+) -> Float[Array, "*#rows assets"]:
     return change.__array_namespace__().maximum(buying * change, -selling * change)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from jaxport.checks.scip import evaluate
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver import pool
+from jaxport.solver import device, residence
 from jaxport.solver.policies import solve_cells
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance
 
@@ -53,20 +53,23 @@ def test_a_horizon_search_cut_short_is_no_worse_than_forward():
 
 def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
     moments, rules = hard_instance(assets=32)
-    cells, sizes, push = grid([6], [1]), [], pool.Pool.push
-    monkeypatch.setattr(pool.Pool, "push", lambda self, nodes: (push(self, nodes), sizes.append(len(self))))
+    cells, queued, run = grid([6], [1]), [], residence.Residence.run
     best = objectives(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()))
-    assert max(sizes) > 9
-    sizes.clear()
-    monkeypatch.setattr(pool, "MOST_NODES", 8)
+
+    def watched(self, orders):
+        answer = run(self, orders._replace(rounds=1))
+        queued.append(self.count)
+        return answer
+
+    monkeypatch.setattr(residence.Residence, "run", watched)
+    monkeypatch.setattr(device.Device, "capacity", lambda *_: device.Capacity(4, 4, 4, nodes=8))
     cramped = solve_cells([moments], [rules], cells, SolverSettings())
-    assert max(sizes) <= 9
+    assert 4 < max(queued) <= 8
     assert cramped.status == Status.LIMIT
     assert cramped.bound >= best
 
 
-def test_a_factor_covariance_is_never_formed(monkeypatch):
-    monkeypatch.setattr(pool, "POOL_BYTES", 1 << 20)  # its unused pages would be counted
+def test_a_factor_covariance_is_never_formed():
     moments, rules = hard_instance(assets=4000, factors=3)
     cells = grid([5], [0.3])
     solve_cells([moments], [rules], cells, SolverSettings())
