@@ -16,7 +16,7 @@ from jaxport.solver.compilation import Kernel
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.focus import Focus
 from jaxport.solver.posing import Posing
-from jaxport.solver.workset import WorkingSet
+from jaxport.solver.workset import WorkingSet, padded_width
 
 ITERATIONS = 1000
 
@@ -47,7 +47,9 @@ def _iterate(workload: Workload) -> tuple[float, int]:
     cells = grid.cells(np.linspace(0, len(grid) - 1, lanes).astype(int))
     posing = Posing([study.moments(model) for model in grid.models], [study.rules])
     problems = posing.pose(cells, slice(0, 1), np.zeros((lanes, size)))
-    working = WorkingSet(problems, np.arange(size), Focus(size), np.float32, slots=1, tuned=False)
+    working = WorkingSet(
+        problems, np.arange(size), padded_width(size), Focus(size), np.float32, slots=1, tuned=False
+    )
     zeros = partial(np.zeros, dtype=np.float32)
     start = Multipliers(
         zeros((lanes, 1, working.width)), zeros((lanes, 1, 2)), zeros((lanes, 0, working.width))

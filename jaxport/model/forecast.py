@@ -1,15 +1,13 @@
 """What a market expects, and the means and covariances that follow from it under each model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from jaxport.model.covariance import arrays_of, digest, shifted, usable
 from jaxport.model.labels import Axes
-from jaxport.model.models import NAMED_MODELS, Admissible, Model, drawn_shift
+from jaxport.model.models import NAMED_MODELS, Admissible, Model, drawn_risks
 from jaxport.model.records import Moments
 from jaxport.model.risk import Risk
 
@@ -61,7 +59,7 @@ class Forecast:
         is_unshifted = not errors.covariance.any()
         risks = self._cache.unshifted if is_unshifted else ()
         if not risks:
-            risks = self._risks(model, self.risks, lambda risk, shift: shift, errors.covariance)
+            risks = self._risks(model, errors.covariance)
             self._cache.unshifted = risks if is_unshifted else self._cache.unshifted
         return Moments(self.mean + errors.mean, risks, errors.scale)
 
@@ -74,28 +72,22 @@ class Forecast:
         risks = self.moments(NAMED_MODELS["nominal"]).risks
         if any(end.any() for end in self.admissible.covariance):
             position = random.random((len(self.axes.assets),) * self.risk_axes)
-            risks = self._risks(
-                model,
-                risks,
-                lambda risk, low, high: drawn_shift(risk, low, high, position),
-                *self.admissible.covariance,
-            )
+            low, high = self.admissible.covariance
+            # Periods with one matrix share its draw, unless their intervals differ.
+            by_period = max(low.ndim, high.ndim) > self.risk_axes
+            bases = list(risks if by_period else dict.fromkeys(risks))
+            drawn = drawn_risks(bases, low, high, position)
+            risks = tuple(drawn if by_period else (drawn[bases.index(risk)] for risk in risks))
         return Moments(mean, risks, scale)
 
-    def _risks(
-        self, model: Model, bases: tuple[Risk, ...], shift_of: Callable[..., np.ndarray], *errors: np.ndarray
-    ) -> tuple[Risk, ...]:
-        """Each period's base plus `shift_of(base, *that period's errors)`."""
-        by_period = [error.ndim > self.risk_axes for error in errors]
-        built: dict[Any, Risk] = {}
-        keys = [(base, period if any(by_period) else None) for period, base in enumerate(bases)]
-        for period, (base, key) in enumerate(zip(bases, keys, strict=True)):
+    def _risks(self, model: Model, error: np.ndarray) -> tuple[Risk, ...]:
+        """Each period's nominal matrix plus its error."""
+        by_period = error.ndim > self.risk_axes
+        built: dict[tuple[Risk, int | None], Risk] = {}
+        keys = [(base, period if by_period else None) for period, base in enumerate(self.risks)]
+        for period, key in enumerate(keys):
             if key not in built:
-                now = [
-                    error[period] if varies else error
-                    for error, varies in zip(errors, by_period, strict=True)
-                ]
-                built[key] = self._risk(base, shift_of(base, *now), model, period)
+                built[key] = self._risk(key[0], error[period] if by_period else error, model, period)
         return tuple(built[key] for key in keys)
 
     def _risk(self, base: Risk, shift: np.ndarray, model: Model, period: int) -> Risk:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxport.errors import InputError, suggestion
-from jaxport.model.covariance import NOT_FINITE, digest, symmetric
+from jaxport.model.covariance import NOT_FINITE, arrays_of, digest, shifted, symmetric
 from jaxport.model.labels import Axes, Labelled, read
 from jaxport.model.market import Interval
-from jaxport.model.risk import DenseRisk, Risk
-from jaxport.model.semidefinite import deviations, is_semidefinite
+from jaxport.model.risk import Risk
+from jaxport.model.semidefinite import deviations, is_definite
 
 NAMED_FRACTIONS = {"nominal": 0.0, "optimistic": 1.0, "pessimistic": -1.0}
 SCENARIO_KEYS = ("mean_error", "covariance_error", "covariance_scale")
@@ -116,17 +116,31 @@ def _check_inside(given: Labelled, ends: Any, key: str, axes: Axes, asset_axes: 
         )
 
 
-def drawn_shift(risk: Risk, low: np.ndarray, high: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """The error at `position` (0 to 1 by entry) in its interval, cut back to keep `risk` semidefinite."""
-    if not isinstance(risk, DenseRisk):
-        low = np.maximum(low, -risk.specific)
-        return low + position * (high - low)
-    shift = low + (np.triu(position) + np.triu(position, 1).T) * (high - low)
+def drawn_risks(bases: list[Risk], low: np.ndarray, high: np.ndarray, position: np.ndarray) -> list[Risk]:
+    """Each base plus the error at `position` (0 to 1 by entry) in its interval, cut back to be definite.
+
+    `low` and `high` have a row for each base, or broadcast to all.
+    """
+    if position.ndim == 1:
+        low = np.maximum(low, -np.array([arrays_of(base)[-1] for base in bases]))
+        shifts = low + position * (high - low)
+        return [
+            shifted(base, shift) if shift.any() else base for base, shift in zip(bases, shifts, strict=True)
+        ]
+    matrices, place = np.array([arrays_of(base)[-1] for base in bases]), np.arange(len(position))
+    wanted = np.broadcast_to(
+        low + np.where(place[:, None] <= place, position, position.T) * (high - low), matrices.shape
+    )
     # Higher variances are always safe. The rest shrinks towards zero, so it stays in its interval.
-    safe = np.diag(np.maximum(shift.diagonal(), 0))
-    scale = deviations(risk.diagonal())
+    safe = np.zeros(matrices.shape)
+    safe[:, place, place] = np.maximum(wanted[:, place, place], 0)
+    scale = np.array([deviations(base.diagonal()) for base in bases])
+    shifts, rows = safe.copy(), np.arange(len(bases))
     for step in DRAW_STEPS:
-        trial = safe + step * (shift - safe)
-        if is_semidefinite(risk.matrix + trial, scale, tolerance=0.0):
-            return trial
-    return safe
+        trials = safe[rows] + step * (wanted[rows] - safe[rows])
+        scaled = (matrices[rows] + trials) / scale[rows, None] / scale[rows, :, None]
+        fits = np.array([is_definite(each) for each in scaled])
+        shifts[rows[fits]], rows = trials[fits], rows[~fits]
+        if not len(rows):
+            break
+    return [shifted(base, shift) if shift.any() else base for base, shift in zip(bases, shifts, strict=True)]

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+SMALL = 64  # assets, up to which picking out the held ones costs more than it saves
+
 
 @dataclass(frozen=True, eq=False)
 class DenseRisk:
@@ -23,6 +25,8 @@ class DenseRisk:
 
     def variance(self, weights: np.ndarray) -> np.ndarray:
         """x'Vx for each row x of `weights`."""
+        if len(self.matrix) <= SMALL:
+            return np.einsum("pi,pi->p", weights @ self.matrix, weights)
         held = np.flatnonzero(weights.any(axis=0))
         return np.einsum("pi,pi->p", weights[:, held] @ self.block(held), weights[:, held])
 

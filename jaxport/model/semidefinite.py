@@ -19,8 +19,12 @@ def deviations(variances: np.ndarray) -> np.ndarray:
 def is_semidefinite(matrix: np.ndarray, scale: np.ndarray, tolerance: float = EXACT) -> bool:
     shifted = matrix / scale / scale[:, None]
     np.fill_diagonal(shifted, shifted.diagonal() + tolerance)
+    return is_definite(shifted)
+
+
+def is_definite(matrix: np.ndarray) -> bool:
     try:
-        np.linalg.cholesky(shifted)
+        np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return False
     return True

@@ -191,6 +191,23 @@ class Findings(NamedTuple, Generic[Array]):
     unexplored: Bool[Array, "rows periods assets pieces"]
 
 
+class Links(NamedTuple, Generic[Array]):
+    """What the device needs to go on from one period of a cell to the next."""
+
+    open: Int[Array, " rows"]  # how many nodes the problem has yet to close
+    allowed: UInt8[Array, "rows 1 assets"]  # at its root
+    previous: Float[Array, "rows 1 assets"]  # in place of the problem's own
+    returns: Float[Array, "rows 1 assets"]  # the realised ones, for drift
+    lending: Float[Array, "rows 1 1"]  # likewise
+
+    @staticmethod
+    def idle(previous: np.ndarray, allowed: np.ndarray) -> "Links[np.ndarray]":
+        count = len(previous)
+        return Links(
+            np.ones(count, np.int32), allowed, previous, np.zeros(previous.shape), np.zeros((count, 1, 1))
+        )
+
+
 class Orders(NamedTuple, Generic[Part]):
     """What the host asks of one call, and where the pool's queue stands. They travel as one array."""
 
@@ -203,6 +220,10 @@ class Orders(NamedTuple, Generic[Part]):
     root_wait: Part  # rounds before a root may branch
     noting: Part  # whether to fill in `Findings.unexplored`
     surveying: Part  # whether to look for no plans, and only find what lies under the ceilings
+    # With `Links`, a proven problem starts the one this many rows on, if that is below `problems`.
+    stride: Part
+    problems: Part
+    drifting: Part
 
 
 class Sizes(NamedTuple):

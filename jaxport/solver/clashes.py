@@ -9,10 +9,11 @@ from functools import reduce
 import numpy as np
 
 from jaxport.model.records import Cells, Rules
+from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.lifting import Limit, limits_of
 from jaxport.solver.posing import Posing
 from jaxport.solver.problems import Outcome
-from jaxport.solver.search import Bench, Effort, search
+from jaxport.solver.search import search
 
 # A limit whose part is not clear within this many nodes, or searches, is named with the rest.
 CLASH_NODES, MOST_SEARCHES = 200, 400

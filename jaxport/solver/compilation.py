@@ -79,7 +79,7 @@ def compiled(
     key = (kernel, device, structure, *[(leaf.shape, leaf.dtype) for leaf in leaves])
     if key not in _loaded:
         folder = private_folder()
-        name = hashlib.sha256(repr((_build(device), kernel, key[2:])).encode()).hexdigest()
+        name = hashlib.sha256(repr((_build(device), CPU_OPTIONS, kernel, key[2:])).encode()).hexdigest()
         executable = _load(folder / name, device) if folder else None
         if executable is None:
             shapes = jax.tree.unflatten(
@@ -121,7 +121,9 @@ def private_folder() -> Path | None:
 @cache
 def _build(device: jax.Device) -> tuple:
     """All that an executable depends on but its shapes. A home folder may serve machines that differ."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    here = Path(__file__).parent
+    shared = [here / f"{name}.py" for name in ("arrays", "compilation", "tolerances", "usage")]
+    sources = b"".join(path.read_bytes() for path in [*shared, *sorted(here.glob("kernels/*.py"))])
     processor = platform.machine() + platform.processor()
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()

@@ -12,7 +12,7 @@ from jaxport.errors import InputError
 from jaxport.solver.compilation import Kernel, compiled, jax_settings
 
 # A CPU round is small enough for an iteration's arrays to stay in cache, and wide enough for its products.
-CPU_ROUND_ENTRIES, CPU_FEWEST_LANES, CPU_MOST_LANES = 4096, 16, 128
+CPU_ROUND_ENTRIES, CPU_FEWEST_LANES, CPU_MOST_LANES = 7168, 16, 128
 CPU_TABLE_ENTRIES, CPU_POOL_ENTRIES = 1 << 20, 1 << 23
 # An entry of a round takes about 250 bytes on a GPU, so this fills a quarter of the memory.
 GPU_BYTES_PER_ENTRY, GPU_MOST_LANES = 1024, 16_384

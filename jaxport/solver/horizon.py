@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from jaxport.solver.arrays import Groups, take
+from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.problems import Outcome, Problems
-from jaxport.solver.search import Bench, Effort, search, settle, unproven
+from jaxport.solver.search import search, settle, unproven
 from jaxport.solver.siblings import solve_families
 from jaxport.solver.stitching import best_paths
 from jaxport.solver.tolerances import GAP_USED

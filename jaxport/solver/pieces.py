@@ -14,9 +14,9 @@ from jaxport.solver.tolerances import BUDGET_SLACK, DUST
 class Span(NamedTuple):
     """An interval of weights for each asset. Where it is not possible, both ends are zero."""
 
-    low: Float[np.ndarray, "*rows assets"]
-    high: Float[np.ndarray, "*rows assets"]
-    possible: Bool[np.ndarray, "*rows assets"]
+    low: Float[np.ndarray, "*#rows assets"]
+    high: Float[np.ndarray, "*#rows assets"]
+    possible: Bool[np.ndarray, "*#rows assets"]
 
     @classmethod
     def of(cls, low: np.ndarray, high: np.ndarray, possible: np.ndarray) -> "Span":

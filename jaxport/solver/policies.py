@@ -12,12 +12,14 @@ from jaxport.solver.arrays import take
 from jaxport.solver.clashes import explain
 from jaxport.solver.deadline import Deadline
 from jaxport.solver.device import Device, select_device
+from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.focus import Focus
 from jaxport.solver.horizon import are_coupled, solve_plans
+from jaxport.solver.linking import Linker, linked
 from jaxport.solver.posing import Posing
 from jaxport.solver.problems import Outcome, Problems
-from jaxport.solver.search import Bench, Effort
 from jaxport.solver.siblings import solve_families
+from jaxport.solver.tolerances import ON_LIMIT
 from jaxport.solver.turnover import relax_turnover
 from jaxport.solver.verdicts import impossible, limit_reason
 
@@ -120,8 +122,8 @@ class Policies:
             )
         return batches
 
-    def _effort(self, problems: Problems) -> Effort:
-        work = self.work_in_hand = problems.allowed.shape[0] * problems.allowed.shape[1]
+    def _effort(self, work: int) -> Effort:
+        self.work_in_hand = work
         deadline, self.work_left = (
             self.deadline.part(work / max(self.work_left, work)),
             max(self.work_left - work, 0),
@@ -149,33 +151,70 @@ class Policies:
 
     def _chain(self, rows: np.ndarray, bench: Bench) -> None:
         cells, family, prices = self.cells.take(rows), self._families(rows), None
-        previous, form = np.tile(self.initial, (len(rows), 1)), self.posing.form
-        for period in range(self.periods):
-            span = slice(period, period + 1)
-            problems = self.posing.pose(cells, span, previous)
-            effort, found = self._effort(problems), Outcome.blank(problems, previous[:, None], prices)
-            if form.trading or form.counts.turnover:  # then little else may be feasible
-                found.loss[:] = problems.loss(found.plan)
-            family = solve_families(bench, problems, found, effort, family)
-            if form.counts.turnover and np.isposinf(found.bound).any():
-                may = np.array([rules.relax_turnover for rules in self.posing.variants])[cells.variant]
-                raised = relax_turnover(
-                    bench, problems, found, effort, np.flatnonzero(may & np.isposinf(found.bound))
-                )
-                self.plans.relaxed_turnover[rows[raised], period] = True
-                family[raised] = raised
-            self._record(rows, span, problems, found, bench, effort)
-            previous, prices, solved = (
-                self._carried(cells, found.plan[:, 0], previous, period),
-                found.prices,
-                found.loss < np.inf,
-            )
+        previous, period = np.tile(self.initial, (len(rows), 1)), 0
+        bench = linked(bench, self.posing, cells)
+        linker = Linker(bench, self.posing, self.realised if self.settings.drift else None)
+        while period < self.periods and len(rows):
+            ahead = 0 if self.deadline.has_passed else linker.periods_from(period, cells)
+            if ahead:
+                span, effort = slice(period, period + ahead), self._effort(0)
+                problems, found = linker.solve(cells, span, previous, prices, effort)
+                if len(problems):
+                    previous = self._record_linked(rows, period, previous, problems, found)
+                    period += len(problems) // len(rows)
+                    prices, family = found.prices[-len(rows) :], np.arange(len(rows))
+                if period == span.stop:
+                    continue
+            found, family = self._solve_period(rows, period, previous, prices, family, bench)
+            linker.after_ordinary(found)
+            previous, prices = self._carried(cells, found.plan[:, 0], previous, period), found.prices
+            period, solved = period + 1, found.loss < np.inf
             if not solved.all():
-                self.work_left -= (self.periods - span.stop) * int(np.count_nonzero(~solved))
+                self.work_left -= (self.periods - period) * int(np.count_nonzero(~solved))
                 rows, family, previous, prices = (part[solved] for part in (rows, family, previous, prices))
                 cells = cells.take(solved)
-                if not len(rows):
-                    return
+
+    def _solve_period(
+        self,
+        rows: np.ndarray,
+        period: int,
+        previous: np.ndarray,
+        prices: np.ndarray | None,
+        family: np.ndarray,
+        bench: Bench,
+    ) -> tuple[Outcome, np.ndarray]:
+        """Also gives the families of the next period."""
+        cells, span, form = self.cells.take(rows), slice(period, period + 1), self.posing.form
+        problems = self.posing.pose(cells, span, previous)
+        effort, found = self._effort(len(rows)), Outcome.blank(problems, previous[:, None], prices)
+        if form.trading or form.counts.turnover:  # then little else may be feasible
+            found.loss[:] = problems.loss(found.plan)
+        family = solve_families(bench, problems, found, effort, family)
+        if form.counts.turnover and np.isposinf(found.bound).any():
+            may = np.array([rules.relax_turnover for rules in self.posing.variants])[cells.variant]
+            raised = relax_turnover(
+                bench, problems, found, effort, np.flatnonzero(may & np.isposinf(found.bound))
+            )
+            self.plans.relaxed_turnover[rows[raised], period] = True
+            family[raised] = raised
+        self._record(rows, span, problems, found, bench, effort)
+        return found, family
+
+    def _record_linked(
+        self, rows: np.ndarray, first: int, previous: np.ndarray, problems: Problems, found: Outcome
+    ) -> np.ndarray:
+        """Of proven periods from `first` on. Gives the weights that the next one starts from."""
+        plans, cells, shape = self.plans, self.cells.take(rows), (-1, len(rows))
+        plans.bound[rows] -= found.bound.reshape(shape).sum(axis=0)
+        plans.nodes[rows] += found.nodes.reshape(shape).sum(axis=0)
+        gap = problems.gap(found.loss, found.bound).reshape(shape).max(axis=0)
+        plans.gap[rows] = np.maximum(plans.gap[rows], gap)
+        self.work_left -= len(problems)
+        for period, weights in enumerate(found.plan.reshape(*shape, self.posing.assets), first):
+            if self.settings.drift:  # the device's drift may differ in its last bit
+                weights = np.where(np.abs(weights - previous) <= ON_LIMIT, previous, weights)
+            plans.weights[rows, period], previous = weights, self._carried(cells, weights, previous, period)
+        return previous
 
     def _carried(self, cells: Cells, weights: np.ndarray, previous: np.ndarray, period: int) -> np.ndarray:
         """The weights that the next period starts from."""
@@ -210,7 +249,7 @@ class Policies:
         if settled.all():
             return
         rows, problems, found = rows[~settled], problems.take(~settled), take(found, ~settled)
-        effort, bench = self._effort(problems), replace(bench, crowd=len(rows))
+        effort, bench = self._effort(len(rows) * self.periods), replace(bench, crowd=len(rows))
         solve_plans(bench, problems, found, effort, self._families(rows))
         plans.status[rows], plans.message[rows], plans.bound[rows], plans.gap[rows] = Status.OPTIMAL, "", 0, 0
         self._record(rows, span, problems, found, bench, effort)

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxport.model.records import Cells, Moments, Rules, Sums
 from jaxport.model.risk import Risk
@@ -142,12 +142,13 @@ class Posing:
         table = [[numbers.setdefault(risk, len(numbers)) for risk in each.risks] for each in self.moments]
         return np.array(table), list(numbers), np.array([risk.diagonal() for risk in numbers])
 
-    def _typical(self, numbers: np.ndarray, periods: slice) -> np.ndarray:
-        """For each model, the median and the largest of its absolute means, and the same of its variances."""
-        if periods.stop - periods.start == 1:
-            return self._typical_by_period[:, :, periods.start]
-        sizes = (np.abs(self.mean[:, periods]), self._covariances[2][numbers])
-        return np.array([of(part, axis=(1, 2)) for part in sizes for of in (np.median, np.max)])
+    def _typical(self, model: np.ndarray, at: np.ndarray) -> Float[np.ndarray, "4 cells"]:
+        """The median and the largest of the absolute means, and the same of the variances."""
+        if at.shape[1] == 1:
+            return self._typical_by_period[:, model, at[:, 0]]
+        numbers, _, variances = self._covariances
+        sizes = (np.abs(self.mean[:, at[0]]), variances[numbers[:, at[0]]])
+        return np.array([of(part, axis=(1, 2)) for part in sizes for of in (np.median, np.max)])[:, model]
 
     @cached_property
     def _typical_by_period(self) -> np.ndarray:
@@ -155,11 +156,22 @@ class Posing:
         means = [of(np.abs(self.mean), axis=2) for of in (np.median, np.max)]
         return np.array([*means, *(of(variances, axis=1)[numbers] for of in (np.median, np.max))])
 
-    def pose(self, cells: Cells, periods: slice, previous: Float[np.ndarray, "cells assets"]) -> Problems:
+    def pose(
+        self,
+        cells: Cells,
+        periods: slice,
+        previous: Float[np.ndarray, "cells assets"],
+        later: Int[np.ndarray, " cells"] | None = None,
+    ) -> Problems:
+        """`later` moves each problem on by some periods, in which nothing may be frozen."""
         form, previous = self.form, previous[:, None]
+        at = np.arange(periods.start, periods.stop)[None] + (0 if later is None else later[:, None])
+
+        def of(values: np.ndarray, first: np.ndarray | int) -> np.ndarray:
+            return values.reshape(-1, *values.shape[2:]).take(first * self.periods + at, axis=0)
 
         def pick(values: np.ndarray) -> np.ndarray:
-            return values[:, periods] if len(values) == 1 else values[cells.variant, periods]
+            return of(values, 0 if len(values) == 1 else cells.variant[:, None])
 
         frozen = None if self.frozen is None else self.frozen[periods]
         long, short = (Span(*map(pick, span)) for span in (self.long, self.short))
@@ -181,26 +193,15 @@ class Posing:
         tied = None if frozen is None or len(frozen) == 1 else frozen & (np.arange(len(frozen)) > 0)[:, None]
         groups = take(Groups(self.members, self.sums, None), periods)._replace(frozen=tied)
 
-        numbers = self._covariances[0][:, periods]
-        distinct: dict[tuple[int, ...], int] = {}
-        by_model = [distinct.setdefault(tuple(row), len(distinct)) for row in numbers.tolist()]
-        covariance = np.array(by_model)[cells.model]
-        risks = [tuple(self._covariances[1][number] for number in row) for row in distinct]
-        pull = idle_risk = None
-        if self.benchmark is not None:
-            benchmark = self.benchmark[0, periods]
-            pulls = np.array(
-                [[2 * risk.times(each) for risk, each in zip(row, benchmark, strict=True)] for row in risks]
-            )
-            pull, idle_risk = pulls[covariance], total(pulls * benchmark)[covariance] / 2
+        covariance, risks, pull, idle_risk = self._risks(cells.model * self.periods + at[:, 0], shape[1])
         lending = pick(self.lending)[:, :, None]
         posed = Posed[np.ndarray](
             scalars=np.zeros((len(cells), len(Scalars._fields))),
-            gain=self.mean[cells.model, periods] - lending,
+            gain=of(self.mean, cells.model[:, None]) - lending,
             previous=previous,
             spread=pick(self.spread)[:, :, None] + np.zeros((len(cells), 1, 1)),
-            least=self.least[cells.variant, periods],
-            most=self.most[cells.variant, periods],
+            least=of(self.least, cells.variant[:, None]),
+            most=of(self.most, cells.variant[:, None]),
             slack=np.full((*shape[:2], sum(form.counts)), LIMIT_KEPT) if form.has_side_limits else None,
             pull=pull,
             idle_risk=idle_risk,
@@ -211,8 +212,32 @@ class Posing:
         problems.scalars.covariance[:] = covariance
         if frozen is not None and frozen[0].any():
             self._widen(problems, cells, periods)
-        self._finish(problems, cells, lending, self._typical(numbers, periods)[:, cells.model])
+        self._finish(problems, cells, lending, self._typical(cells.model, at))
         return problems
+
+    def _risks(
+        self, starts: np.ndarray, periods: int
+    ) -> tuple[np.ndarray, list[tuple[Risk, ...]], np.ndarray | None, np.ndarray | None]:
+        """`Scalars.covariance`, `Problems.risks`, `Posed.pull` and `Posed.idle_risk`.
+
+        `starts` numbers the model and the first period of each problem.
+        """
+        starts, which = np.unique(starts, return_inverse=True)
+        numbers, known, _ = self._covariances
+        at = starts[:, None] + np.arange(periods)
+        distinct: dict[tuple[int, ...], int] = {}
+        rows = [distinct.setdefault(tuple(row), len(distinct)) for row in numbers.take(at).tolist()]
+        covariance, risks = (
+            np.array(rows)[which],
+            [tuple(known[number] for number in row) for row in distinct],
+        )
+        if self.benchmark is None:
+            return covariance, risks, None, None
+        benchmark = self.benchmark[0, at % self.periods]
+        pull = np.empty(benchmark.shape)
+        for place in np.ndindex(at.shape):
+            pull[place] = 2 * known[numbers.take(at[place])].times(benchmark[place])
+        return covariance, risks, pull[which], total(pull * benchmark)[which] / 2
 
     def _widen(self, problems: Problems, cells: Cells, periods: slice) -> None:
         most, previous = self.form.split(problems.posed.most), problems.posed.previous[:, 0]

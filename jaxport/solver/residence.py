@@ -11,9 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxport.solver.arrays import Findings, Form, Nodes, Orders, Posed, Sizes, Tally
+from jaxport.solver.arrays import Findings, Links, Nodes, Orders, Posed, Tally
 from jaxport.solver.compilation import Kernel
-from jaxport.solver.device import Capacity, Device
+from jaxport.solver.effort import Bench
+from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.workset import WorkingSet
 
 Rows = TypeVar("Rows")
@@ -29,53 +30,84 @@ class Resident(NamedTuple):
     pool: Nodes
     tally: Tally
     findings: Findings
+    links: Links | None
 
 
 class Residence:
     def __init__(
         self,
-        device: Device,
-        form: Form,
-        sizes: Sizes,
-        capacity: Capacity,
+        bench: Bench,
         working: WorkingSet,
-        given: Resident,
-        *,
-        own_dealing: bool,
+        problems: Problems,
+        found: Outcome,
+        nodes: Nodes,
+        links: Links | None = None,
     ) -> None:
-        """Of `given.findings`, the plans and what is unexplored are wanted only for their shapes."""
-        self.device, self.sizes, self.capacity, self.own_dealing = device, sizes, capacity, own_dealing
-        self.problems, self.head, self.count = len(given.tally.loss), 0, len(given.pool.bound)
+        """`nodes` number their problems by the rows of `problems`, and have the working set's columns."""
+        periods, width = nodes.allowed.shape[1:]
+        self.device, self.capacity, self.working = bench.device, bench.capacity(periods * width), working
+        self.sizes = bench.sizes(width, self.capacity.lanes)
+        self.problems, self.head, self.count, self.calls = len(problems), 0, len(nodes.bound), 0
         self.shared: Any = (working.groups, working.covariances)
-        self.calls = 0
+        posed, precision = working.posed(problems), nodes.stiffness.dtype
+        if bench.linked and links is None:
+            links = Links.idle(posed.previous, np.zeros(posed.previous.shape, np.uint8))
+        tally = Tally(found.loss, np.full(len(problems), np.inf), found.nodes.astype(np.int32))
+        # The plans and what is unexplored are never sent, and stand here for their shapes.
+        findings = Findings(
+            np.broadcast_to(0.0, posed.gain.shape),
+            found.prices.astype(precision),
+            working.columns(found.trade_prices).astype(precision),
+            np.broadcast_to(False, (*posed.gain.shape, problems.form.pieces)),
+        )
+        given = Resident(posed, nodes, tally, findings, links)
+
+        self.search = Kernel(
+            "rounds", "run_rounds", (("form", problems.form), ("sizes", self.sizes)), donates=True
+        )
         leaves, structure = jax.tree.flatten((given, self.shared))
-        self.key: tuple = (device.hardware, form, sizes, capacity, own_dealing, structure)
-        self.key += (*[(leaf.shape[1:], leaf.dtype) for leaf in leaves], len(working.covariances.diagonal))
+        self.key: tuple = (
+            self.device.hardware,
+            self.search,
+            self.capacity,
+            problems.own_dealing,
+            bench.slots,
+        )
+        self.key += (structure, *[(leaf.shape[1:], leaf.dtype) for leaf in leaves])
         with _spare_lock:
             spare = _spare.pop(self.key, None)
-        self.tables, self.kernels = spare or (self._blank(given), {})
-        self.search = Kernel("rounds", "run_rounds", (("form", form), ("sizes", sizes)), donates=True)
-        posed, pool, tally, findings = self.tables
-        wanted = (given.posed, given.tally, given.findings[1:3])
-        posed, tally, prices = self._write("problems", (posed, tally, findings[1:3]), wanted, self.problems)
-        pool = self._write("nodes", pool, given.pool, self.count)
-        self.tables = Resident(
-            posed, pool, tally, findings._replace(prices=prices[0], trade_prices=prices[1])
+        tables, self.kernels = spare or (self._blank(given, own_dealing=problems.own_dealing), {})
+        self.tables = self._load(tables, given)
+        self.device.traffic.needed_bytes += _bytes(self.shared) * len(working.in_use) // bench.slots
+
+    def _load(self, tables: Resident, given: Resident) -> Resident:
+        def by_problem(record: Resident) -> tuple:
+            return record.posed, record.tally, record.findings[1:3], record.links
+
+        posed, tally, prices, links = self._write(
+            "problems", by_problem(tables), by_problem(given), self.problems
         )
-        self.device.traffic.needed_bytes += _bytes(self.shared)
+        findings = tables.findings._replace(prices=prices[0], trade_prices=prices[1])
+        return Resident(
+            posed, self._write("nodes", tables.pool, given.pool, self.count), tally, findings, links
+        )
 
-    def _blank(self, given: Resident) -> Resident:
-        def zeros(record: Any, rows: int) -> Any:
-            return jax.tree.map(
-                lambda part: jax.ShapeDtypeStruct((rows, *part.shape[1:]), part.dtype), record
-            )
-
-        shapes = zeros(given, self.capacity.problems)._replace(pool=zeros(given.pool, self.capacity.nodes))
-        if not self.own_dealing:
-            shapes = shapes._replace(posed=shapes.posed._replace(dealing=zeros(given.posed.dealing, 1)))
-        leaves, structure = jax.tree.flatten(shapes)
+    def _blank(self, given: Resident, *, own_dealing: bool) -> Resident:
+        rows = jax.tree.map(lambda _: self.capacity.problems, given)
+        rows = rows._replace(pool=jax.tree.map(lambda _: self.capacity.nodes, given.pool))
+        parts, structure = jax.tree.flatten(given)
+        lengths = jax.tree.leaves(rows)
+        if not own_dealing:
+            shared = {id(part) for part in jax.tree.leaves(given.posed.dealing)}
+            lengths = [
+                1 if id(part) in shared else length for part, length in zip(parts, lengths, strict=True)
+            ]
+        shapes = tuple(
+            jax.ShapeDtypeStruct((length, *part.shape[1:]), part.dtype)
+            for part, length in zip(parts, lengths, strict=True)
+        )
         return jax.tree.unflatten(
-            structure, self.device.compiled(Kernel("moving", "blank", (("shapes", tuple(leaves)),)))()
+            structure, self.device.compiled(Kernel("moving", "blank", (("shapes", shapes),)))()
         )
 
     def _call(self, name: str, kernel: Kernel, *arguments: Any) -> Any:
@@ -119,15 +151,15 @@ class Residence:
         traffic.waits += 1
         return jax.tree.unflatten(structure, [part[:count] for part in parts])
 
-    def run(self, orders: Orders[float]) -> tuple[int, np.ndarray]:
-        """Run some rounds. Gives how many, and what they saw of each asset."""
+    def run(self, orders: Orders[float]) -> tuple[int, int, np.ndarray]:
+        """Run some rounds. Gives how many, their nodes, and what they saw of each asset."""
         traffic, (posed, *held) = self.device.traffic, self.tables
         # One call is all that most searches need, and it takes host arrays sooner than a transfer does.
         if self.calls < 2:
             traffic.moved_bytes += _bytes(self.shared)
             self.shared = jax.device_put(self.shared, self.device.hardware) if self.calls else self.shared
         self.calls += 1
-        asked = np.array(orders._replace(head=self.head, queued=self.count), float)
+        asked = np.array(orders._replace(head=self.head, queued=self.count, problems=self.problems), float)
         began, compiling = time.monotonic(), self.device.compile_seconds
         held, report = self._call("search", self.search, tuple(held), *self.shared, posed, asked)
         self.tables, report = Resident(posed, *held), np.asarray(report)
@@ -141,16 +173,22 @@ class Residence:
         traffic.support_lanes += packets * self.sizes.packet
         traffic.real_support_lanes += supports
         self.device.watch("solving")
-        return rounds, report[6:].reshape(2, -1)
+        return rounds, nodes, report[6:].reshape(2, -1)
 
     def open_nodes(self) -> Nodes:
         self.device.traffic.nodes_fetched += self.count
         return self._read("nodes", self.tables.pool, self.head, self.count)
 
-    def results(self) -> tuple[Tally, Findings]:
-        """Without what is unexplored."""
-        _, _, tally, findings = self.tables
-        return self._read("results", (tally, findings._replace(unexplored=None)), 0, self.problems)
+    def report(self, found: Outcome, rows: np.ndarray) -> np.ndarray:
+        """Bring these rows of `found` up to date, but for their bounds. Gives `Tally.set_aside`."""
+        _, _, tally, findings, _ = self.tables
+        tally, (plan, prices, trade_prices) = self._read("results", (tally, findings[:3]), 0, self.problems)
+        found.offer(rows, self.working.spread_out(plan), tally.loss)
+        found.nodes[rows], found.prices[rows], assets = tally.nodes, prices, self.working.assets
+        if trade_prices.size:
+            known = np.ix_(rows, np.arange(trade_prices.shape[1]), assets)
+            found.trade_prices[known] = trade_prices[:, :, : len(assets)]
+        return tally.set_aside
 
     def start_noting(self) -> None:
         findings = self.tables.findings

@@ -3,60 +3,20 @@
 It looks for the time limit, and for a working set that is narrower or better tuned.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import jax
 import numpy as np
 from jaxtyping import UInt8
 
-from jaxport.solver.arrays import Findings, Multipliers, Nodes, Orders, Sizes, Tally, take
-from jaxport.solver.deadline import Deadline
-from jaxport.solver.device import Device
-from jaxport.solver.focus import Focus
+from jaxport.solver.arrays import Form, Multipliers, Nodes, take
+from jaxport.solver.effort import Bench, Effort
+from jaxport.solver.pacing import LONGEST_CALL, Pace
 from jaxport.solver.problems import Outcome, Problems
-from jaxport.solver.residence import Residence, Resident
+from jaxport.solver.residence import Residence
 from jaxport.solver.tolerances import GAP_USED
 from jaxport.solver.usage import cutoffs
-from jaxport.solver.workset import DENSE_WIDTH, LADDER, WorkingSet, pad_columns, padded_width, width_for
-
-# Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
-FIRST_PLAN_NODES = 50_000
-# With cash and two right-hand sides, these fill whole vector registers. Any wider takes every asset.
-SUPPORT_WIDTHS = (9, 13, 21, 33, 61, 125)
-# Rough costs on one core, in nanoseconds. They only pace the reviews, so that a search is repeatable.
-ROUND_COST, ENTRY_COST, PRODUCT_COST = 100_000, 150, 1.5
-FACTORISING_COST, TUNING_COST, TUNING_STEP_COST = 0.6, 5, 1_000_000
-LONGEST_CALL = 50_000_000
-# The working set is tuned again each time the work has multiplied by this.
-REVIEW_SPACING = 3
-
-
-class Effort(NamedTuple):
-    """How hard a search tries."""
-
-    gap: float
-    node_limit: int
-    deadline: Deadline
-    precision: type
-    first_plan_nodes: int = FIRST_PLAN_NODES
-    noting: bool = False  # whether to say which pieces a better plan could still use
-    surveying: bool = False  # whether to seek no plan, and only note the pieces of all under the ceilings
-
-
-@dataclass(frozen=True)
-class Bench:
-    """What the searches of one group of cells share, so that they also share their kernels."""
-
-    device: Device
-    focus: Focus
-    crowd: int  # how many problems come at a time
-    slots: int  # how many covariances
-    most_held: int
-
-    def sizes(self, width: int, lanes: int) -> Sizes:
-        support = min(next((size for size in SUPPORT_WIDTHS if size >= self.most_held), width), width)
-        return Sizes(lanes, max(lanes // 4, min(lanes, 4)), support)
+from jaxport.solver.workset import LADDER, WorkingSet, pad_columns, padded_width, width_for
 
 
 class Search:
@@ -68,9 +28,9 @@ class Search:
         self.set_aside = np.full(len(problems), np.inf)
         self.unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
         self.late = False
-        self.work = self.next_tuning = 0.0
+        self.pace = Pace(self.periods)
 
-    def run(self) -> UInt8[np.ndarray, "rows periods assets"]:
+    def run(self) -> UInt8[np.ndarray, "*noted"]:
         """If noting, gives the pieces that a plan which is better by more than the gap could still use."""
         problems, found = self.problems, self.found
         # With no room for a holding there is one plan, which needs no search.
@@ -80,18 +40,14 @@ class Search:
             nothing = np.zeros_like(found.plan[rows])
             found.offer(rows, nothing, problems.take(rows).loss(nothing))
         rows = np.flatnonzero(~idle | self.effort.surveying)
-        place = np.zeros((len(rows), 3), np.int32)
-        place[:, 0] = rows
-        starts = Multipliers(found.plan[rows], found.prices[rows], found.trade_prices[rows])
-        stiffness, multipliers = jax.tree.map(
-            lambda part: part.astype(self.effort.precision), (np.ones(len(rows)), starts)
-        )
-        nodes = Nodes(place, problems.allowed[rows], found.bound[rows], stiffness, multipliers)
+        nodes = roots(problems, found, rows, self.effort.precision)
         assets = np.arange(self.universe)
+        width = (
+            width_for(len(self._in_play(nodes, assets)), self.universe) if self.universe > LADDER[0] else None
+        )
         while len(nodes.bound):
-            nodes, assets = self._stretch(*self._narrow(nodes, assets))
-        ceiling = problems.scalars.ceiling
-        found.bound[:] = np.minimum(np.where(self.set_aside >= ceiling, np.inf, self.set_aside), found.loss)
+            nodes, assets, width = self._stretch(nodes, assets, width or padded_width(self.universe))
+        found.bound[:] = bound_from(problems, found, self.set_aside)
         found.timed_out[:] = self.late
         return self.unexplored
 
@@ -104,121 +60,67 @@ class Search:
         # An asset with no piece left stays, since it is what shows its node to be infeasible.
         return np.flatnonzero(((allowed & holding != 0) | (allowed == 0)).any(axis=(0, 1)))
 
-    def _narrow(self, nodes: Nodes, assets: np.ndarray) -> tuple[Nodes, np.ndarray]:
-        kept = (
-            self._in_play(nodes, assets) if self.work or len(assets) > LADDER[0] else np.arange(len(assets))
-        )
+    def _stretch(self, nodes: Nodes, assets: np.ndarray, width: int) -> tuple[Nodes, np.ndarray, int]:
+        """Search in one working set until another would be better. Gives the open nodes, and its width."""
+        bench, found, effort, pace = self.bench, self.found, self.effort, self.pace
+        kept = self._in_play(nodes, assets) if pace.nodes or width < len(assets) else np.arange(len(assets))
         kept = kept if len(kept) else np.arange(1)
-        width = width_for(len(kept), self.universe)
-
-        def narrowed(values: np.ndarray, fill: int = 0) -> np.ndarray:
-            return pad_columns(
-                values[:, :, : len(kept)] if len(kept) == len(assets) else values[:, :, kept], width, fill
-            )
-
-        tangent, prices, trade_prices = nodes.multipliers
-        multipliers = Multipliers(narrowed(tangent), prices, narrowed(trade_prices))
-        # Padding has only the piece that is zero.
-        allowed = narrowed(nodes.allowed, 1 << self.problems.form.shorts)
-        return Nodes(nodes.place, allowed, nodes.bound, np.ones_like(nodes.stiffness), multipliers), assets[
-            kept
-        ]
-
-    def _stretch(self, nodes: Nodes, assets: np.ndarray) -> tuple[Nodes, np.ndarray]:
-        """Search in one working set, until another would be better. Gives the nodes that are still open."""
-        bench, found, effort = self.bench, self.found, self.effort
-        width = nodes.allowed.shape[2]
-        rows, place = np.unique(nodes.problem, return_inverse=True)
+        nodes, assets = narrowed(nodes, kept, width, self.problems.form), assets[kept]
+        rows, nodes.place[:, 0] = np.unique(nodes.problem, return_inverse=True)
         problems = self.problems if len(rows) == len(self.problems) else self.problems.take(rows)
-        capacity = bench.device.capacity(self.periods * width, bench.crowd)
-        covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
-        tuning_cost = (
-            covariances * (TUNING_STEP_COST + TUNING_COST * len(assets) ** 3) * (width <= DENSE_WIDTH)
-        )
-        node_cost = self.periods * width * (ENTRY_COST + PRODUCT_COST * min(width, DENSE_WIDTH))
-        tuned = self.work + len(place) * node_cost >= tuning_cost
-        working = WorkingSet(problems, assets, bench.focus, effort.precision, bench.slots, tuned=tuned)
+        pace.covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
+        pace.lanes = bench.capacity(self.periods * width).lanes
+        tuned = pace.tunes(len(assets), width, len(nodes.bound))
+        working = WorkingSet(problems, assets, width, bench.focus, effort.precision, bench.slots, tuned=tuned)
         bench.focus.fade()
-        rank = working.covariances.spectrum.shape[2]
-        building_cost = tuning_cost + covariances * FACTORISING_COST * width * rank**2 + TUNING_STEP_COST
-        self.next_tuning = max(REVIEW_SPACING * self.work, self.work + building_cost)
-        round_cost = ROUND_COST + capacity.lanes * self.periods * width * (ENTRY_COST + PRODUCT_COST * rank)
+        pace.plan_review(len(assets), width, working.rank)
 
-        prices, trade_prices = found.prices[rows], working.columns(found.trade_prices[rows])
-        findings = Findings(
-            np.empty((0, self.periods, width)),
-            prices.astype(effort.precision),
-            trade_prices.astype(effort.precision),
-            np.empty((0, self.periods, width, problems.form.pieces), bool),
-        )
-        nodes.place[:, 0] = place
         # The tables of a narrower set never have less room, unless the device has since run out of memory.
-        tally = Tally(found.loss[rows], self.set_aside[rows], found.nodes[rows].astype(np.int32))
-        given = Resident(working.posed(problems), nodes, tally, findings)
-        sizes = bench.sizes(width, capacity.lanes)
-        residence = Residence(
-            bench.device, problems.form, sizes, capacity, working, given, own_dealing=problems.own_dealing
-        )
+        residence = Residence(bench, working, problems, take(found, rows), nodes)
         if effort.noting:
             residence.start_noting()
-        nodes = self._run(residence, working, rows, round_cost) or take(nodes, slice(0))
-
-        tally, findings = residence.results()
-        found.offer(rows, working.spread_out(findings.plan), tally.loss)
-        self.set_aside[rows], found.nodes[rows], found.prices[rows] = (
-            tally.set_aside,
-            tally.nodes,
-            findings.prices,
-        )
-        if self.periods > 1:
-            known = np.ix_(rows, np.arange(self.periods - 1), assets)
-            found.trade_prices[known] = findings.trade_prices[:, :, : len(assets)]
+        nodes, width = self._run(residence, rows) or (take(nodes, slice(0)), width)
+        self.set_aside[rows] = np.minimum(self.set_aside[rows], residence.report(found, rows))
         if effort.noting:
             self._note(rows, residence.unexplored(), working)
         residence.leave()
-        return self._sift(nodes, working) if len(nodes.bound) else nodes, assets
+        return self._sift(nodes, working) if len(nodes.bound) else nodes, assets, width
 
-    def _run(
-        self, residence: Residence, working: WorkingSet, rows: np.ndarray, round_cost: float
-    ) -> Nodes | None:
-        effort, lanes = self.effort, residence.sizes.lanes
-        may_narrow = width_for(1, self.universe) < working.width
+    def _run(self, residence: Residence, rows: np.ndarray) -> tuple[Nodes, int] | None:
+        effort, pace, lanes, working = self.effort, self.pace, residence.sizes.lanes, residence.working
+        width, rank, narrowest = working.width, working.rank, width_for(1, self.universe)
+        round_cost = pace.round_cost(width, rank)
         rounds, next_look = 0, -(-residence.count // lanes)
         while True:
-            until = (self.next_tuning - self.work) / round_cost
-            until = min(until, next_look - rounds) if may_narrow else max(until, next_look - rounds)
-            node_limit = 0 if self.late else effort.node_limit
-            orders = Orders(
-                rounds=max(min(until, LONGEST_CALL / round_cost), 1),
-                head=0,
-                queued=0,
-                gap=GAP_USED * effort.gap,
-                node_limit=node_limit,
-                first_plan_nodes=max(effort.first_plan_nodes, node_limit),
-                # A wide root first goes round again, by when it may be in a narrower set.
-                root_wait=may_narrow,
-                noting=effort.noting,
-                surveying=effort.surveying,
-            )
-            done, seen = residence.run(orders)
+            until = (pace.next_review - pace.work) / round_cost
+            until = min(until, next_look - rounds) if narrowest < width else max(until, next_look - rounds)
+            asked = effort._replace(node_limit=0) if self.late else effort
+            # A wide root first goes round again, by when it may be in a narrower set.
+            orders = asked.orders(min(until, LONGEST_CALL / round_cost))._replace(root_wait=narrowest < width)
+            done, visited, seen = residence.run(orders)
             self.bench.focus.observe(working.assets, seen)
-            rounds, self.work = rounds + done, self.work + done * round_cost
-            if not residence.count:
+            rounds, pace.work, pace.nodes = rounds + done, pace.work + done * round_cost, pace.nodes + visited
+            queued = residence.count
+            if not queued:
                 return None
             newly_late = not self.late and effort.deadline.has_passed
             self.late |= newly_late
-            due = self.work >= self.next_tuning and rounds >= next_look
-            if (
-                due
-                or (newly_late and residence.count > 2 * len(rows))
-                or (may_narrow and rounds >= next_look)
-            ):
+            moves = newly_late and queued > 2 * len(rows)
+            if rounds < next_look and not moves:
+                continue
+            next_look = rounds + max(-(-queued // lanes), rounds // 2)
+            # The last few nodes are not worth a new working set.
+            left = pace.to_come(queued) * round_cost
+            if pace.work >= pace.next_review:
+                moves |= left >= 2 * pace.building_cost(width, rank)
+                pace.plan_review(len(working.assets), width, rank)
+            if moves or pace.narrows(width, rank, narrowest, queued):
                 nodes = residence.open_nodes()
                 nodes.place[:, 0] = rows[nodes.problem]
-                narrower = width_for(len(self._in_play(nodes, working.assets)), self.universe) < working.width
-                if due or newly_late or narrower:
-                    return nodes
-                next_look = rounds + max(-(-residence.count // lanes), rounds // 2)
+                narrower = width_for(len(self._in_play(nodes, working.assets)), self.universe)
+                narrows = narrower < width and pace.narrows(width, rank, narrower, queued)
+                if moves or narrows:
+                    return nodes, narrower if narrows else width
 
     def _sift(self, nodes: Nodes, working: WorkingSet) -> Nodes:
         """Drop the nodes that better plans have closed, and those that the time limit has."""
@@ -241,6 +143,34 @@ class Search:
         np.bitwise_or.at(self.unexplored, rows, whole)
 
 
+def roots(problems: Problems, found: Outcome, rows: np.ndarray, precision: type) -> Nodes:
+    """Over all assets."""
+    place = np.zeros((len(rows), 3), np.int32)
+    place[:, 0] = rows
+    starts = Multipliers(found.plan[rows], found.prices[rows], found.trade_prices[rows])
+    stiffness, multipliers = jax.tree.map(lambda part: part.astype(precision), (np.ones(len(rows)), starts))
+    return Nodes(place, problems.allowed[rows], found.bound[rows], stiffness, multipliers)
+
+
+def narrowed(nodes: Nodes, kept: np.ndarray, width: int, form: Form) -> Nodes:
+    """With these of their columns, which ascend, and padding."""
+    leading = kept[-1] == len(kept) - 1
+
+    def columns(values: np.ndarray, fill: int = 0) -> np.ndarray:
+        return pad_columns(values[:, :, slice(len(kept)) if leading else kept], width, fill)
+
+    tangent, prices, trade_prices = nodes.multipliers
+    multipliers = Multipliers(columns(tangent), prices, columns(trade_prices))
+    # Padding has only the piece that is zero.
+    allowed = columns(nodes.allowed, 1 << form.shorts)
+    return Nodes(nodes.place, allowed, nodes.bound, np.ones_like(nodes.stiffness), multipliers)
+
+
+def bound_from(problems: Problems, found: Outcome, set_aside: np.ndarray) -> np.ndarray:
+    """Of problems that have no open node left."""
+    return np.minimum(np.where(set_aside >= problems.scalars.ceiling, np.inf, set_aside), found.loss)
+
+
 def search(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
     """Improve `found` in place, in as many batches as the device needs. Gives what `Search.run` gives."""
     periods, assets = problems.allowed.shape[1:]
@@ -248,7 +178,7 @@ def search(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> 
     covariance = np.unique(problems.scalars.covariance, return_inverse=True)[1] // bench.slots
     waiting = np.argsort(covariance, kind="stable")
     while len(waiting):
-        room = bench.device.capacity(periods * padded_width(assets), bench.crowd).problems
+        room = bench.capacity(periods * padded_width(assets)).problems
         rows = waiting[: min(room, np.count_nonzero(covariance[waiting] == covariance[waiting[0]]))]
         share = effort._replace(deadline=effort.deadline.part(len(rows) / len(waiting)))
         batch, part = problems if len(rows) == len(problems) else problems.take(rows), take(found, rows)
@@ -275,7 +205,12 @@ def settle(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> 
     if len(rows) and effort.precision != np.float64:
         again = take(found, rows)
         again.prices[:] = 0
-        search(replace(bench, crowd=1), problems.take(rows), again, effort._replace(precision=np.float64))
+        search(
+            replace(bench, crowd=1, linked=False),
+            problems.take(rows),
+            again,
+            effort._replace(precision=np.float64),
+        )
         found.put(rows, again)
 
 

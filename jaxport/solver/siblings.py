@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxport.solver.arrays import take
+from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.problems import Outcome, Problems
-from jaxport.solver.search import Bench, Effort, settle, unproven
+from jaxport.solver.search import settle, unproven
 
 # With no more problems than this, a second pass costs more than the searches that it could save.
 FEW_PROBLEMS = 16

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
+from jaxport.model.semidefinite import is_definite
 from jaxport.solver.tolerances import NO_RISK_LEFT
 
 # Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
@@ -16,6 +17,8 @@ SINGULAR = 1e-7
 # The barrier's weight falls along this path. Stopping short of zero keeps the remainder well conditioned.
 BARRIER_PATH = (1.0, 0.2, 0.04)
 NEWTON_STEPS = 8
+# Below this size, importing SciPy would cost a small sweep more than its routines save.
+WORTH_SCIPY = 129
 # The stiffness of a sum, against that of the assets in it.
 SUM_STIFFNESS = 3.0
 
@@ -33,6 +36,7 @@ def modes_of(
     shared: Float[np.ndarray, "count assets columns"],
     metric: Float[np.ndarray, "count assets"],
     sums: Float[np.ndarray, "count sums assets"] | None,
+    precision: type,
     *,
     is_root: bool,
 ) -> Modes:
@@ -56,8 +60,12 @@ def modes_of(
 
         scaled = within_ties(scaled) if is_root else within_ties(within_ties(scaled).mT)
     if not is_root:
-        spectrum, basis = np.linalg.eigh(scaled)
-        return Modes(metric, np.maximum(spectrum[:, -assets:], 0), basis[:, :, -assets:], rigid)
+        # The modes serve only the iteration, and so need no more digits than it has.
+        largest = np.maximum(np.abs(scaled).max(axis=(1, 2), keepdims=True), 1e-200)
+        spectrum, basis = _eigenvectors((scaled / largest).astype(precision))
+        return Modes(
+            metric, np.maximum(spectrum[:, -assets:], 0) * largest[:, 0], basis[:, :, -assets:], rigid
+        )
     spectrum, rotation = np.linalg.eigh(scaled.mT @ scaled)
     spectrum = np.where(spectrum > 1e-12 * spectrum.max(axis=1, keepdims=True), spectrum, 0)
     return Modes(
@@ -66,6 +74,24 @@ def modes_of(
         scaled @ (rotation / np.sqrt(np.where(spectrum > 0, spectrum, np.inf))[:, None]),
         rigid,
     )
+
+
+def _eigenvectors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy would work in float64 whatever it is given."""
+    if matrices.shape[1] < WORTH_SCIPY:
+        return np.linalg.eigh(matrices)
+    from scipy.linalg import eigh
+
+    spectra, bases = zip(*(eigh(each, driver="evd", check_finite=False) for each in matrices), strict=True)
+    return np.array(spectra), np.array(bases)
+
+
+def _smallest_eigenvalues(matrices: np.ndarray) -> Float[np.ndarray, "count 1"]:
+    if matrices.shape[1] < WORTH_SCIPY:
+        return np.linalg.eigvalsh(matrices)[:, :1]
+    from scipy.linalg import eigvalsh
+
+    return np.array([eigvalsh(each, subset_by_index=(0, 0), check_finite=False) for each in matrices])
 
 
 def low_rank(risk: DenseRisk) -> Risk:
@@ -90,7 +116,7 @@ def diagonals(
     deviation = np.sqrt(np.where(variances > 0, variances, 1))[:, :, None]
     correlations = matrices / (deviation * deviation.mT)
     np.einsum("caa->ca", correlations)[:] = 1  # a riskless asset then limits no other
-    smallest = np.linalg.eigvalsh(correlations)[:, :1]
+    smallest = _smallest_eigenvalues(correlations)
     shares = np.where(smallest > SINGULAR, smallest, 0) * np.ones(variances.shape)
     if importance is not None:
         for index in np.flatnonzero(smallest > SINGULAR):
@@ -109,7 +135,7 @@ def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.nda
             step = np.linalg.solve(barrier * inverse**2 + np.diag(importance / shares**2), gradient)
             # Each share moves alone towards zero, so that one which is on its way there holds up no other.
             length = 1.0
-            while not _definite(
+            while not is_definite(
                 correlation - np.diag(shares + np.maximum(1.2 * length * step, -0.9 * shares))
             ):
                 length /= 2
@@ -117,11 +143,3 @@ def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.nda
             if gradient @ step < 0.1 * barrier * len(shares):
                 break
     return shares
-
-
-def _definite(matrix: np.ndarray) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True

@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxport.solver.arrays import take
+from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.problems import Outcome, Problems
-from jaxport.solver.search import Bench, Effort, settle, unproven
+from jaxport.solver.search import settle, unproven
 from jaxport.solver.tolerances import GAP_FLOOR_SHARE
 
 

@@ -11,8 +11,10 @@ from jaxport.solver.splitting import diagonals, low_rank, modes_of
 
 # Up to this width a factor covariance is formed, since its block allows a larger diagonal.
 DENSE_WIDTH = 128
+# For a large tree, it is formed and tuned up to this width.
+TUNED_WIDTH = 512
 # Working sets shrink only to these widths and then to powers of four, since each width is a compilation.
-LADDER = (32, 64, DENSE_WIDTH, 512)
+LADDER = (64, DENSE_WIDTH, 512)
 # The first stiffness, as shares of a typical curvature and slope.
 RISK_STIFFNESS, REWARD_STIFFNESS = 0.45, 0.7
 # Padding is made so stiff that it takes no share of the budget.
@@ -47,6 +49,7 @@ class WorkingSet:
         self,
         problems: Problems,
         assets: np.ndarray,
+        width: int,
         focus: Focus,
         precision: type,
         slots: int,
@@ -55,7 +58,7 @@ class WorkingSet:
     ) -> None:
         """`slots` is how many covariances the kernel has room for. `tuned` searches for larger diagonals."""
         self.assets, self.universe = assets, problems.allowed.shape[2]
-        self.width = width_for(len(assets), self.universe)
+        self.width = width
         self.groups = Groups(*(None if part is None else self.columns(part) for part in problems.groups))
         self.in_use = np.unique(problems.scalars.covariance).astype(int)
         periods = problems.allowed.shape[1]
@@ -73,19 +76,28 @@ class WorkingSet:
         self.covariances: Covariances = jax.tree.map(
             lambda part: part.reshape(slots, periods, *part.shape[1:]) if in_order else part[rows], parts
         )
+        self.rank = self.covariances.spectrum.shape[2]
         self._typical_variance = variance[rows].mean(axis=1)
 
-    def _restrict(self, risk: Risk) -> Risk:
-        whole = len(self.assets) == self.universe
-        if isinstance(risk, FactorRisk) and self.width > max(DENSE_WIDTH, padded_width(risk.root.shape[1])):
+    def _restrict(self, risk: Risk, *, tuned: bool) -> Risk:
+        whole, wide = len(self.assets) == self.universe, self.width > DENSE_WIDTH
+        if isinstance(risk, DenseRisk):
+            block = risk if whole else DenseRisk(risk.block(self.assets))
+            return low_rank(block) if wide else block
+        rank = padded_width(risk.root.shape[1])
+        # With many factors, part of the risk that they stand for can move to the diagonal.
+        if wide and self.width > rank * (4 if tuned and risk.specific.any() else 1):
             return risk if whole else FactorRisk(risk.root[self.assets], risk.specific[self.assets])
-        block = risk if whole and isinstance(risk, DenseRisk) else DenseRisk(risk.block(self.assets))
-        return low_rank(block) if isinstance(risk, DenseRisk) and self.width > DENSE_WIDTH else block
+        return DenseRisk(risk.block(self.assets))
 
     def _factorise(
         self, risks: list[Risk], sums: np.ndarray | None, focus: Focus, precision: type, *, tuned: bool
     ) -> tuple[Covariances, np.ndarray]:
-        size, width, risks = len(self.assets), self.width, [self._restrict(risk) for risk in risks]
+        size, width, risks = (
+            len(self.assets),
+            self.width,
+            [self._restrict(risk, tuned=tuned) for risk in risks],
+        )
         factors = [risk for risk in risks if isinstance(risk, FactorRisk)]
         is_root = len(factors) == len(risks)
         if is_root:
@@ -101,11 +113,9 @@ class WorkingSet:
                 ]
             )
             variances, rank = np.einsum("caa->ca", shared).copy(), width
-            diagonal = diagonals(
-                shared, focus.importance(self.assets) if tuned and width <= DENSE_WIDTH else None
-            )
+            diagonal = diagonals(shared, focus.importance(self.assets) if tuned else None)
             np.einsum("caa->ca", shared)[:] -= diagonal
-        modes = modes_of(shared, focus.metric(self.assets, variances), sums, is_root=is_root)
+        modes = modes_of(shared, focus.metric(self.assets, variances), sums, precision, is_root=is_root)
 
         extra, found = modes.rigid.shape[2], modes.spectrum.shape[1]
         coordinates = np.r_[:size, width : width + extra] if extra else slice(size)

@@ -7,10 +7,11 @@ from functools import cache, wraps
 from inspect import signature
 from typing import get_args
 
+import jax
+import numpy as np
 from jaxtyping import AbstractArray, jaxtyped
 
 
-CUR=[]
 @cache
 def arrays_in(annotation):
     """The array types that it offers, if nothing but None may stand in their place."""
@@ -23,8 +24,9 @@ def arrays_in(annotation):
 def check(values, annotations):
     for name, value in values.items():
         arrays = arrays_in(annotations.get(name))
-        if arrays and value is not None and not isinstance(value, arrays):
-            open("/tmp/w/bad","a").write(f"{CUR[-1]} {name} {getattr(value, 'dtype', type(value))} {getattr(value, 'shape', 0)} {arrays[0].__name__[:90]}\n")
+        if arrays and isinstance(value, np.ndarray | jax.Array) and not isinstance(value, arrays):
+            found = f"{getattr(value, 'dtype', type(value))} {getattr(value, 'shape', '')}"
+            raise TypeError(f"{name} is {found}, not {arrays[0].__name__}")
         if isinstance(value, tuple) and hasattr(value, "_fields"):
             # The rows of one record are not those of another.
             with jaxtyped("context"):
@@ -38,10 +40,8 @@ def checked(function):
 
     @wraps(function)
     def checking(*arguments, **keywords):
-        CUR.append(function.__qualname__)
         check(parameters.bind(*arguments, **keywords).arguments, annotations)
         answer = function(*arguments, **keywords)
-        CUR[:]=[function.__qualname__]
         check({"return": answer}, annotations)
         return answer
 

@@ -56,7 +56,7 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(active, periods, kinds)
             continue
         start = np.tile(rules.initial_weights, (LANES, 1))
         problems = Posing([moments], [rules]).pose(grid([SIZE] * LANES, [theta]), slice(0, periods), start)
-        working = WorkingSet(problems, np.arange(ASSETS), Focus(ASSETS), np.float64, slots=1, tuned=True)
+        working = WorkingSet(problems, np.arange(ASSETS), 8, Focus(ASSETS), np.float64, slots=1, tuned=True)
         # Each node holds one of the plans, and has some of its assets decided.
         chosen = np.arange(LANES) % len(plans)
         pieces = problems.pieces_with(plans[chosen]) & problems.allowed

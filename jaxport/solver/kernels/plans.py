@@ -58,13 +58,11 @@ def best_plans(
     ]
     start, prices, trade_prices = (usable(part).astype(float) for part in (start, *multipliers[1:]))
     chosen = Chosen._make([*ends, start, prices, jnp.pad(trade_prices, ((0, 0), (0, 1), (0, 0)))])
-    shared = jax.tree.map(lambda part: part[0] if len(part) == 1 else part, posed.dealing)
-    axes = jax.tree.map(lambda part: None if len(part) == 1 else 0, posed.dealing)
-    weights, prices = jax.vmap(
-        partial(_best_plan, form, width, groups, covariances),
-        in_axes=(jax.tree.map(lambda _: 0, posed)._replace(dealing=axes), 0, 0),
-        axis_name=SUPPORTS,
-    )(posed._replace(dealing=shared), chosen, most_steps)
+    # Each support is handed over as a record of one row.
+    axes = jax.tree.map(lambda part: None if len(part) == 1 else 0, posed)
+    apart = jax.tree.map(lambda part: part if len(part) == 1 else part[:, None], posed)
+    solve = partial(_best_plan, form, width, groups, covariances)
+    weights, prices = jax.vmap(solve, (axes, 0, 0), axis_name=SUPPORTS)(apart, chosen, most_steps)
     return Multipliers(weights, prices, trade_prices)
 
 
@@ -78,7 +76,7 @@ def _best_plan(
     most_steps: Array,
 ) -> tuple[Array, Array]:
     periods, assets = chosen.low.shape
-    each = posed._replace(scalars=posed.scalars[None]).each
+    each, posed = posed.each, jax.tree.map(lambda part: part[0], posed)
     return_weight, risk_weight, turnover_weight, *_, stiffness, covariance = (part[0, 0, 0] for part in each)
     covariance = 0 if len(covariances.diagonal) == 1 else covariance.astype(jnp.int32)
 

@@ -35,7 +35,11 @@ def shared_risk(
 ) -> Float[Array, "rows periods assets"]:
     """Qx, in float64."""
     product = times(weights, covariances.shared)
-    return times(product, covariances.shared.swapaxes(2, 3)) if covariances.is_root else product
+    if not covariances.is_root:
+        return product
+    if covariances.shared.shape[:2] == (1, 1):  # this way round, the root is not copied
+        return (covariances.shared[0, 0] @ product[:, 0].T).T[:, None]
+    return times(product, covariances.shared.swapaxes(2, 3))
 
 
 def by_asset(

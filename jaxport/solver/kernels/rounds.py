@@ -16,6 +16,7 @@ from jaxport.solver.arrays import (
     Findings,
     Form,
     Groups,
+    Links,
     Multipliers,
     Nodes,
     Orders,
@@ -26,6 +27,7 @@ from jaxport.solver.arrays import (
 from jaxport.solver.kernels import branching
 from jaxport.solver.kernels.bound import Bounded, dual_bound, usable
 from jaxport.solver.kernels.envelope import Mixture
+from jaxport.solver.kernels.following import follow, starting_from
 from jaxport.solver.kernels.moving import gather, scatter
 from jaxport.solver.kernels.plans import best_plans
 from jaxport.solver.kernels.pricing import allows, shared_risk
@@ -61,6 +63,7 @@ class State(NamedTuple):
     pool: Nodes
     tally: Tally
     findings: Findings
+    links: Links | None
     head: Int[Array, ""]
     queued: Int[Array, ""]
     diving: Bool[Array, ""]
@@ -89,8 +92,10 @@ class Round:
         self.covariances, self.table, self.nowhere = covariances, table, len(table.scalars)
         self.surveying = orders.surveying > 0
 
-    def _look_up(self, problem: Int[Array, " rows"]) -> tuple[Posed, Covariances]:
+    def _look_up(self, problem: Int[Array, " rows"], links: Links | None) -> tuple[Posed, Covariances]:
         posed = gather(self.table, problem)
+        if links is not None:
+            posed = starting_from(self.form, posed, gather(links.previous, problem))
         return posed, gather(self.covariances, posed.each.covariance[:, 0, 0].astype(jnp.int32))
 
     def __call__(self, state: State) -> State:
@@ -104,7 +109,7 @@ class Round:
             head=(state.head + jnp.where(newest, 0, taken)) % capacity, queued=state.queued - taken
         )
 
-        posed, covariances = self._look_up(nodes.problem)
+        posed, covariances = self._look_up(nodes.problem, state.links)
         allowed, feasible = branching.propagate(form, groups, posed, nodes.allowed)
         iterations = jnp.where(2 * (nodes.depth == 0).sum() > lanes, ROOT_ITERATIONS, ITERATIONS)
         iterations = jnp.where(nodes.age.min() >= OLD_AGE, OLD_ITERATIONS, iterations)
@@ -167,7 +172,9 @@ class Round:
             slots = index * packet + jnp.arange(packet, dtype=jnp.int32)
             at, used = gather(order, jnp.minimum(slots, ranks[-1] - 1)), slots < ranks[-1]
             problem, old = gather(nodes.problem, at), gather(proof, at)
-            plans, loss, exact = self._solve(problem, *gather((nodes.allowed, mixture, steps), at), old)
+            plans, loss, exact = self._solve(
+                state.links, problem, *gather((nodes.allowed, mixture, steps), at), old
+            )
             # Of the plans for one problem, only the first of the best is written.
             beaten = (loss[:, None] > loss) | ((loss[:, None] == loss) & (slots[:, None] > slots))
             best = ~(beaten & (problem[:, None] == problem)).any(axis=1) & (
@@ -184,14 +191,20 @@ class Round:
         return state._replace(tally=tally, findings=state.findings._replace(plan=plan), work=work), proof
 
     def _solve(
-        self, problem: Array, allowed: Array, mixture: Mixture, steps: Array, proof: Proof
+        self,
+        links: Links | None,
+        problem: Array,
+        allowed: Array,
+        mixture: Mixture,
+        steps: Array,
+        proof: Proof,
     ) -> tuple[Array, Array, Proof]:
         """Plans near these relaxations, their losses, and the nodes' bounds at their exact prices.
 
         A relaxation that is settling on a support would end at that very bound.
         """
         form, groups = self.form, self.groups
-        posed, covariances = self._look_up(problem)
+        posed, covariances = self._look_up(problem, links)
         piece = nearest_pieces(form, groups, posed, mixture, proof.bounded.regret)
         exact = best_plans(
             form,
@@ -299,6 +312,11 @@ class Round:
             stiffness,
             nodes.multipliers,
         )
+        if state.links is not None:
+            children = branched.astype(jnp.int32) + kept
+            links, successor, starts = follow(state.links, posed, problem, children, tally, findings, orders)
+            state, branched = state._replace(links=links), branched | starts
+            other = jax.tree.map(lambda new, old: jnp.where(starts, new.T, old.T).T, successor, other)
         pushed = jnp.concatenate([branched, kept])
         ranks = jnp.cumsum(pushed, dtype=jnp.int32)
         places = jnp.where(pushed, (state.head + state.queued + ranks - 1) % capacity, capacity)
@@ -310,7 +328,7 @@ class Round:
 
 
 def run_rounds(
-    held: tuple[Nodes, Tally, Findings],
+    held: tuple[Nodes, Tally, Findings, Links | None],
     groups: Groups,
     covariances: Covariances,
     table: Posed,
@@ -318,7 +336,7 @@ def run_rounds(
     *,
     form: Form,
     sizes: Sizes,
-) -> tuple[tuple[Nodes, Tally, Findings], Float[Array, " report"]]:
+) -> tuple[tuple[Nodes, Tally, Findings, Links | None], Float[Array, " report"]]:
     """Run until the pool is empty or the rounds are spent. Reports `head`, `queued`, `work` and `focus`."""
     asked = Orders(*orders)
     state = State(
@@ -336,4 +354,4 @@ def run_rounds(
     report = jnp.concatenate(
         [jnp.stack([state.head, state.queued]), state.work, state.focus.ravel()], dtype=float
     )
-    return (state.pool, state.tally, state.findings), report
+    return (state.pool, state.tally, state.findings, state.links), report

@@ -1,0 +1,58 @@
+"""What a search is given: how hard to try, and the device and sizes to try it with."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jaxport.solver.arrays import Orders, Sizes
+from jaxport.solver.deadline import Deadline
+from jaxport.solver.device import Capacity, Device
+from jaxport.solver.focus import Focus
+from jaxport.solver.tolerances import GAP_USED
+
+# Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
+FIRST_PLAN_NODES = 50_000
+# With cash and two right-hand sides, these fill whole vector registers. Any wider takes every asset.
+SUPPORT_WIDTHS = (9, 13, 21, 33, 61, 125)
+# Rows in one transfer, where a few cells bring many periods.
+LINKED_CHUNK = 64
+
+
+class Effort(NamedTuple):
+    gap: float
+    node_limit: int
+    deadline: Deadline
+    precision: type
+    first_plan_nodes: int = FIRST_PLAN_NODES
+    noting: bool = False  # whether to say which pieces a better plan could still use
+    surveying: bool = False  # whether to seek no plan, and only note the pieces of all under the ceilings
+
+    def orders(self, rounds: float) -> Orders[float]:
+        """Those about the pool and the tables are left to `Residence`."""
+        return Orders(*[0.0] * len(Orders._fields))._replace(
+            rounds=max(rounds, 1),
+            gap=GAP_USED * self.gap,
+            node_limit=self.node_limit,
+            first_plan_nodes=max(self.first_plan_nodes, self.node_limit),
+            noting=self.noting,
+            surveying=self.surveying,
+        )
+
+
+@dataclass(frozen=True)
+class Bench:
+    """What the searches of one group of cells share, so that they also share their kernels."""
+
+    device: Device
+    focus: Focus
+    crowd: int  # how many problems come at a time
+    slots: int  # how many covariances
+    most_held: int
+    linked: bool = False  # whether its kernels can go on from one period to the next
+
+    def capacity(self, entries: int) -> Capacity:
+        capacity = self.device.capacity(entries, self.crowd)
+        return capacity._replace(chunk=min(LINKED_CHUNK, capacity.problems)) if self.linked else capacity
+
+    def sizes(self, width: int, lanes: int) -> Sizes:
+        support = min(next((size for size in SUPPORT_WIDTHS if size >= self.most_held), width), width)
+        return Sizes(lanes, max(lanes // 4, min(lanes, 4)), support)

@@ -1,0 +1,63 @@
+"""When a search moves to a narrower working set, and when it tunes one.
+
+Each is worth what it would save on the nodes that are likely to come. The costs are rough nanoseconds on one
+core. They stand in for a clock, so that a search is repeatable.
+"""
+
+from dataclasses import dataclass
+
+from jaxport.solver.workset import DENSE_WIDTH, LADDER, TUNED_WIDTH
+
+ROUND_COST, ENTRY_COST, PRODUCT_COST = 150_000, 130, 0.7
+IDLE_LANES = 8  # a product costs as if it had this many more rows
+MOVING_COST, FACTORISING_COST = 1_200_000, 0.6
+TUNING_COST, TUNING_STEP_COST = 5, 2_000_000
+# Each width is a compilation. Any but the narrowest must save this too, so that short sweeps compile few.
+RUNG_COST = 40_000_000
+LONGEST_CALL = 50_000_000
+# The working set is made again each time the work has multiplied by this.
+REVIEW_SPACING = 3
+# An open node brings at least this many more, and at most this many, however many have gone before.
+FEWEST_TO_COME, MOST_TO_COME, FEWEST_ROUNDS = 2, 20, 3
+
+
+@dataclass
+class Pace:
+    periods: int
+    covariances: int = 1  # of the present working set
+    lanes: int = 1  # likewise
+    nodes: int = 0  # so far
+    work: float = 0.0
+    next_review: float = 0.0
+
+    def round_cost(self, width: int, rank: int) -> float:
+        entries = (self.lanes + IDLE_LANES) * self.periods * width
+        return ROUND_COST + entries * (ENTRY_COST + PRODUCT_COST * min(rank, width))
+
+    def to_come(self, queued: int) -> float:
+        """In rounds."""
+        nodes = FEWEST_TO_COME * queued + min(self.nodes, MOST_TO_COME * queued)
+        return max(nodes / self.lanes, FEWEST_ROUNDS)
+
+    def building_cost(self, width: int, rank: int) -> float:
+        return MOVING_COST + self.covariances * FACTORISING_COST * width * min(rank, width) ** 2
+
+    def tuning_cost(self, assets: int) -> float:
+        return self.covariances * (TUNING_STEP_COST + TUNING_COST * assets**3)
+
+    def tunes(self, assets: int, width: int, queued: int) -> bool:
+        """A wide set is tuned only for trees that have grown, since roots gain little by it."""
+        rounds = (
+            self.to_come(queued)
+            if width <= DENSE_WIDTH
+            else min(self.to_come(queued), self.nodes / self.lanes)
+        )
+        return width <= TUNED_WIDTH and rounds * self.round_cost(width, width) >= self.tuning_cost(assets)
+
+    def narrows(self, width: int, rank: int, narrower: int, queued: int) -> bool:
+        saved = self.to_come(queued) * (self.round_cost(width, rank) - self.round_cost(narrower, rank))
+        return saved >= self.building_cost(narrower, rank) + RUNG_COST * (narrower > LADDER[0])
+
+    def plan_review(self, assets: int, width: int, rank: int) -> None:
+        cost = self.building_cost(width, rank) + self.tuning_cost(assets) * (width <= DENSE_WIDTH)
+        self.next_review = max(REVIEW_SPACING * self.work, self.work + 2 * cost)
