@@ -21,6 +21,8 @@ from jaxport.solver.tolerances import HUGE, TINY
 from jaxport.solver.usage import by_row, pieces_of, total
 
 OVER_RELAXATION = 1.6
+# Prices take about this fraction of the step that would meet their limits.
+PRICE_RESIDUAL = 2.0
 
 
 class Iterate(NamedTuple):
@@ -159,11 +161,19 @@ class Splitting:
             point, tangent[..., : self.assets], prices._replace(budget=price), trade_prices
         ), mixture.weights
 
-    def stiffening(self, weights: Array, tangent: Array, next_weights: Array) -> Array:
-        """Stiffer if the half-steps disagree by more than they move, and softer if by less."""
+    def stiffening(self, before: Iterate, after: Iterate, weights: Array, next_weights: Array) -> Array:
+        """Stiffer if the half-steps disagree by more than they move, and softer if by less.
+
+        A price that is still moving stands for a limit that the weights pass, which is a disagreement too.
+        """
         metric = self.covariances.metric[..., : self.assets]
+        apart = (after.tangent - weights) ** 2
+        if self.form.has_side_limits or after.trade_prices.shape[1]:
+            old, new = (self._priced(each.prices, each.trade_prices) for each in (before, after))
+            pushed = jnp.abs(new.slope - old.slope) + jnp.abs(new.buying - old.buying)
+            apart += (PRICE_RESIDUAL * self.asset_step * pushed) ** 2
         disagreement, movement = (
-            (metric * (other - weights) ** 2).sum(axis=(1, 2)) for other in (tangent, next_weights)
+            (metric * part).sum(axis=(1, 2)) for part in (apart, (next_weights - weights) ** 2)
         )
         settled = 100 * jnp.finfo(self.precision).eps ** 2
         return median(0.4, jnp.sqrt(jnp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5)
@@ -183,15 +193,16 @@ def relax(
     """Iterate in the precision of `covariances.metric`. Nothing here needs to be exact, or even finite."""
     splitting = Splitting(form, groups, covariances, posed, allowed, stiffness)
     start = splitting.start(multipliers)
-    iterate, weights = lax.fori_loop(
-        0,
-        iterations,
-        lambda _, carried: splitting.advance(carried[0]),
-        (start, jnp.zeros_like(start.tangent)),
+
+    def advance(_: int, carried: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
+        return *splitting.advance(carried[0]), carried[0]
+
+    iterate, weights, before = lax.fori_loop(
+        0, iterations, advance, (start, jnp.zeros_like(start.tangent), start)
     )
     mixture = splitting.mixture(iterate)
     return Relaxed(
         Multipliers(iterate.tangent, jnp.concatenate(iterate.prices, axis=-1), iterate.trade_prices),
-        stiffness * splitting.stiffening(weights, iterate.tangent, mixture.weights),
+        stiffness * splitting.stiffening(before, iterate, weights, mixture.weights),
         mixture,
     )

@@ -39,6 +39,8 @@ from jaxport.solver.usage import account, cutoffs, pieces_of, total
 ROOT_ITERATIONS, ITERATIONS = 16, 10
 # Nodes this old are nearly linear or nearly tied, and get long rounds if they have a round to themselves.
 OLD_AGE, OLD_ITERATIONS = 4, 60
+# Limits that tie periods together pass their prices along slowly, and get this many times as many.
+TIED_ITERATIONS = 6
 # A node is branched once its relaxation is known to within this many times the rise that would prune it,
 CONVERGED = 2
 # or after this many rounds. A root has longer, since its bound fixes assets for the whole tree.
@@ -113,6 +115,8 @@ class Round:
         allowed, feasible = branching.propagate(form, groups, posed, nodes.allowed)
         iterations = jnp.where(2 * (nodes.depth == 0).sum() > lanes, ROOT_ITERATIONS, ITERATIONS)
         iterations = jnp.where(nodes.age.min() >= OLD_AGE, OLD_ITERATIONS, iterations)
+        if allowed.shape[1] > 1 and (form.has_side_limits or groups.frozen is not None):
+            iterations *= TIED_ITERATIONS
         relaxed = relax(
             groups, covariances, posed, allowed, nodes.multipliers, nodes.stiffness, iterations, form=form
         )
