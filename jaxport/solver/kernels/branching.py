@@ -62,7 +62,7 @@ def propagate(
         allowed = jnp.where(anywhere(possible <= low) & may, allowed & flagged, allowed)
         return (
             allowed,
-            ((certain <= high) & (possible >= low)).all(axis=2, keepdims=True),
+            ((certain <= high) & (possible >= low) & (low <= high)).all(axis=2, keepdims=True),
             (high - certain)[..., :1],
         )
 

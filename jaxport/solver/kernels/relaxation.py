@@ -175,7 +175,7 @@ class Splitting:
         disagreement, movement = (
             (metric * part).sum(axis=(1, 2)) for part in (apart, (next_weights - weights) ** 2)
         )
-        settled = 100 * jnp.finfo(self.precision).eps ** 2
+        settled = max(100 * jnp.finfo(self.precision).eps ** 2, 1e-20)
         return median(0.4, jnp.sqrt(jnp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5)
 
 

@@ -52,7 +52,7 @@ STALLED_AGE = 60
 # A root that may not branch iterates until its bound is this near its relaxation's optimum, relatively.
 ROOT_ACCURACY = 1e-4
 # How far a node may adapt its stiffness. With no plan in sight, prices must be free to run away.
-STIFFNESS_RANGE, PLANLESS_STIFFNESS = 1e3, 1e9
+STIFFNESS_RANGE, PLANLESS_STIFFNESS, SOFTEST = 1e3, 1e9, 0.3
 # Deep in a tree, rounding seldom finds a better plan. It fills spare lanes, and one round in this many.
 ROUNDING_INTERVAL = 3
 # Of the support solver. A step may settle only one weight, so a support that could close its node gets more.
@@ -92,6 +92,8 @@ class Round:
     ) -> None:
         self.form, self.sizes, self.groups, self.orders = form, sizes, groups, orders
         self.covariances, self.table, self.nowhere = covariances, table, len(table.scalars)
+        self.periods = table.gain.shape[1]
+        self.tied = self.periods > 1 and (form.has_side_limits or groups.frozen is not None)
         self.surveying = orders.surveying > 0
 
     def _look_up(self, problem: Int[Array, " rows"], links: Links | None) -> tuple[Posed, Covariances]:
@@ -115,8 +117,7 @@ class Round:
         allowed, feasible = branching.propagate(form, groups, posed, nodes.allowed)
         iterations = jnp.where(2 * (nodes.depth == 0).sum() > lanes, ROOT_ITERATIONS, ITERATIONS)
         iterations = jnp.where(nodes.age.min() >= OLD_AGE, OLD_ITERATIONS, iterations)
-        if allowed.shape[1] > 1 and (form.has_side_limits or groups.frozen is not None):
-            iterations *= TIED_ITERATIONS
+        iterations *= TIED_ITERATIONS if self.tied else 1
         relaxed = relax(
             groups, covariances, posed, allowed, nodes.multipliers, nodes.stiffness, iterations, form=form
         )
@@ -261,7 +262,7 @@ class Round:
         )
 
         overdue = nodes.age >= jnp.where(root, ROOT_PATIENCE, PATIENCE)
-        patience = INTEGRAL_PATIENCE if allowed.shape[1] == 1 else PLAN_PATIENCE
+        patience = INTEGRAL_PATIENCE if self.periods == 1 else PLAN_PATIENCE
         ripe = jnp.where(
             division.fractional,
             overdue | (looseness < CONVERGED * (cutoff - bounded.bound)),
@@ -299,9 +300,9 @@ class Round:
         )
 
         stiffest = jnp.where(planless, PLANLESS_STIFFNESS, STIFFNESS_RANGE).astype(nodes.stiffness.dtype)
-        stiffness = jnp.where(
-            nodes.stiffness > 1 / STIFFNESS_RANGE, jnp.minimum(nodes.stiffness, stiffest), 1 / STIFFNESS_RANGE
-        )
+        # A node that has settled may become far too soft for its children, or for the ties between periods.
+        softest = jnp.where(branched | self.tied, SOFTEST, 1 / STIFFNESS_RANGE).astype(stiffest.dtype)
+        stiffness = jnp.where(nodes.stiffness > softest, jnp.minimum(nodes.stiffness, stiffest), softest)
         child = nodes.place * jnp.array([1, 1, 0], jnp.int32) + jnp.array([0, 1, 0], jnp.int32)
         # A NaN compares as false, so it never raises a bound.
         raised = [
