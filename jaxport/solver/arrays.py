@@ -208,6 +208,26 @@ class Links(NamedTuple, Generic[Array]):
         )
 
 
+class Walks(NamedTuple, Generic[Array]):
+    """Models for the search by swaps. Over the held assets, with the total s of their weights,
+
+    value = risk_weight x'Vx + budgeting s^2 / 2 + anchoring'x^2 / 2 + slope'x + their charges.
+    """
+
+    covariance: Int[Array, "*rows"]
+    risk_weight: Float[Array, "*rows"]
+    budgeting: Float[Array, "*rows"]
+    cardinality: Float[Array, "*rows"]
+    seed: Float[Array, "*rows"]
+    anchoring: Float[Array, "*rows assets"]
+    slope: Float[Array, "*rows assets"]
+    charge: Float[Array, "*rows assets"]
+    low: Float[Array, "*rows assets"]
+    high: Float[Array, "*rows assets"]
+    enters_from: Int[Array, "*rows assets"]  # the first move at which it may be bought
+    start: Int[Array, "*rows slots"]  # the assets held; negative for none
+
+
 class Orders(NamedTuple, Generic[Part]):
     """What the host asks of one call, and where the pool's queue stands. They travel as one array."""
 

@@ -33,7 +33,9 @@ def explain(
     if counts.turnover or counts.shortfall or posing.form.trading or posing.frozen is not None:
         keys.extend(previous.T)
     _, first, same = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
-    effort = effort._replace(gap=ANY_PLAN, node_limit=CLASH_NODES, first_plan_nodes=CLASH_NODES)
+    effort = effort._replace(
+        gap=ANY_PLAN, node_limit=CLASH_NODES, swapping=False, first_plan_nodes=CLASH_NODES
+    )
     inquiry = Inquiry(posing, cells.take(first), span, previous[first], bench, effort)
     return inquiry.messages()[same.ravel()]
 

@@ -14,6 +14,9 @@ MOVING_COST, FACTORISING_COST = 1_200_000, 0.6
 TUNING_COST, TUNING_STEP_COST = 5, 2_000_000
 # Each width is a compilation. Any but the narrowest must save this too, so that short sweeps compile few.
 RUNG_COST = 40_000_000
+LONG_SEARCH = 300_000_000
+# At this gap or more, a long search gives this many times its own work to the search by swaps.
+HOPELESS_GAP, SWAPPING_SHARE = 0.3, 2.0
 LONGEST_CALL = 50_000_000
 # The working set is made again each time the work has multiplied by this.
 REVIEW_SPACING = 3
@@ -29,6 +32,7 @@ class Pace:
     nodes: int = 0  # so far
     work: float = 0.0
     next_review: float = 0.0
+    last_swapped: float = 0.0
 
     def round_cost(self, width: int, rank: int) -> float:
         entries = (self.lanes + IDLE_LANES) * self.periods * width
@@ -57,6 +61,17 @@ class Pace:
     def narrows(self, width: int, rank: int, narrower: int, queued: int) -> bool:
         saved = self.to_come(queued) * (self.round_cost(width, rank) - self.round_cost(narrower, rank))
         return saved >= self.building_cost(narrower, rank) + RUNG_COST * (narrower > LADDER[0])
+
+    @property
+    def is_long(self) -> bool:
+        return self.work >= LONG_SEARCH
+
+    def swapping(self, gap: float) -> float:
+        """The work to give to a local search now. The wider the gap, the less the tree is likely to find."""
+        if not self.is_long:
+            return 0.0
+        since, self.last_swapped = self.work - self.last_swapped, self.work
+        return since * min(gap / HOPELESS_GAP, 1) * SWAPPING_SHARE
 
     def plan_review(self, assets: int, width: int, rank: int) -> None:
         cost = self.building_cost(width, rank) + self.tuning_cost(assets) * (width <= DENSE_WIDTH)

@@ -10,13 +10,18 @@ import numpy as np
 from jaxtyping import UInt8
 
 from jaxport.solver.arrays import Form, Multipliers, Nodes, take
+from jaxport.solver.deadline import Deadline
 from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.pacing import LONGEST_CALL, Pace
 from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.residence import Residence
+from jaxport.solver.swaps import suggestions
 from jaxport.solver.tolerances import GAP_USED
 from jaxport.solver.usage import cutoffs
 from jaxport.solver.workset import LADDER, WorkingSet, pad_columns, padded_width, width_for
+
+# A tree that is within this gap soon finds its best plan by itself.
+SWAPPING_GAP = 0.01
 
 
 class Search:
@@ -62,7 +67,9 @@ class Search:
 
     def _stretch(self, nodes: Nodes, assets: np.ndarray, width: int) -> tuple[Nodes, np.ndarray, int]:
         """Search in one working set until another would be better. Gives the open nodes, and its width."""
-        bench, found, effort, pace = self.bench, self.found, self.effort, self.pace
+        found, effort, pace = self.found, self.effort, self.pace
+        # A few problems get wider rounds once their trees have grown enough to pay for compiling them.
+        bench = replace(self.bench, crowd=max(self.bench.crowd, len(nodes.bound) * pace.is_long))
         kept = self._in_play(nodes, assets) if pace.nodes or width < len(assets) else np.arange(len(assets))
         kept = kept if len(kept) else np.arange(1)
         nodes, assets = narrowed(nodes, kept, width, self.problems.form), assets[kept]
@@ -84,7 +91,30 @@ class Search:
         if effort.noting:
             self._note(rows, residence.unexplored(), working)
         residence.leave()
-        return self._sift(nodes, working) if len(nodes.bound) else nodes, assets, width
+        nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
+        if effort.swapping and self.periods == 1 and not problems.form.trading and not effort.surveying:
+            self._swap(rows, problems, nodes, working)
+        return nodes, assets, width
+
+    def _swap(self, rows: np.ndarray, problems: Problems, nodes: Nodes, working: WorkingSet) -> None:
+        """Look for better plans, for the problems that have stopped short and for those that are going on long."""
+        found, effort, bound = self.found, self.effort, self.set_aside.copy()
+        np.minimum.at(bound, nodes.problem, nodes.bound)
+        gap, work = self.problems.gap(found.loss, bound)[rows], 0.0
+        wanted = (gap > effort.gap) & ~np.isin(rows, nodes.problem)
+        if (gap > SWAPPING_GAP).any():
+            work = self.pace.swapping(gap.max())
+            wanted |= (gap > SWAPPING_GAP) & (work > 0)
+        if not wanted.any():
+            return
+        rows, hard = rows[wanted], problems.take(np.flatnonzero(wanted))
+        part = take(found, rows)
+        confined = suggestions(self.bench, working, hard, part, work, effort.deadline, seed=self.pace.nodes)
+        brief = Effort(
+            effort.gap, 0, Deadline.after(None, self.bench.device), effort.precision, swapping=False
+        )
+        Search(self.bench, confined, part, brief).run()
+        found.offer(rows, part.plan, part.loss)
 
     def _run(self, residence: Residence, rows: np.ndarray) -> tuple[Nodes, int] | None:
         effort, pace, lanes, working = self.effort, self.pace, residence.sizes.lanes, residence.working
