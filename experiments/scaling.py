@@ -60,9 +60,7 @@ def timed_sweep(cells: int, workers: int) -> Timing:
 
     timing, solve = Timing(), sweep._solve
 
-    def watched(
-        job: Any, schedule: Any, solvers: Any, began: float, keep: Callable, advance: Callable
-    ) -> None:
+    def watched(job: Any, schedule: Any, solvers: Any, began: float, keep: Callable, todo: Any) -> None:
         def watched_keep(shard: Any) -> None:
             off_processor = time.perf_counter() - time.thread_time()
             keep(shard)
@@ -70,7 +68,7 @@ def timed_sweep(cells: int, workers: int) -> Timing:
             timing.shards += 1
 
         wall, processor = time.perf_counter(), time.process_time()
-        solve(job, schedule, solvers, began, watched_keep, advance)
+        solve(job, schedule, solvers, began, watched_keep, todo)
         timing.solving, timing.processor = time.perf_counter() - wall, time.process_time() - processor
 
     with tempfile.TemporaryDirectory() as folder, patch.object(sweep, "_solve", watched):

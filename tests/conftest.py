@@ -37,6 +37,14 @@ def scripted(monkeypatch, tmp_path):
 
 
 @pytest.fixture
+def quick_build(monkeypatch):
+    """Kernels that compile in half the time and run slowly, for tests of many small shapes."""
+    from jaxport.solver import compilation
+
+    monkeypatch.setitem(compilation.CPU_OPTIONS, "xla_backend_optimization_level", 0)
+
+
+@pytest.fixture
 def small_shards(monkeypatch):
     """Four cells to a shard, however fast or slow the machine is."""
     monkeypatch.setattr(schedule.Schedule, "_size", lambda *_: 4)

@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import jaxport
+from jaxport import progress
 from jaxport.cli.ordering import example_command
 from jaxport.errors import InputError
 
@@ -35,15 +36,21 @@ def init(args: Namespace) -> int:
 
 
 def sweep(args: Namespace) -> int:
-    from jaxport.cli.config import read_config
+    from jaxport.cli.toml import read_toml
 
-    market, mandate, keywords = read_config(args.config.expanduser())
-    flags = {"workers": args.workers, "address": args.address, "device": args.device}
-    keywords |= {name: value for name, value in flags.items() if value is not None}
-    out = args.out.expanduser()
-    result = jaxport.sweep(market, mandate, out=out, fresh=args.fresh, **keywords)
-    result.to_csv(out)
-    page = result.to_html(out / "report.html")
+    config, out = args.config.expanduser(), args.out.expanduser()
+    solver = read_toml(config).get("solver")
+    with progress.shown(False if isinstance(solver, dict) and solver.get("progress") is False else None):
+        progress.report("reading")
+        from jaxport.cli.config import read_config
+
+        market, mandate, keywords = read_config(config)
+        flags = {"workers": args.workers, "address": args.address, "device": args.device}
+        keywords |= {name: value for name, value in flags.items() if value is not None}
+        result = jaxport.sweep(market, mandate, out=out, fresh=args.fresh, **keywords)
+        progress.report("writing the report")
+        result.to_csv(out)
+        page = result.to_html(out / "report.html")
     print(result.summary())
     is_plan = "realised_wealth" not in result.cells
     last = "weights.csv and trades.csv" if is_plan else "and weights.csv"

@@ -11,6 +11,7 @@ from jaxport.errors import InputError, suggestion
 from jaxport.estimation import markets
 from jaxport.estimation.returns import compound, to_returns
 from jaxport.model.market import Market
+from jaxport.progress import report
 from jaxport.reading.frames import notices_of, rows_between, select_assets
 from jaxport.reading.options import READ_KEYS, read_options
 from jaxport.reading.paths import expand_home
@@ -67,6 +68,7 @@ def market_from_config(data: Mapping[str, Any], estimate: Mapping[str, Any], fol
         returns = returns[rows_between(returns.index, start, end)]
         returns.attrs["notices"] = notices
         returns = returns if period is None else compound(returns, period)
+    report("estimating")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", markets.SingularCovarianceWarning)  # it is also a notice
         return METHODS[method](returns, **keywords)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxport.model.grid import Grid
 from jaxport.model.records import Moments, Plans, SolverSettings, Status
 from jaxport.model.study import Study
+from jaxport.progress import report
 from jaxport.results.tables import build_tables
 from jaxport.run.schedule import Task
 from jaxport.store.shards import Origin, SolvedShard
@@ -53,13 +54,19 @@ class Job:
     def solve(self, task: Task) -> Plans:
         from jaxport.solver.policies import solve_cells
 
+        report("preparing the models")
         cells = self.grid.cells(task.ids)
         models, positions = np.unique(cells.model, return_inverse=True)
         moments: list[Moments] = [self.study.moments(self.grid.models[model]) for model in models]
         settings = replace(self.settings, time_limit=task.seconds)
         variants, places = np.unique(cells.variant, return_inverse=True)
         cells = replace(cells, model=positions, variant=places)
-        return solve_cells(moments, self.grid.variants.take(variants), cells, settings, self.study.realised)
+        rules = self.grid.variants.take(variants)
+
+        def watch(stage: str, share: float) -> None:
+            report(stage, share * len(cells))
+
+        return solve_cells(moments, rules, cells, settings, self.study.realised, watch)
 
     def give_up(self, ids: np.ndarray, why: str) -> SolvedShard:
         """A shard in which these cells are `failed`."""

@@ -1,7 +1,6 @@
 """`sweep`: solve every cell of a grid, here or on Ray, and keep the work in a run folder."""
 
 import platform
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -21,6 +20,7 @@ from jaxport.model.market import Market
 from jaxport.model.misspelling import suggests_keywords
 from jaxport.model.records import SolverSettings
 from jaxport.model.study import build_study
+from jaxport.progress import count, report, shown
 from jaxport.result import Result
 from jaxport.results.info import RunInfo
 from jaxport.results.tables import benchmarks
@@ -93,7 +93,7 @@ def sweep(
         gpus_per_worker: a fraction, to put several workers on each GPU.
         out: the run folder. Work already in it is kept, and `load(out)` reads it back.
         fresh: first remove the run in `out`. Files that jaxport did not write stay.
-        progress: whether to show a progress bar. By default, only on a terminal.
+        progress: whether to show what is being done, and a bar. By default, only on a terminal.
 
     Raises:
         InputError: for input that cannot be used, before anything is compiled.
@@ -107,33 +107,33 @@ def sweep(
     )
     verify = keywords.whole_number("verify", verify, least=0)
     fresh = keywords.flag("fresh", fresh)
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    progress = on_terminal if progress is None else keywords.flag("progress", progress)
-    study = build_study(market, mandate)
-    grid = build_grid(
-        study,
-        cardinality=cardinality,
-        risk_aversion=risk_aversion,
-        model=model,
-        policy=policy,
-        vary=vary,
-        scenarios=scenarios,
-        draws=draws,
-        seed=seed,
-        drift=drift,
-    )
-    asked = asdict(settings) | asdict(where) | {"verify": verify, "draws": int(draws), "seed": int(seed)}
-    info = RunInfo.of(
-        study,
-        cells_requested=len(grid),
-        complete=False,
-        settings=asked,
-        versions=_versions(),
-        varied=list(grid.variants.axes),
-    )
-    baselines, first_period = benchmarks(study), FirstPeriod.of(study, grid.models)
-
     with ExitStack() as stack:
+        stack.enter_context(shown(None if progress is None else keywords.flag("progress", progress)))
+        report("preparing")
+        study = build_study(market, mandate)
+        grid = build_grid(
+            study,
+            cardinality=cardinality,
+            risk_aversion=risk_aversion,
+            model=model,
+            policy=policy,
+            vary=vary,
+            scenarios=scenarios,
+            draws=draws,
+            seed=seed,
+            drift=drift,
+        )
+        asked = asdict(settings) | asdict(where) | {"verify": verify, "draws": int(draws), "seed": int(seed)}
+        info = RunInfo.of(
+            study,
+            cells_requested=len(grid),
+            complete=False,
+            settings=asked,
+            versions=_versions(),
+            varied=list(grid.variants.axes),
+        )
+        baselines, first_period = benchmarks(study), FirstPeriod.of(study, grid.models)
+
         if out is None and len(grid) * len(study.period_labels) > MOST_IN_MEMORY:
             out = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxport-"))
         # Hashing a large market takes time, and only a folder has any use for it.
@@ -150,14 +150,15 @@ def sweep(
             shards.append(folder.save(shard) if folder else shard)
 
         if len(todo):
+            report("starting the workers" if where.uses_ray else "starting the solver")
             with _workers(job, where, most=len(todo)) as started:
                 if folder:
                     folder.describe(info, workers_of(shards), baselines, first_period)
-                schedule = _schedule(job, todo, paced=bool(folder or progress or where.uses_ray))
-                with _progress_bar(todo, len(grid), shown=progress) as advance:
-                    _solve(job, schedule, started, began, keep, advance)
+                schedule = _schedule(job, todo, paced=bool(folder or where.uses_ray))
+                _solve(job, schedule, started, began, keep, todo)
                 info = replace(info, notices=[*info.notices, *started.notices])
 
+        report("gathering the tables")
         parts = best_rows(shards, settings.gap)
         solvers = workers_of([shard for shard, _ in parts])
         info = replace(info, complete=True, devices=[each["device"] for each in solvers])
@@ -166,6 +167,7 @@ def sweep(
         if verify:
             from jaxport.checks.verify import verify_sample
 
+            report("checking")
             checks = verify_sample(
                 study, grid, tables, count=verify, seed=int(seed), gap=settings.gap, drift=settings.drift
             )
@@ -181,8 +183,13 @@ def _solve(
     workers: "RayWorkers | ThisProcess",
     began: float,
     keep: Callable[[SolvedShard], None],
-    advance: Callable[[np.ndarray], None],
+    todo: np.ndarray,
 ) -> None:
+    # A cell that gets a second try counts once.
+    waiting, saved = np.zeros(len(job.grid), dtype=bool), len(job.grid) - len(todo)
+    waiting[todo] = True
+    count(saved, len(waiting))
+
     def hand_out() -> None:
         while workers.has_idle and (task := schedule.take(time.monotonic() - began, workers.size)):
             workers.submit(task)
@@ -198,7 +205,8 @@ def _solve(
             hand_out()  # no worker waits for the disk
             if shard:
                 keep(shard)
-                advance(shard.ids)
+                saved, waiting[shard.ids] = saved + int(np.count_nonzero(waiting[shard.ids])), False
+                count(saved, len(waiting))
 
 
 def _schedule(job: Job, todo: np.ndarray, *, paced: bool) -> Schedule:
@@ -226,24 +234,6 @@ def _workers(job: Job, where: keywords.Placement, *, most: int) -> Iterator["Ray
             yield workers
     else:
         yield ThisProcess(job)
-
-
-@contextmanager
-def _progress_bar(todo: np.ndarray, total: int, *, shown: bool) -> Iterator[Callable[[np.ndarray], None]]:
-    if not shown:
-        yield lambda ids: None
-        return
-    from tqdm import tqdm
-
-    done = np.ones(total, dtype=bool)
-    done[todo] = False
-    with tqdm(total=total, initial=total - len(todo), unit=" cells", smoothing=0, dynamic_ncols=True) as bar:
-
-        def advance(ids: np.ndarray) -> None:
-            bar.update(np.count_nonzero(~done[ids]))  # a cell that gets a second try counts once
-            done[ids] = True
-
-        yield advance
 
 
 @cache

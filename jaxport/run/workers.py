@@ -6,17 +6,21 @@ import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 import jaxport
 from jaxport.errors import InputError
+from jaxport.progress import is_watched, report
 from jaxport.run import cluster
 from jaxport.run.job import Answer, Delivery, Job, reason
 from jaxport.run.keywords import MOST_WORKERS, Placement
 from jaxport.run.schedule import Task
 
 POLL_SECONDS = 1.0
+MOST_ASKED = 64  # about their progress. With more workers, finished shards keep the bar moving
 RESIZE_SECONDS = 5.0  # between looks at which nodes the cluster has
 # How long to go without a single worker: when no node could hold one (an autoscaler looks every 5 s);
 # when the nodes are busy or have been lost; and when an autoscaler has been seen to start machines.
@@ -69,6 +73,9 @@ class RayWorkers:
         self._starting: dict[Any, Any] = {}  # the reference of each call -> its actor
         self._busy: dict[Any, tuple[Any, Task]] = {}
         self._idle: list[Any] = []
+        self._asked: dict[Any, Any] = {}  # for each call, the latest question about its progress
+        self._said: dict[Any, tuple[str, float]] = {}
+        self._last_asked = 0.0
         self._failed_starts = self._most_room = 0
         self._notices: list[str] = []
         self._request = self._choose_request(job.settings.device)
@@ -106,7 +113,25 @@ class RayWorkers:
             if call in self._starting:
                 self._welcome(call)
         self._check_patience()
+        if is_watched():
+            self._ask_progress()
         return outcomes
+
+    def _ask_progress(self) -> None:
+        """Report what the workers last said, and ask again. No answer is waited for."""
+        self._asked = {call: question for call, question in self._asked.items() if call in self._busy}
+        self._said = {call: answer for call, answer in self._said.items() if call in self._busy}
+        if time.monotonic() - self._last_asked >= POLL_SECONDS:
+            self._last_asked = time.monotonic()
+            for call, (actor, _) in islice(self._busy.items(), MOST_ASKED):
+                if call in self._asked:
+                    with contextlib.suppress(self._ray.exceptions.RayError):
+                        self._said[call] = self._ray.get(self._asked[call], timeout=0)
+                self._asked[call] = actor.progress.remote()
+        stage = mode(stage for stage, _ in self._said.values()) if self._said else "solving"
+        report(
+            stage if self._busy else "starting the workers", sum(cells for _, cells in self._said.values())
+        )
 
     def close(self) -> None:
         for actor in [*self._idle, *self._starting.values(), *(actor for actor, _ in self._busy.values())]:
@@ -168,7 +193,8 @@ class RayWorkers:
         self._wanted = min(self._where.workers or max(self._room, 1), self._most)
         gpus = self._request.amount if self._request.resource == "GPU" else 0
         for _ in range(self._wanted - len(self._starting) - len(self._busy) - len(self._idle)):
-            actor = self._actor.options(num_cpus=0 if gpus else 1, num_gpus=gpus).remote()
+            # Its second thread answers about progress while the first solves.
+            actor = self._actor.options(num_cpus=0 if gpus else 1, num_gpus=gpus, max_concurrency=2).remote()
             # Inside a list, the job is not unpickled until the worker has checked its version.
             call = actor.start.remote(jaxport.__version__, self._environment(gpus), [self._job])
             self._starting[call] = actor
@@ -242,6 +268,8 @@ def _machines_starting() -> bool:
 def _worker_class() -> type:
     # Made inside a function, the class travels as code. It can then report a missing or different jaxport.
     class JaxportWorker:
+        latest: Any = None
+
         def start(self, version: str, environment: dict[str, str | None], job: list[Any]) -> tuple[str, str]:
             """Get ready. Gives the device, or else why this worker cannot be used."""
             import socket
@@ -274,6 +302,13 @@ def _worker_class() -> type:
             return device, ""
 
         def solve(self, task: Any) -> Any:
-            return self.job.attempt(task, packed=True, worker=self.name)
+            from jaxport.progress import Progress, reported_to
+
+            self.latest = Progress()
+            with reported_to(self.latest):
+                return self.job.attempt(task, packed=True, worker=self.name)
+
+        def progress(self) -> tuple[str, float]:
+            return (self.latest.stage, self.latest.in_hand) if self.latest else ("starting", 0.0)
 
     return JaxportWorker

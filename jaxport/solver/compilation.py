@@ -11,7 +11,7 @@ import platform
 import stat
 import tempfile
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from importlib import import_module
@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from jax._src.config import traceback_in_locations_limit
 from jax.experimental import serialize_executable
 from platformdirs import user_cache_path
 
@@ -36,9 +37,9 @@ CPU_OPTIONS: dict[str, Any] = {
 # The least recently used go first. A kernel takes about half a megabyte.
 MOST_STORED = 400
 
-WATCH_SECONDS = 0.1
+WATCH_SECONDS = 0.5
 
-_loaded: dict[tuple, jax.stages.Compiled] = {}
+_loaded: dict[tuple, Future[jax.stages.Compiled]] = {}
 
 
 class Kernel(NamedTuple):
@@ -71,37 +72,39 @@ def jax_settings(device: jax.Device) -> Iterator[None]:
         yield
 
 
-def compiled(
-    kernel: Kernel, device: jax.Device, arguments: tuple, watch: Callable[[str], None]
-) -> jax.stages.Compiled:
-    """The kernel, compiled for the shapes of these arguments."""
+def foresee(kernel: Kernel, device: jax.Device, arguments: tuple) -> Future[jax.stages.Compiled]:
+    """Begin to load or compile the kernel for the shapes of these arguments, in a thread of its own.
+
+    Kernels then compile side by side. XLA cannot be interrupted, but the caller stays free for Ctrl-C.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     key = (kernel, device, structure, *[(leaf.shape, leaf.dtype) for leaf in leaves])
-    if key not in _loaded:
-        folder = private_folder()
-        name = hashlib.sha256(repr((_build(device), CPU_OPTIONS, kernel, key[2:])).encode()).hexdigest()
-        executable = _load(folder / name, device) if folder else None
-        if executable is None:
-            shapes = jax.tree.unflatten(
-                structure, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-            )
-            executable = _in_a_thread(partial(_compile, kernel, device, shapes), watch)
-            if folder:
-                _store(folder / name, executable)
-        _loaded[key] = executable
+    known = _loaded.get(key)
+    if known is None or (known.done() and known.exception()):
+        shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in key[3:]])
+        compiler = ThreadPoolExecutor(1, "jaxport-compiler")
+        _loaded[key] = compiler.submit(_obtain, kernel, device, shapes, private_folder())
+        compiler.shutdown(wait=False)
     return _loaded[key]
 
 
-def _in_a_thread(
-    work: Callable[[], jax.stages.Compiled], watch: Callable[[str], None]
+def compiled(
+    kernel: Kernel, device: jax.Device, arguments: tuple, watch: Callable[[str], None]
 ) -> jax.stages.Compiled:
-    """XLA cannot be interrupted, so this thread only waits for it, and stays free for Ctrl-C and progress."""
-    compiler = ThreadPoolExecutor(1, "jaxport-compiler")
-    coming = compiler.submit(work)
-    compiler.shutdown(wait=False)
+    coming = foresee(kernel, device, arguments)
     while not wait([coming], WATCH_SECONDS).done:
         watch("compiling")
     return coming.result()
+
+
+def _obtain(kernel: Kernel, device: jax.Device, shapes: tuple, folder: Path | None) -> jax.stages.Compiled:
+    name = hashlib.sha256(repr((_build(device), CPU_OPTIONS, kernel, shapes)).encode()).hexdigest()
+    executable = _load(folder / name, device) if folder else None
+    if executable is None:
+        executable = _compile(kernel, device, shapes)
+        if folder:
+            _store(folder / name, executable)
+    return executable
 
 
 def private_folder() -> Path | None:
@@ -137,7 +140,8 @@ def _build(device: jax.Device) -> tuple:
 
 
 def _compile(kernel: Kernel, device: jax.Device, shapes: tuple) -> jax.stages.Compiled:
-    with jax_settings(device):
+    # The Python line of every operation takes a third of a stored kernel, and of the time to load it.
+    with jax_settings(device), traceback_in_locations_limit(0):
         lowered = kernel.jitted().lower(*shapes)
         if device.platform == "cpu":
             # Another build of XLA may not know an option, and the options change only the speed.

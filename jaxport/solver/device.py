@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxport.errors import InputError
-from jaxport.solver.compilation import Kernel, compiled, jax_settings
+from jaxport.solver.compilation import Kernel, compiled, foresee, jax_settings
 
 # A CPU round is small enough for an iteration's arrays to stay in cache, and wide enough for its products.
 CPU_ROUND_ENTRIES, CPU_FEWEST_LANES, CPU_MOST_LANES = 7168, 16, 128
@@ -88,6 +88,7 @@ class Device:
     watch: Callable[[str], None] = _no_watcher  # told "compiling" or "solving", several times a second
     halvings: int = 0  # of the sizes, after running out of memory
     compile_seconds: float = 0.0
+    finished: int = 0  # problems, since the watcher last cleared the count
     traffic: Traffic = field(default_factory=Traffic)
 
     @contextmanager
@@ -131,6 +132,9 @@ class Device:
         while wanted < covariances:
             wanted *= LANE_STEP
         return min(wanted, _power_of_two(min(most // entries, MOST_COVARIANCES)))
+
+    def foresee(self, kernel: Kernel, *arguments: Any) -> None:
+        foresee(kernel, self.hardware, arguments)
 
     def compiled(self, kernel: Kernel, *arguments: Any) -> jax.stages.Compiled:
         began = time.monotonic()

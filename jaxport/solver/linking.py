@@ -93,6 +93,7 @@ class Linker:
             roots(problems, found, np.arange(count), effort.precision), assets, working.width, problems.form
         )
         residence = Residence(bench, working, problems, found, first, links)
+        residence.enter()
 
         nodes = min(effort.node_limit, LINKED_NODES)
         orders = effort._replace(node_limit=nodes, first_plan_nodes=nodes).orders(LONGEST_CALL / ROUND_COST)

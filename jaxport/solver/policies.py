@@ -90,7 +90,8 @@ class Policies:
 
     def _tell(self, stage: str) -> None:
         if self.watch:
-            self.watch(stage, 1 - (self.work_left + self.work_in_hand) / self.work)
+            in_hand = max(self.work_in_hand - self.device.finished, 0)
+            self.watch(stage, 1 - (self.work_left + in_hand) / self.work)
 
     def solve(self) -> None:
         open_cells = self.plans.status == Status.OPTIMAL
@@ -123,7 +124,7 @@ class Policies:
         return batches
 
     def _effort(self, work: int) -> Effort:
-        self.work_in_hand = work
+        self.work_in_hand, self.device.finished = work, 0
         deadline, self.work_left = (
             self.deadline.part(work / max(self.work_left, work)),
             max(self.work_left - work, 0),

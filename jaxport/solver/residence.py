@@ -74,11 +74,22 @@ class Residence:
             bench.slots,
         )
         self.key += (structure, *[(leaf.shape[1:], leaf.dtype) for leaf in leaves])
+        self.given, self.own_dealing = given, problems.own_dealing
+        self.used_share = len(working.in_use) / bench.slots
+
+    def foresee(self) -> None:
+        """Begin to compile what a search here will need."""
+        posed, pool, tally, findings, links = self._shapes()
+        orders = np.zeros(len(Orders._fields))
+        self.device.foresee(self.search, (pool, tally, findings, links), *self.shared, posed, orders)
+        self.device.foresee(self._reader(), jax.tree.leaves((tally, findings[:3])), np.int32(0))
+
+    def enter(self) -> None:
         with _spare_lock:
             spare = _spare.pop(self.key, None)
-        tables, self.kernels = spare or (self._blank(given, own_dealing=problems.own_dealing), {})
-        self.tables = self._load(tables, given)
-        self.device.traffic.needed_bytes += _bytes(self.shared) * len(working.in_use) // bench.slots
+        tables, self.kernels = spare or (self._blank(), {})
+        self.tables = self._load(tables, self.given)
+        self.device.traffic.needed_bytes += int(_bytes(self.shared) * self.used_share)
 
     def _load(self, tables: Resident, given: Resident) -> Resident:
         def by_problem(record: Resident) -> tuple:
@@ -92,23 +103,25 @@ class Residence:
             posed, self._write("nodes", tables.pool, given.pool, self.count), tally, findings, links
         )
 
-    def _blank(self, given: Resident, *, own_dealing: bool) -> Resident:
-        rows = jax.tree.map(lambda _: self.capacity.problems, given)
-        rows = rows._replace(pool=jax.tree.map(lambda _: self.capacity.nodes, given.pool))
-        parts, structure = jax.tree.flatten(given)
-        lengths = jax.tree.leaves(rows)
-        if not own_dealing:
-            shared = {id(part) for part in jax.tree.leaves(given.posed.dealing)}
-            lengths = [
-                1 if id(part) in shared else length for part, length in zip(parts, lengths, strict=True)
-            ]
-        shapes = tuple(
-            jax.ShapeDtypeStruct((length, *part.shape[1:]), part.dtype)
-            for part, length in zip(parts, lengths, strict=True)
-        )
-        return jax.tree.unflatten(
-            structure, self.device.compiled(Kernel("moving", "blank", (("shapes", shapes),)))()
-        )
+    def _shapes(self) -> Resident:
+        def table(record: Rows, rows: int) -> Rows:
+            return jax.tree.map(
+                lambda part: jax.ShapeDtypeStruct((rows, *part.shape[1:]), part.dtype), record
+            )
+
+        given, capacity = self.given, self.capacity
+        shapes = table(given, capacity.problems)._replace(pool=table(given.pool, capacity.nodes))
+        dealing = table(given.posed.dealing, capacity.problems if self.own_dealing else 1)
+        return shapes._replace(posed=shapes.posed._replace(dealing=dealing))
+
+    def _blank(self) -> Resident:
+        self.foresee()
+        shapes, structure = jax.tree.flatten(self._shapes())
+        blank = self.device.compiled(Kernel("moving", "blank", (("shapes", tuple(shapes)),)))
+        return jax.tree.unflatten(structure, blank())
+
+    def _reader(self) -> Kernel:
+        return Kernel("moving", "read_chunk", (("length", self.capacity.chunk),))
 
     def _call(self, name: str, kernel: Kernel, *arguments: Any) -> Any:
         if name not in self.kernels:
@@ -134,7 +147,7 @@ class Residence:
 
     def _read(self, name: str, tables: Rows, first: int, count: int) -> Rows:
         length, traffic = self.capacity.chunk, self.device.traffic
-        kernel = Kernel("moving", "read_chunk", (("length", length),))
+        kernel = self._reader()
         leaves, structure = jax.tree.flatten(tables)
         chunks = [
             self._call(f"read {name}", kernel, leaves, np.int32(first + at)) for at in range(0, count, length)

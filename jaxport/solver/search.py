@@ -3,6 +3,7 @@
 It looks for the time limit, and for a working set that is narrower or better tuned.
 """
 
+import os
 from dataclasses import replace
 
 import jax
@@ -18,7 +19,7 @@ from jaxport.solver.residence import Residence
 from jaxport.solver.swaps import suggestions
 from jaxport.solver.tolerances import GAP_USED
 from jaxport.solver.usage import cutoffs
-from jaxport.solver.workset import LADDER, WorkingSet, pad_columns, padded_width, width_for
+from jaxport.solver.workset import DENSE_WIDTH, LADDER, WorkingSet, pad_columns, padded_width, width_for
 
 # A tree that is within this gap soon finds its best plan by itself.
 SWAPPING_GAP = 0.01
@@ -84,6 +85,14 @@ class Search:
 
         # The tables of a narrower set never have less room, unless the device has since run out of memory.
         residence = Residence(bench, working, problems, take(found, rows), nodes)
+        residence.enter()
+        if width > DENSE_WIDTH and not residence.kernels.get("search") and _cores() > 1:
+            # Nearly every wide search narrows, and a second core can compile for that meanwhile.
+            few = WorkingSet(
+                problems, assets[:1], LADDER[0], bench.focus, effort.precision, bench.slots, tuned=False
+            )
+            some = narrowed(nodes, np.arange(1), few.width, problems.form)
+            Residence(bench, few, problems, take(found, rows), some).foresee()
         if effort.noting:
             residence.start_noting()
         nodes, width = self._run(residence, rows) or (take(nodes, slice(0)), width)
@@ -92,12 +101,13 @@ class Search:
             self._note(rows, residence.unexplored(), working)
         residence.leave()
         nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
+        bench.device.finished += effort.swapping * (len(rows) - len(np.unique(nodes.problem)))
         if effort.swapping and self.periods == 1 and not problems.form.trading and not effort.surveying:
             self._swap(rows, problems, nodes, working)
         return nodes, assets, width
 
     def _swap(self, rows: np.ndarray, problems: Problems, nodes: Nodes, working: WorkingSet) -> None:
-        """Look for better plans, for the problems that have stopped short and for those that are going on long."""
+        """Look for better plans, for problems that have stopped short or are going on long."""
         found, effort, bound = self.found, self.effort, self.set_aside.copy()
         np.minimum.at(bound, nodes.problem, nodes.bound)
         gap, work = self.problems.gap(found.loss, bound)[rows], 0.0
@@ -171,6 +181,10 @@ class Search:
         whole = self.problems.allowed[rows] & ~(holding if holding.size == 1 else holding[rows])
         whole[:, :, working.assets] = allowed[some, :, : len(working.assets)]
         np.bitwise_or.at(self.unexplored, rows, whole)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def roots(problems: Problems, found: Outcome, rows: np.ndarray, precision: type) -> Nodes:

@@ -11,7 +11,14 @@ from jaxport.run import schedule, sweep
 from jaxport.store import merge
 from tests.run.sweeps import ASSETS, GRID, assert_same_optima, assert_same_tables, mandate, market, run
 
-EVERY_AXIS = {"policy": ["forward", "horizon"], "scenarios": {"slump": (-1 / 256, 0)}, "draws": 2, "seed": 7}
+# At 0.8 two assets tie exactly in the first period, and the second depends on which is chosen.
+EVERY_AXIS = {
+    "risk_aversion": [0.2, 0.5, 0.7],
+    "policy": ["forward", "horizon"],
+    "scenarios": {"slump": (-1 / 256, 0)},
+    "draws": 2,
+    "seed": 7,
+}
 
 
 def test_every_combination_is_solved_once_and_in_order():
@@ -66,8 +73,8 @@ def test_no_time_still_gives_every_cell_a_portfolio_and_a_true_bound():
 def test_the_solver_says_when_it_was_time_that_stopped_a_cell():
     """A pause goes by this word, since one period can run out of time while the whole call does not."""
     random = np.random.default_rng(0)
-    returns = random.normal(size=(9, 8))
-    hard = jp.Market(np.zeros(8), np.cov(returns.T))
+    returns = random.normal(size=(21, 20))
+    hard = jp.Market(np.zeros(20), np.cov(returns.T))
     cells = jp.sweep(hard, mandate(max_cash=0), cardinality=[3, 4, 5], risk_aversion=1, time_limit=0).cells
     stopped = cells["message"][cells["status"] == "limit"]
     assert len(stopped)

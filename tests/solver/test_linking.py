@@ -1,0 +1,64 @@
+"""Periods that the device chains by itself must come out as those that the host poses one by one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from jaxport.model.records import Moments, SolverSettings, Status, Sums
+from jaxport.model.risk import DenseRisk
+from jaxport.solver import linking
+from jaxport.solver.policies import solve_cells
+from tests.solver.instances import grid, hard_instance
+
+pytestmark = pytest.mark.usefixtures("quick_build")
+PERIODS, ASSETS = 30, 12
+
+
+@pytest.fixture
+def stretches(monkeypatch):
+    """How many periods each stretch asked for, and how many it proved."""
+    seen, solve = [], linking.Linker.solve
+
+    def watched(self, cells, span, *rest):
+        problems, found = solve(self, cells, span, *rest)
+        seen.append((span.stop - span.start, len(problems) // len(cells)))
+        return problems, found
+
+    monkeypatch.setattr(linking.Linker, "solve", watched)
+    return seen
+
+
+@pytest.mark.parametrize("drift", [False, True])
+def test_linked_periods_agree_with_separate_ones(drift, stretches, monkeypatch):
+    random, (moments, rules) = np.random.default_rng(0), hard_instance(ASSETS, periods=PERIODS)
+    matrix, frozen = moments.risks[0].matrix, np.zeros((PERIODS, ASSETS), bool)
+    risks = tuple(DenseRisk(matrix + np.diag(random.uniform(0, 0.02, ASSETS))) for _ in range(PERIODS))
+    frozen[20:22, :3] = True
+    group = np.tile(np.arange(ASSETS) < 6, (PERIODS, 1, 1)).astype(float)
+    # In period 13 the group's cap falls by more than max_turnover lets it be sold.
+    cap = np.where(np.arange(PERIODS) == 12, 0.0, 0.8)[:, None]
+    rules = replace(
+        rules,
+        transaction_cost=random.uniform(0, 0.004, (PERIODS, ASSETS)),
+        min_cash=np.full(PERIODS, -0.2),
+        borrowing_rate=np.full(PERIODS, 0.01),
+        max_turnover=np.r_[np.inf, np.full(PERIODS - 1, 0.3)],
+        relax_turnover=True,
+        min_return=np.full(PERIODS, -0.01),
+        frozen=frozen,
+        weight_sums=Sums(("half",), group, np.full_like(cap, -np.inf), cap, np.ones(1, bool)),
+    )
+    given = [Moments(moments.mean, risks)], [rules], grid([3, 6], [0.5, 0.9]), SolverSettings(drift=drift)
+    realised = random.normal(0.01, 0.05, (PERIODS, ASSETS))
+    together = solve_cells(*given, realised)
+    assert sum(proven for _, proven in stretches) > PERIODS / 2
+    assert any(proven < asked for asked, proven in stretches)
+
+    monkeypatch.setattr(linking.Linker, "periods_from", lambda *_: 0)
+    apart = solve_cells(*given, realised)
+    assert (together.status == Status.OPTIMAL).all()
+    assert together.relaxed_turnover[:, 12].any()
+    np.testing.assert_array_equal(together.relaxed_turnover, apart.relaxed_turnover)
+    np.testing.assert_allclose(together.weights, apart.weights, atol=1e-8)
+    np.testing.assert_allclose(together.bound, apart.bound, rtol=2e-6)
