@@ -97,7 +97,7 @@ def run(args: argparse.Namespace) -> int:
             orders = plan.orders(prices, _lot(args.lot), holdings)
         notices += [] if holdings is None else notices_of(holdings)
     if args.out:
-        write_csv(orders, _free(args.out.expanduser()))
+        write_csv(orders.round({"value": 6}), _free(args.out.expanduser()))
     _show(plan, orders, source, notices_of(orders) + notices)
     if args.out:
         print(f"\nSaved to {args.out}.")
