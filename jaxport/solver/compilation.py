@@ -20,7 +20,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax._src.config import traceback_in_locations_limit
 from jax.experimental import serialize_executable
 from platformdirs import user_cache_path
 
@@ -32,7 +31,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",  # the second for `once`
 }
 # The least recently used go first. A kernel takes about half a megabyte.
 MOST_STORED = 400
@@ -140,8 +139,7 @@ def _build(device: jax.Device) -> tuple:
 
 
 def _compile(kernel: Kernel, device: jax.Device, shapes: tuple) -> jax.stages.Compiled:
-    # The Python line of every operation takes a third of a stored kernel, and of the time to load it.
-    with jax_settings(device), traceback_in_locations_limit(0):
+    with jax_settings(device):
         lowered = kernel.jitted().lower(*shapes)
         if device.platform == "cpu":
             # Another build of XLA may not know an option, and the options change only the speed.

@@ -1,6 +1,5 @@
 """Every proof rests on the bound, so it must hold wherever an iteration happens to stop."""
 
-
 import jax
 import numpy as np
 import pytest

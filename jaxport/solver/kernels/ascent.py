@@ -10,6 +10,7 @@ from jaxtyping import Float, UInt8
 
 from jaxport.solver.arrays import ByLimit, Form, Groups, Posed
 from jaxport.solver.kernels.envelope import Mixture, Ramp
+from jaxport.solver.kernels.moving import once
 from jaxport.solver.kernels.pricing import Priced, allows, median, within_costs
 from jaxport.solver.tolerances import TINY
 from jaxport.solver.usage import Piece, counted, total, trade_cost
@@ -146,9 +147,9 @@ class Ascent:
                 resting, RESTING_SENSITIVITY**0.5 * jnp.minimum(ramp.per_length, self.per_small), 0
             )
             rate += (after - before) * jnp.where(mixed, ramp.per_length, soon)
-            sliding |= mixed & ramp.sliding & (after != before)
+            sliding |= mixed & (ramp.sliding > 0) & (after != before)
         answers = step * rate**2 + jnp.where(sliding, share * (0.5 / jnp.maximum(charge, 1e-20)), 0)
-        return share, answers if len(flags) == 2 else jnp.where(share > 0, answers, 0)
+        return once((share, answers if len(flags) == 2 else jnp.where(share > 0, answers, 0)))
 
     def _resting(self, mixture: Mixture) -> Array:
         marks = [self.posed.previous, 0.0, *self.posed.dealing.lows, *self.posed.dealing.highs]

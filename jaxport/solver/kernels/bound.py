@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, UInt8
 
 from jaxport.solver.arrays import Covariances, Form, Groups, Multipliers, Posed
+from jaxport.solver.kernels.moving import once
 from jaxport.solver.kernels.pricing import Priced, allows, by_asset, median, priced, shared_risk, within_costs
 from jaxport.solver.tolerances import BOUND_ROUNDING, HUGE, LIMIT_KEPT, SLACK_SHARE
 from jaxport.solver.usage import Piece, pieces_of, total
@@ -52,6 +53,7 @@ def dual_bound(
     # Far from every portfolio, the rounding of Q would outgrow the allowance for it.
     tangent = median(-1 - posed.reach, tangent, 1 + posed.reach)
     prices = jnp.where(jnp.isinf(jnp.where(prices > 0, posed.most, posed.least)), 0, prices)
+    prices, tangent = once((prices, tangent))
     price, least, most = form.split(prices), form.split(posed.least), form.split(posed.most)
     trade_prices = within_costs(form, groups, posed, price, trade_prices)
     own = priced(form, groups, covariances.diagonal, posed, price, trade_prices)
@@ -60,11 +62,14 @@ def dual_bound(
     slope = own.slope + 2 * exposure + price.budget
     if groups.sums is not None:
         slope += by_asset(price.sums, groups.sums)
+    slope = once(slope)
     pieces = pieces_of(form, posed.dealing, posed.previous)
     losses = [
         jnp.where(allows(allowed, index), _least_loss(own, slope, piece), jnp.inf)
         for index, piece in enumerate(pieces)
     ]
+
+    losses = once(losses)
 
     # The prices on the two counts over all assets are improved here, where it is cheap and exact.
     counts = [(form.columns().holdings.start, [piece.held for piece in pieces], 0.0)]
@@ -97,7 +102,7 @@ def dual_bound(
     bound = posed.each.offset[:, 0, 0] + (total(assets) - total(refunds) - budget).sum(axis=(1, 2))
     # A NaN or an overflow proves nothing, about the node or about any asset.
     bound = jnp.where(jnp.abs(bound) < HUGE, bound, -jnp.inf)
-    return Bounded(bound, tuple(loss - cheapest for loss in losses)), Linearised(own, slope, cheapest)
+    return once(Bounded(bound, tuple(loss - cheapest for loss in losses))), Linearised(own, slope, cheapest)
 
 
 def _least_loss(own: Priced, slope: Array, piece: Piece) -> Array | float:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from jaxport.solver.arrays import Form, Groups, Posed
 from jaxport.solver.kernels.bound import Bounded, Linearised
 from jaxport.solver.kernels.envelope import Mixture
+from jaxport.solver.kernels.moving import once
 from jaxport.solver.kernels.pricing import allows, by_asset
 from jaxport.solver.tolerances import BUDGET_SLACK, TINY
 from jaxport.solver.usage import counted, pieces_of, total, trade_cost
@@ -76,6 +77,7 @@ def propagate(
         )
         feasible &= within
 
+    allowed = once(allowed)
     options = [(allows(allowed, index), piece) for index, piece in enumerate(pieces)]
     # An asset that has no piece left makes its node's lowest total infinite.
     lowest = reduce(jnp.minimum, [jnp.where(may, piece.low, jnp.inf) for may, piece in options])
@@ -99,7 +101,7 @@ def fix(
     least = reduce(
         jnp.minimum, [jnp.where(out, bound, jnp.inf) for out, bound in zip(hopeless, raised, strict=True)]
     )
-    return allowed & ~bits(hopeless), least.min(axis=(1, 2))
+    return once(allowed & ~bits(hopeless)), least.min(axis=(1, 2))
 
 
 def fractional_gaps(mixture: Mixture, age: Int[Array, " rows"]) -> list[Array]:
@@ -134,6 +136,8 @@ def divide(
             fractional, worth + TINY, -jnp.minimum(jnp.maximum(*rises[-1]), 1e30).astype(worth.dtype)
         )
         scores.append(jnp.where((allowed & before != 0) & (allowed > before), score, -jnp.inf))
+
+    scores = once(scores)
 
     def flat(by_gap: Sequence[Array]) -> Array:
         return jnp.stack(by_gap, axis=1).reshape(len(allowed), -1)

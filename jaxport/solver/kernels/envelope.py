@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxport.solver.kernels.moving import once
 from jaxport.solver.kernels.pricing import Priced, median
 from jaxport.solver.tolerances import TINY
 from jaxport.solver.usage import Piece, trade_cost
@@ -26,7 +27,7 @@ class Ramp(NamedTuple):
     left: Array | float
     right: Array | float
     per_length: Array
-    sliding: Array | bool  # whether an end moves with the charges, rather than sitting on a limit
+    sliding: Array | float  # 1 if an end moves with the charges, rather than sitting on a limit
 
 
 class Mixture(NamedTuple):
@@ -57,13 +58,13 @@ def ramps_between(own: Priced, pieces: Sequence[Piece]) -> dict[tuple[int, int],
     ramps = {}
     for (first, low), (second, high) in combinations(enumerate(pieces), 2):
         left, right = low.high, high.low
-        sliding: Array | bool = False
+        sliding: Array | float = 0.0
         if low.is_point and not high.is_point:
             right, sliding = _touch(own, low, high, 1)
         elif high.is_point and not low.is_point:
             left, sliding = _touch(own, high, low, -1)
         ramps[first, second] = Ramp(left, right, 1 / jnp.maximum(right - left, SHORTEST_RAMP / 2), sliding)
-    return ramps
+    return once(ramps)
 
 
 def _touch(own: Priced, point: Piece, interval: Piece, side: int) -> tuple[Array, Array]:
@@ -83,7 +84,7 @@ def _touch(own: Priced, point: Piece, interval: Piece, side: int) -> tuple[Array
         ideal = jnp.minimum(selling, jnp.maximum(own.previous, buying))
         low, high = jnp.asarray(interval.low), jnp.minimum(interval.high, at - SHORTEST_RAMP)
     end = median(low, ideal, high)
-    return end, (end > low) & (end < high)
+    return end, ((end > low) & (end < high)).astype(end.dtype)
 
 
 def _steepness(own: Priced, low: Piece, high: Piece, ramp: Ramp) -> Array:
@@ -111,6 +112,8 @@ def proximal(
     steepness = {
         pair: _steepness(own, pieces[pair[0]], pieces[pair[1]], ramp) for pair, ramp in ramps.items()
     }
+
+    steepness = once(steepness) if len(pieces) > 2 else steepness
 
     def inside(index: int) -> Array:
         piece = pieces[index]
@@ -144,8 +147,8 @@ def proximal(
         slope, ramp = choose(gentlest, 1)
         on_ramp = pulled - step * slope
         weights = jnp.maximum(inside(gap), jnp.minimum(on_ramp, weights))
-        beyond.append(median(0.0, (on_ramp - ramp.left) * ramp.per_length, 1.0))
-        crossings.append(ramp)
+        beyond.append(once(median(0.0, (on_ramp - ramp.left) * ramp.per_length, 1.0)))
+        crossings.append(ramp._replace(per_length=once(ramp.per_length), sliding=once(ramp.sliding)))
 
     left, right, fraction = weights, weights, jnp.zeros_like(weights)
     for share, ramp in zip(beyond, crossings, strict=True):

@@ -10,6 +10,13 @@ from jaxtyping import Int
 Rows = TypeVar("Rows")
 
 
+def once(values: Rows) -> Rows:
+    """The same values, held in memory. XLA would otherwise work them out again inside each of their uses."""
+    return jax.tree.map(
+        lambda part: lax.optimization_barrier(part) if isinstance(part, Array) and part.ndim else part, values
+    )
+
+
 def gather(record: Rows, rows: Int[Array, " rows"]) -> Rows:
     """These rows of every array. An array of one row stands for all, and stays as it is."""
     return jax.tree.map(

@@ -4,7 +4,7 @@ In a plan of several periods, each trades from the exact weights of the one befo
 through the relaxation's trade prices, and is anchored to the relaxation's weights.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from jaxport.solver.arrays import ByLimit, Covariances, Form, Groups, Multipliers, Posed
 from jaxport.solver.kernels.bound import usable
 from jaxport.solver.kernels.faces import SUPPORTS, Product, Written
-from jaxport.solver.kernels.moving import gather
+from jaxport.solver.kernels.moving import gather, once
 from jaxport.solver.kernels.supports import Kinked, SideLimits, Solver, Support
 from jaxport.solver.tolerances import SLACK_SHARE
 from jaxport.solver.usage import pieces_of, trade_cost
@@ -52,10 +52,7 @@ def best_plans(
     No support may hold more than `width` assets.
     """
     pieces = pieces_of(form, posed.dealing, posed.previous)
-    ends = [
-        jnp.select([piece == index for index in range(len(pieces))], list(part))
-        for part in zip(*pieces, strict=True)
-    ]
+    ends = once([reduce(partial(_if_in, piece), enumerate(part), 0.0) for part in zip(*pieces, strict=True)])
     start, prices, trade_prices = (usable(part).astype(float) for part in (start, *multipliers[1:]))
     chosen = Chosen._make([*ends, start, prices, jnp.pad(trade_prices, ((0, 0), (0, 1), (0, 0)))])
     # Each support is handed over as a record of one row.
@@ -64,6 +61,10 @@ def best_plans(
     solve = partial(_best_plan, form, width, groups, covariances)
     weights, prices = jax.vmap(solve, (axes, 0, 0), axis_name=SUPPORTS)(apart, chosen, most_steps)
     return Multipliers(weights, prices, trade_prices)
+
+
+def _if_in(piece: Array, otherwise: Array | float, option: tuple[int, Array | float]) -> Array:
+    return jnp.where(piece == option[0], option[1], otherwise)
 
 
 def _best_plan(

@@ -16,6 +16,7 @@ from jaxport.solver.arrays import ByLimit, Covariances, Form, Groups, Multiplier
 from jaxport.solver.kernels.ascent import Ascent
 from jaxport.solver.kernels.bound import usable
 from jaxport.solver.kernels.envelope import Mixture, proximal, ramps_between
+from jaxport.solver.kernels.moving import once
 from jaxport.solver.kernels.pricing import Priced, allows, by_asset, median, priced, shared_risk, times
 from jaxport.solver.tolerances import HUGE, TINY
 from jaxport.solver.usage import by_row, pieces_of, total
@@ -200,7 +201,7 @@ def relax(
     iterate, weights, before = lax.fori_loop(
         0, iterations, advance, (start, jnp.zeros_like(start.tangent), start)
     )
-    mixture = splitting.mixture(iterate)
+    mixture = once(splitting.mixture(iterate))
     return Relaxed(
         Multipliers(iterate.tangent, jnp.concatenate(iterate.prices, axis=-1), iterate.trade_prices),
         stiffness * splitting.stiffening(before, iterate, weights, mixture.weights),

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxport.solver.arrays import Form, Groups, Posed
 from jaxport.solver.kernels.envelope import Mixture
+from jaxport.solver.kernels.moving import once
 from jaxport.solver.tolerances import TINY
 from jaxport.solver.usage import Piece, pieces_of, total
 
@@ -40,7 +41,7 @@ def nearest_pieces(
         priority > 0
     )
 
-    shares = mixture.shares()
+    held, shares = once(held), mixture.shares()
     scores = [part + 4 * ((flag > 0) == held) for part, flag in zip(shares, flags, strict=True)]
     if form.trading:
         idle = (posed.previous != 0).astype(float)
@@ -62,7 +63,7 @@ def nearest_pieces(
     for index, (score, rise) in enumerate(zip(scores, regret, strict=True)):
         score = jnp.where(rise < jnp.inf, score + 1e-3 * (rise == 0), -jnp.inf)
         best, chosen = jnp.maximum(best, score), jnp.where(score > best, index, chosen)
-    return chosen
+    return once(chosen)
 
 
 def _priority(share: Array, size: Array, regret: Sequence[Array], flags: Sequence[Array | float]) -> Array:
@@ -100,6 +101,7 @@ def _highest(
     index_bits = (assets - 1).bit_length()
     rank = (priority * (1 << PRIORITY_BITS - 2)).astype(jnp.int32)
     keys = rank << index_bits | jnp.arange(assets - 1, -1, -1, dtype=jnp.int32)
+    keys = once(keys)
     count, bits = jnp.clip(count, 0, assets).astype(jnp.int32), PRIORITY_BITS + index_bits
     if assets <= MOST_COMPARED:
         return (jnp.clip(keys[..., None, :] - keys[..., None], 0, 1)).sum(axis=-1, dtype=jnp.int32) < count

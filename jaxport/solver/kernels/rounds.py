@@ -28,7 +28,7 @@ from jaxport.solver.kernels import branching
 from jaxport.solver.kernels.bound import Bounded, dual_bound, usable
 from jaxport.solver.kernels.envelope import Mixture
 from jaxport.solver.kernels.following import follow, starting_from
-from jaxport.solver.kernels.moving import gather, scatter
+from jaxport.solver.kernels.moving import gather, once, scatter
 from jaxport.solver.kernels.plans import best_plans
 from jaxport.solver.kernels.pricing import allows, shared_risk
 from jaxport.solver.kernels.relaxation import relax
@@ -114,7 +114,7 @@ class Round:
         )
 
         posed, covariances = self._look_up(nodes.problem, state.links)
-        allowed, feasible = branching.propagate(form, groups, posed, nodes.allowed)
+        allowed, feasible = once(branching.propagate(form, groups, posed, nodes.allowed))
         iterations = jnp.where(2 * (nodes.depth == 0).sum() > lanes, ROOT_ITERATIONS, ITERATIONS)
         iterations = jnp.where(nodes.age.min() >= OLD_AGE, OLD_ITERATIONS, iterations)
         iterations *= TIED_ITERATIONS if self.tied else 1
@@ -278,7 +278,7 @@ class Round:
         patient = jnp.where(self.surveying, ~overdue, nodes.age < STALLED_AGE)
         waiting = alive & jnp.where(stopped, rising, ~ripe & patient)
         branched = alive & ripe & ~stopped & (state.queued + 2 * lanes <= capacity)
-        kept = waiting | branched
+        alive, branched, kept = once((alive, branched, waiting | branched))
 
         # Every part of a tree that is dropped, for any reason but infeasibility, must pass through here.
         problem = jnp.where(real, nodes.problem, self.nowhere)
@@ -325,7 +325,9 @@ class Round:
         pushed = jnp.concatenate([branched, kept])
         ranks = jnp.cumsum(pushed, dtype=jnp.int32)
         places = jnp.where(pushed, (state.head + state.queued + ranks - 1) % capacity, capacity)
-        pool = scatter(state.pool, places, jax.tree.map(lambda *pair: jnp.concatenate(pair), other, favoured))
+        pool = scatter(
+            state.pool, places, jax.tree.map(lambda *pair: jnp.concatenate(once(pair)), other, favoured)
+        )
         diving = (kept & planless & ~root).any()
         return state._replace(
             pool=pool, tally=tally, findings=findings, queued=state.queued + ranks[-1], diving=diving
