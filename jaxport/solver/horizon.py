@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxport.solver.arrays import Groups, take
 from jaxport.solver.effort import Bench, Effort
+from jaxport.solver.polishing import polish
 from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.search import search, settle, unproven
 from jaxport.solver.siblings import solve_families
@@ -39,6 +40,7 @@ def are_coupled(problems: Problems) -> tuple[np.ndarray, np.ndarray]:
 
 def solve_plans(bench: Bench, problems: Problems, found: Outcome, effort: Effort, family: np.ndarray) -> None:
     """Improve `found` in place."""
+    start = found.loss.copy()
     # Trade prices enter a period's problem through its means, which min_return must have as they are.
     separable = not problems.form.counts.shortfall and problems.groups.frozen is None
     nodes = min(max(FIRST_TRY_ENTRIES // problems.allowed[0].size, FIRST_TRY_NODES), effort.node_limit)
@@ -62,6 +64,10 @@ def solve_plans(bench: Bench, problems: Problems, found: Outcome, effort: Effort
             part.put(last, some)
         found.put(rows, part)
     found.timed_out[:] = effort.deadline.has_passed
+    # No proof is lost to the finish, and no plan ends worse than the one that it started from.
+    size = np.maximum(np.abs(np.nan_to_num(found.loss)), problems.scalars.floor)
+    room = np.maximum(effort.gap - problems.gap(found.loss, found.bound), 0) / 2 * size
+    polish(problems, found, np.flatnonzero(found.loss < start), np.minimum(start, found.loss + room))
 
 
 def _unfinished(problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from jaxport.model.risk import Risk
 from jaxport.solver.arrays import Form, Groups, Posed, Scalars, take
 from jaxport.solver.pieces import mask_of
-from jaxport.solver.usage import account, pieces_of
+from jaxport.solver.usage import keeps_limits, measure, pieces_of
 
 SCALAR = Scalars(*range(len(Scalars._fields)))  # the column of each
 
@@ -51,14 +51,19 @@ class Problems:
             scalars[:, getattr(SCALAR, name)] = values
         return replace(self, posed=self.posed._replace(scalars=scalars))
 
-    def loss(self, plans: Float[np.ndarray, "rows periods assets"]) -> Float[np.ndarray, " rows"]:
-        """Of one plan for each problem. Infinite where it breaks a limit, or lies in no allowed piece."""
+    def measure(self, plans: Float[np.ndarray, "rows periods assets"]) -> tuple[np.ndarray, np.ndarray]:
+        """The loss of one plan for each problem, and its usage of each limit."""
         variance, covariance = np.empty((*plans.shape[:2], 1)), self.scalars.covariance
         for index in np.unique(covariance):
             rows = np.flatnonzero(covariance == index)
             for period, risk in enumerate(self.risks[int(index)]):
                 variance[rows, period, 0] = risk.variance(plans[rows, period])
-        loss, kept = account(self.form, self.groups, self.posed, plans, variance)
+        return measure(self.form, self.groups, self.posed, plans, variance)
+
+    def loss(self, plans: Float[np.ndarray, "rows periods assets"]) -> Float[np.ndarray, " rows"]:
+        """Infinite where a plan breaks a limit, or lies in no allowed piece."""
+        loss, usage = self.measure(plans)
+        kept = keeps_limits(self.groups, self.posed, plans, usage)
         return np.where(kept & (self.pieces_with(plans) & self.allowed).all(axis=(1, 2)), loss, np.inf)
 
     def pieces_with(self, plans: np.ndarray | float) -> UInt8[np.ndarray, "#rows periods assets"]:

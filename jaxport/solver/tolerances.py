@@ -25,8 +25,14 @@ HUGE = 1e30
 # A weight this near a limit or the previous weight sits on it: the difference is rounding.
 ON_LIMIT = 1e-15
 
-# A trade this small is rounding, and is not made.
-DUST = 1e-12
+# A trade this small is rounding, and is not made. Side limits leave more, as they are kept less exactly.
+DUST, SIDE_DUST = 1e-12, 2e-11
+
+# In a plan of several periods, a weight this near a limit or the weight before is meant to sit on it.
+NEARLY = 1e-6
+
+# Making it do so may cost this share of the objective, which the unused part of the gap covers.
+POLISH_LOSS = 1e-8
 
 # A support is solved when no weight can gain more than this share of the largest gradient.
 STATIONARY = 1e-11

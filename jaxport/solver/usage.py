@@ -64,14 +64,14 @@ def trade_cost(
     return change.__array_namespace__().maximum(buying * change, -selling * change)
 
 
-def account(
+def measure(
     form: Form,
     groups: Groups,
     posed: Posed,
     plans: Float[Array, "rows periods assets"],
     variance: Float[Array, "rows periods 1"],
-) -> tuple[Float[Array, " rows"], Bool[Array, " rows"]]:
-    """The loss of each plan, and whether it keeps every limit but those on single positions."""
+) -> tuple[Float[Array, " rows"], Float[Array, "rows periods limits"]]:
+    """The loss of each plan, and its usage of each limit."""
     xp, dealing, each = plans.__array_namespace__(), posed.dealing, posed.each
     # The trades of the plan that holds nothing, from which costs and usages are counted.
     idle, change = -posed.previous, plans - posed.previous
@@ -104,11 +104,21 @@ def account(
         trades=total(trades) if form.counts.trades else None,
     )
     usage = xp.concat([part for part, count in zip(usages, form.counts, strict=True) if count], axis=-1)
+    return each.offset[:, 0, 0] + loss.sum(axis=(1, 2)), usage
+
+
+def keeps_limits(
+    groups: Groups,
+    posed: Posed,
+    plans: Float[Array, "rows periods assets"],
+    usage: Float[Array, "rows periods limits"],
+) -> Bool[Array, " rows"]:
+    """All but those on single positions."""
     slack = LIMIT_KEPT if posed.slack is None else posed.slack
     kept = ((usage >= posed.least - slack) & (usage <= posed.most + slack)).all(axis=(1, 2))
     if groups.frozen is not None:
-        kept &= ~(groups.frozen & (change != 0)).any(axis=(1, 2))
-    return each.offset[:, 0, 0] + loss.sum(axis=(1, 2)), kept
+        kept &= ~(groups.frozen[1:] & (plans[:, 1:] != plans[:, :-1])).any(axis=(1, 2))
+    return kept
 
 
 def cutoffs(posed: Posed, loss: Float[Array, " rows"], gap: Array | float) -> Float[Array, " rows"]:

@@ -114,6 +114,8 @@ def assert_agrees(moments, rules: Rules, cells, plans):
                 assert theirs.weights is None, where
             continue
         assert plans.status[cell] == Status.OPTIMAL, where
+        trades = np.abs(np.diff(starts, axis=0))
+        assert not ((trades > 0) & (trades < 1e-7)).any(), where
         total = 0
         for span in spans:
             previous, own = starts[span.start], rules

@@ -63,8 +63,10 @@ def ramps_between(own: Priced, pieces: Sequence[Piece]) -> dict[tuple[int, int],
             right, sliding = _touch(own, low, high, 1)
         elif high.is_point and not low.is_point:
             left, sliding = _touch(own, high, low, -1)
-        ramps[first, second] = Ramp(left, right, 1 / jnp.maximum(right - left, SHORTEST_RAMP / 2), sliding)
-    return once(ramps)
+        ramps[first, second] = Ramp(
+            left, right, once(1 / jnp.maximum(right - left, SHORTEST_RAMP / 2)), sliding
+        )
+    return ramps
 
 
 def _touch(own: Priced, point: Piece, interval: Piece, side: int) -> tuple[Array, Array]:
@@ -83,7 +85,7 @@ def _touch(own: Priced, point: Piece, interval: Piece, side: int) -> tuple[Array
     else:
         ideal = jnp.minimum(selling, jnp.maximum(own.previous, buying))
         low, high = jnp.asarray(interval.low), jnp.minimum(interval.high, at - SHORTEST_RAMP)
-    end = median(low, ideal, high)
+    end = once(median(low, ideal, high))
     return end, ((end > low) & (end < high)).astype(end.dtype)
 
 
@@ -148,7 +150,11 @@ def proximal(
         on_ramp = pulled - step * slope
         weights = jnp.maximum(inside(gap), jnp.minimum(on_ramp, weights))
         beyond.append(once(median(0.0, (on_ramp - ramp.left) * ramp.per_length, 1.0)))
-        crossings.append(ramp._replace(per_length=once(ramp.per_length), sliding=once(ramp.sliding)))
+        crossings.append(
+            ramp._replace(per_length=once(ramp.per_length), sliding=once(ramp.sliding))
+            if len(pieces) > 2
+            else ramp
+        )
 
     left, right, fraction = weights, weights, jnp.zeros_like(weights)
     for share, ramp in zip(beyond, crossings, strict=True):

@@ -93,7 +93,7 @@ def _best_plan(
         kink, short = slots.of(previous), slots.of(now.low + now.high) < 0
 
         def traded(buying: Array, selling: Array, slope: Array | float, borrowing: Array | float) -> Kinked:
-            """Costs on both sides of the previous weights, counted as in `usage.account`, plus a slope."""
+            """Costs on both sides of the previous weights, counted as in `usage.measure`, plus a slope."""
             idle = trade_cost(-previous, buying, selling)
             at_kink = jnp.where(period > 0, idle.sum(), 0) + (slope * kink - slots.of(idle)).sum()
             return Kinked(slope + slots.of(buying), slope - slots.of(selling, cash=borrowing), at_kink)

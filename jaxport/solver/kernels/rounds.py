@@ -33,7 +33,7 @@ from jaxport.solver.kernels.plans import best_plans
 from jaxport.solver.kernels.pricing import allows, shared_risk
 from jaxport.solver.kernels.relaxation import relax
 from jaxport.solver.kernels.rounding import nearest_pieces
-from jaxport.solver.usage import account, cutoffs, pieces_of, total
+from jaxport.solver.usage import cutoffs, keeps_limits, measure, pieces_of, total
 
 # Iterations in a round. A child starts from its parent's multipliers, so it needs fewer than a root.
 ROOT_ITERATIONS, ITERATIONS = 16, 10
@@ -224,7 +224,8 @@ class Round:
         )
         plans = exact.tangent
         variance = total((shared_risk(covariances, plans) + covariances.diagonal * plans) * plans)
-        loss, kept = account(form, groups, posed, plans, variance)
+        loss, usage = measure(form, groups, posed, plans, variance)
+        kept = keeps_limits(groups, posed, plans, usage)
         # Rounding a NaN may choose any piece, and solving from one may give any weights.
         pieces = enumerate(pieces_of(form, posed.dealing, posed.previous))
         placed = reduce(

@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float, Int
 from optax.projections import projection_box as box
 
 from jaxport.solver.kernels.faces import Face, Product, Written
+from jaxport.solver.kernels.moving import once
 from jaxport.solver.kernels.projection import project
-from jaxport.solver.tolerances import DUST, ON_LIMIT, STATIONARY, TINY
+from jaxport.solver.tolerances import DUST, ON_LIMIT, SIDE_DUST, STATIONARY, TINY
 
 # Makes a singular face solvable: the step then runs along the flat direction until it meets a limit.
 RIDGE = 1e-11
@@ -162,7 +163,7 @@ class Solver:
             step * (slope + descent.budget_price)
             for slope in self._slopes(descent.weights, descent.product, lagrangian, prices)
         )
-        return project(descent.weights, above, below, support.kink, support.lower, support.upper)
+        return project(descent.weights, once(above), once(below), support.kink, support.lower, support.upper)
 
     def _newton(
         self, weights: Array, lagrangian: Lagrangian | None, first: Array | bool
@@ -195,8 +196,9 @@ class Solver:
         ceiling = jnp.where(kinked & ~buying, jnp.minimum(support.upper, support.kink), support.upper)
         slope = jnp.where(buying, *self._slopes(weights, self.hessian.times(weights), lagrangian, prices))
         ridges = jnp.broadcast_to(ridge + support.anchoring, weights.shape)
+        floor, ceiling, slope = once((floor, ceiling, slope))
         loose = (weights > floor) & (weights < ceiling)
-        direction = self.hessian.direction(Face(loose, slope, weight, ridges, rows, self.scale))
+        direction = once(self.hessian.direction(Face(loose, slope, weight, ridges, rows, self.scale)))
 
         def reach(value: Array, change: Array, low: Array, high: Array) -> Array:
             return jnp.where(change != 0, (jnp.where(change > 0, high, low) - value) / change, 1)
@@ -213,8 +215,8 @@ class Solver:
         support, lagrangian = self.support, descent.lagrangian
         # Leaving a face before its optimum can zigzag: one step frees a weight, and the next returns it.
         stay = descent.blocked & (descent.steps >= BOLD_STEPS)
-        weights = jnp.where(stay, descent.weights, self._project(descent))
-        weights, blocked = self._newton(weights, lagrangian, descent.steps == 0)
+        weights = once(jnp.where(stay, descent.weights, self._project(descent)))
+        weights, blocked = once(self._newton(weights, lagrangian, descent.steps == 0))
         product = self.hessian.times(weights)
         prices = None if lagrangian is None else self._side_prices(lagrangian, weights)[0]
         above, below = self._slopes(weights, product, lagrangian, prices)
@@ -293,9 +295,9 @@ class Solver:
             self._improve,
             Descent(0, self.start, self.start_product, support.price_hint, False, False, lagrangian),
         )
-        kink = box(support.kink, support.lower, support.upper)
-        weights = jnp.where(jnp.abs(descent.weights - kink) <= DUST, kink, descent.weights)
+        kink, dust = box(support.kink, support.lower, support.upper), DUST if side is None else SIDE_DUST
+        weights = jnp.where(jnp.abs(descent.weights - kink) <= dust, kink, descent.weights)
         weights = jnp.where(
-            (jnp.abs(weights) <= DUST) & (support.lower * support.upper == 0) & (weights != kink), 0, weights
+            (jnp.abs(weights) <= dust) & (support.lower * support.upper == 0) & (weights != kink), 0, weights
         )
         return Solved(weights, descent.budget_price, descent.lagrangian and descent.lagrangian.prices)
