@@ -61,7 +61,7 @@ def _iterate(workload: Workload) -> tuple[float, int]:
             working.posed(problems),
             working.columns(problems.allowed, 1),
         )
-        given = jax.device_put((*given, start, zeros(lanes) + 1))
+        given = jax.device_put((*given, start, zeros(lanes) + 1, zeros(lanes) + 1))
         kernel = Kernel("relaxation", "relax", (("form", problems.form),))
         relax = device.compiled(kernel, *given, np.int32(0))
 

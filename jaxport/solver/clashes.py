@@ -18,6 +18,7 @@ from jaxport.solver.search import search
 # A limit whose part is not clear within this many nodes, or searches, is named with the rest.
 CLASH_NODES, MOST_SEARCHES = 200, 400
 MOST_NAMED = 8
+RELAXING = ", or set relax_turnover"  # a remedy that the horizon policy does not have
 # With so wide a gap, a search ends at its first plan.
 ANY_PLAN = 1e9
 CARDINALITY = Limit(lambda rules, period: "cardinality", lambda rules, periods: rules)
@@ -125,7 +126,7 @@ def _message(rules: Rules, cardinality: int, period: int, limits: list[Limit]) -
     ]
     if len(names) > MOST_NAMED:
         names[MOST_NAMED - 1 :] = [f"{len(names) - MOST_NAMED + 1} more limits"]
-    remedy = ", or set relax_turnover." if any(name.startswith("max_turnover") for name in names) else "."
+    remedy = f"{RELAXING}." if any(name.startswith("max_turnover") for name in names) else "."
     if len(names) < 2:
         return (
             f"In period {period + 1}, no portfolio keeps {''.join(names) or 'the limits'}. Loosen it{remedy}"

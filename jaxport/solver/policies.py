@@ -9,7 +9,7 @@ import numpy as np
 from jaxport.model.drift import realise
 from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
 from jaxport.solver.arrays import take
-from jaxport.solver.clashes import explain
+from jaxport.solver.clashes import RELAXING, explain
 from jaxport.solver.deadline import Deadline
 from jaxport.solver.device import Device, select_device
 from jaxport.solver.effort import Bench, Effort
@@ -64,6 +64,8 @@ def solve_cells(
     if (plans.status == Status.OPTIMAL).any():
         posing = Posing(moments, [sound[0] if rules.contradiction else rules for rules in variants])
         Policies(posing, cells, settings, realised, plans, watch).solve()
+    if cells.horizon.any():
+        plans.message[:] = [message.replace(RELAXING, "") for message in plans.message]
     unsolved = plans.status > Status.LIMIT
     plans.weights[unsolved], plans.bound[unsolved], plans.gap[unsolved] = 0, np.nan, np.nan
     return plans

@@ -65,7 +65,9 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(active, periods, kinds)
         )
         given = (working.groups, working.covariances, working.posed(problems), allowed)
         cold = Multipliers(0.0 * allowed, np.zeros(problems.posed.most.shape), 0.0 * allowed[:, 1:])
-        settled = RELAX(*given, cold, np.ones(LANES), np.array(3000), form=problems.form).multipliers
+        settled = RELAX(
+            *given, cold, np.ones(LANES), np.full(LANES, 3.0), np.array(3000), form=problems.form
+        ).multipliers
         tight += BOUND(problems.form, *given, settled)[0].bound[0] > loss[0] - 1e-6
 
         for noise in (0, 1e-4, 1e-2, 1, 1e9, np.inf, np.nan):

@@ -21,6 +21,7 @@ TRADE_PRICE_RATE = 0.25
 RESTING_SENSITIVITY = 0.25
 # Of the weight on risk, for each share by which the risk passes its limit.
 RISK_PRICE_RATE = 0.15
+FIRST_RISK_PRICE, MOST_RISK_PRICE = 0.02, 300
 
 
 class Ascent:
@@ -35,9 +36,10 @@ class Ascent:
         allowed: UInt8[Array, "rows periods assets"],
         step: Float[Array, "rows periods assets"],
         stiffness: Float[Array, "rows 1 1"],
+        caution: Float[Array, "rows 1 1"],
     ) -> None:
         self.form, self.groups, self.posed, self.pieces = form, groups, posed, pieces
-        self.asset_step, self.stiffness = step, stiffness
+        self.asset_step, self.stiffness, self.caution = step, stiffness, caution
         self.idle = (posed.previous != 0).astype(step.dtype)
         self.held, self.traded = (
             [piece.held for piece in pieces],
@@ -118,7 +120,7 @@ class Ascent:
         # Prices that push on the same assets at once would overshoot together, so they share the step.
         priced = [jnp.minimum(total(jnp.sign(jnp.abs(getattr(prices, kind)))), 2) for kind in usage]
         alone = len(usage) == 1 and self.groups.members is None
-        crowd = 1 if alone else jnp.sqrt(jnp.maximum(reduce(jnp.add, priced), 1))
+        crowd = self.caution * (1 if alone else jnp.sqrt(jnp.maximum(reduce(jnp.add, priced), 1)))
         moved = {}
         for kind, used in usage.items():
             price, length = getattr(prices, kind), 1 / jnp.maximum(crowd * sensitivity[kind], TINY)
@@ -184,6 +186,7 @@ class Ascent:
         idle = 0.0 if posed.idle_risk is None else posed.idle_risk
         risk = variance if posed.pull is None else variance - total(posed.pull * weights)
         excess = median(-1.0, (risk + idle) / jnp.maximum(self.most.risk + idle, TINY) - 1, 1.0)
-        # With no weight on risk yet, the first is one whose curvature is a small share of the stiffness.
-        seed = 0.02 * self.stiffness * total(weights**2) / jnp.maximum(variance, TINY)
-        return jnp.maximum(price + RISK_PRICE_RATE * (own.risk_weight + jnp.minimum(seed, 1e15)) * excess, 0)
+        # The weight whose curvature equals the stiffness. Far beyond it, the other prices fall behind.
+        even = jnp.minimum(self.stiffness * total(weights**2) / jnp.maximum(variance, TINY), 1e15)
+        moved = price + RISK_PRICE_RATE / self.caution * (own.risk_weight + FIRST_RISK_PRICE * even) * excess
+        return median(0.0, moved, jnp.maximum(price, MOST_RISK_PRICE * even))

@@ -58,6 +58,7 @@ class Splitting:
         posed: Posed,
         allowed: UInt8[Array, "rows periods assets"],
         stiffness: Float[Array, " rows"],
+        caution: Float[Array, " rows"],
     ) -> None:
         self.precision, self.assets = covariances.metric.dtype, allowed.shape[-1]
         posed, self.diagonal = jax.tree.map(
@@ -71,7 +72,9 @@ class Splitting:
         self.asset_step, self.sum_step = self.step[..., : self.assets], self.step[..., self.assets :]
         huge = jnp.asarray(HUGE, self.precision)
         self.possible = [jnp.where(allows(allowed, index), huge, -huge) for index in range(form.pieces)]
-        self.ascent = Ascent(form, groups, posed, self.pieces, allowed, self.asset_step, self.stiffness)
+        self.ascent = Ascent(
+            form, groups, posed, self.pieces, allowed, self.asset_step, self.stiffness, caution[:, None, None]
+        )
         self.steady = None if form.counts.risk else self._shared(posed.each.risk_weight)
 
     def _less_modes(self, point: Array, shares: Array) -> Array:
@@ -187,12 +190,16 @@ def relax(
     allowed: UInt8[Array, "rows periods assets"],
     multipliers: Multipliers,
     stiffness: Float[Array, " rows"],
+    caution: Float[Array, " rows"],
     iterations: Int[Array, ""],
     *,
     form: Form,
 ) -> Relaxed:
-    """Iterate in the precision of `covariances.metric`. Nothing here needs to be exact, or even finite."""
-    splitting = Splitting(form, groups, covariances, posed, allowed, stiffness)
+    """Iterate in the precision of `covariances.metric`. Nothing here needs to be exact, or even finite.
+
+    The steps of the prices are divided by `caution`.
+    """
+    splitting = Splitting(form, groups, covariances, posed, allowed, stiffness, caution)
     start = splitting.start(multipliers)
 
     def advance(_: int, carried: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:

@@ -41,6 +41,8 @@ ROOT_ITERATIONS, ITERATIONS = 16, 10
 OLD_AGE, OLD_ITERATIONS = 4, 60
 # Limits that tie periods together pass their prices along slowly, and get this many times as many.
 TIED_ITERATIONS = 6
+# A node that lingers may be cycling, so with each round its prices take shorter steps.
+CAUTION, MOST_CAUTION = 0.7, 5
 # A node is branched once its relaxation is known to within this many times the rise that would prune it,
 CONVERGED = 2
 # or after this many rounds. A root has longer, since its bound fixes assets for the whole tree.
@@ -52,7 +54,7 @@ STALLED_AGE = 60
 # A root that may not branch iterates until its bound is this near its relaxation's optimum, relatively.
 ROOT_ACCURACY = 1e-4
 # How far a node may adapt its stiffness. With no plan in sight, prices must be free to run away.
-STIFFNESS_RANGE, PLANLESS_STIFFNESS, SOFTEST = 1e3, 1e9, 0.3
+STIFFNESS_RANGE, PLANLESS_STIFFNESS, SOFTEST, URGING = 1e3, 1e9, 0.3, 3
 # Deep in a tree, rounding seldom finds a better plan. It fills spare lanes, and one round in this many.
 ROUNDING_INTERVAL = 3
 # Of the support solver. A step may settle only one weight, so a support that could close its node gets more.
@@ -118,8 +120,19 @@ class Round:
         iterations = jnp.where(2 * (nodes.depth == 0).sum() > lanes, ROOT_ITERATIONS, ITERATIONS)
         iterations = jnp.where(nodes.age.min() >= OLD_AGE, OLD_ITERATIONS, iterations)
         iterations *= TIED_ITERATIONS if self.tied else 1
+        caution = jnp.clip(1 + CAUTION * (nodes.age + self.tied - 1), 1, MOST_CAUTION).astype(
+            nodes.stiffness.dtype
+        )
         relaxed = relax(
-            groups, covariances, posed, allowed, nodes.multipliers, nodes.stiffness, iterations, form=form
+            groups,
+            covariances,
+            posed,
+            allowed,
+            nodes.multipliers,
+            nodes.stiffness,
+            caution,
+            iterations,
+            form=form,
         )
         bounded, linearised = dual_bound(form, groups, covariances, posed, allowed, relaxed.multipliers)
         mixture = relaxed.mixture
@@ -300,10 +313,16 @@ class Round:
             ),
         )
 
-        stiffest = jnp.where(planless, PLANLESS_STIFFNESS, STIFFNESS_RANGE).astype(nodes.stiffness.dtype)
+        # Stiffness brings a node to a plan soonest, or drives its prices to a proof that it has none.
+        stiffness = nodes.stiffness * jnp.where(planless & overdue & ~branched, URGING, 1).astype(
+            nodes.stiffness.dtype
+        )
+        stiffest = jnp.where(planless & ~branched, PLANLESS_STIFFNESS, STIFFNESS_RANGE).astype(
+            stiffness.dtype
+        )
         # A node that has settled may become far too soft for its children, or for the ties between periods.
-        softest = jnp.where(branched | self.tied, SOFTEST, 1 / STIFFNESS_RANGE).astype(stiffest.dtype)
-        stiffness = jnp.where(nodes.stiffness > softest, jnp.minimum(nodes.stiffness, stiffest), softest)
+        softest = jnp.where(branched | self.tied, SOFTEST, 1 / STIFFNESS_RANGE).astype(stiffness.dtype)
+        stiffness = jnp.where(stiffness > softest, jnp.minimum(stiffness, stiffest), softest)
         child = nodes.place * jnp.array([1, 1, 0], jnp.int32) + jnp.array([0, 1, 0], jnp.int32)
         # A NaN compares as false, so it never raises a bound.
         raised = [
