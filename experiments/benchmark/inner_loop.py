@@ -14,6 +14,7 @@ from jaxport.model.study import build_study
 from jaxport.solver.arrays import Multipliers
 from jaxport.solver.compilation import Kernel
 from jaxport.solver.device import Device, select_device
+from jaxport.solver.effort import Bench
 from jaxport.solver.focus import Focus
 from jaxport.solver.posing import Posing
 from jaxport.solver.workset import WorkingSet, padded_width
@@ -48,7 +49,7 @@ def _iterate(workload: Workload) -> tuple[float, int]:
     posing = Posing([study.moments(model) for model in grid.models], [study.rules])
     problems = posing.pose(cells, slice(0, 1), np.zeros((lanes, size)))
     working = WorkingSet(
-        problems, np.arange(size), padded_width(size), Focus(size), np.float32, slots=1, tuned=False
+        Bench(device, Focus(size), lanes, 1, size), problems, np.arange(size), padded_width(size), np.float32
     )
     zeros = partial(np.zeros, dtype=np.float32)
     start = Multipliers(

@@ -98,6 +98,10 @@ def compiled(
 
 def _obtain(kernel: Kernel, device: jax.Device, shapes: tuple, folder: Path | None) -> jax.stages.Compiled:
     name = hashlib.sha256(repr((_build(device), CPU_OPTIONS, kernel, shapes)).encode()).hexdigest()
+    if kernel.module == "factoring":
+        # JAX connects to LAPACK only as it lowers a call to it, and a stored kernel would crash without.
+        with jax_settings(device):
+            jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
     executable = _load(folder / name, device) if folder else None
     if executable is None:
         executable = _compile(kernel, device, shapes)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxport.errors import InputError
 from jaxport.solver.compilation import Kernel, compiled, foresee, jax_settings
@@ -116,13 +117,15 @@ class Device:
         wanted = FEWEST_LANES
         while wanted < crowd:
             wanted *= LANE_STEP
-        lanes = max(min(wanted, _power_of_two(most) >> self.halvings), 2)
+        # A card's round is filled by the roots of one period, and most rounds have far fewer nodes.
+        full = wanted if wanted <= 2 * CPU_MOST_LANES else wanted // LANE_STEP
+        lanes = max(min(full, _power_of_two(most) >> self.halvings), 2)
         problems = max(_power_of_two(min(table // entries >> self.halvings, MOST_PROBLEMS)), lanes)
         nodes = _power_of_two(
             min(pool // entries >> self.halvings, NODES_PER_LANE * max(lanes, 64), MOST_NODES)
         )
         return Capacity(
-            lanes, min(max(wanted // 16, FEWEST_LANES), problems), problems, max(nodes, 4 * problems)
+            lanes, min(max(wanted // 8, FEWEST_LANES), problems), problems, max(nodes, 4 * problems)
         )
 
     def slots(self, entries: int, covariances: int) -> int:
@@ -135,6 +138,19 @@ class Device:
 
     def foresee(self, kernel: Kernel, *arguments: Any) -> None:
         foresee(kernel, self.hardware, arguments)
+
+    def call(self, kernel: Kernel, *arguments: Any) -> Any:
+        """From NumPy arrays to NumPy arrays."""
+        executable, began = self.compiled(kernel, *arguments), time.monotonic()
+        answer = jax.tree.map(np.asarray, executable(*arguments))
+        sent = sum(
+            part.nbytes for part in jax.tree.leaves((arguments, answer)) if isinstance(part, np.ndarray)
+        )
+        self.traffic.seconds += time.monotonic() - began
+        self.traffic.moved_bytes += sent
+        self.traffic.needed_bytes += sent
+        self.traffic.waits += 1
+        return answer
 
     def compiled(self, kernel: Kernel, *arguments: Any) -> jax.stages.Compiled:
         began = time.monotonic()

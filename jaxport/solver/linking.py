@@ -74,15 +74,7 @@ class Linker:
         problems = self.posing.pose(cells, slice(span.start, span.start + 1), previous[each], later)
         found = Outcome.blank(problems, problems.posed.previous, None if prices is None else prices[each])
         bench, assets = self.bench, np.arange(self.posing.assets)
-        working = WorkingSet(
-            problems,
-            assets,
-            padded_width(len(assets)),
-            bench.focus,
-            effort.precision,
-            bench.slots,
-            tuned=False,
-        )
+        working = WorkingSet(bench, problems, assets, padded_width(len(assets)), effort.precision)
         bench.focus.fade()
         allowed = working.columns(problems.allowed, 1 << problems.form.shorts)
         links = Links.idle(working.columns(problems.posed.previous), allowed)

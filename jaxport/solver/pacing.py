@@ -6,6 +6,7 @@ core. They stand in for a clock, so that a search is repeatable.
 
 from dataclasses import dataclass
 
+from jaxport.solver.device import CPU_MOST_LANES
 from jaxport.solver.workset import DENSE_WIDTH, LADDER, TUNED_WIDTH
 
 ROUND_COST, ENTRY_COST, PRODUCT_COST = 150_000, 130, 0.7
@@ -35,7 +36,8 @@ class Pace:
     last_swapped: float = 0.0
 
     def round_cost(self, width: int, rank: int) -> float:
-        entries = (self.lanes + IDLE_LANES) * self.periods * width
+        """A card's wider rounds are taken to last as long as a CPU's."""
+        entries = (min(self.lanes, CPU_MOST_LANES) + IDLE_LANES) * self.periods * width
         return ROUND_COST + entries * (ENTRY_COST + PRODUCT_COST * min(rank, width))
 
     def to_come(self, queued: int) -> float:
@@ -56,7 +58,9 @@ class Pace:
             if width <= DENSE_WIDTH
             else min(self.to_come(queued), self.nodes / self.lanes)
         )
-        return width <= TUNED_WIDTH and rounds * self.round_cost(width, width) >= self.tuning_cost(assets)
+        # In a small universe it gains too little to pay for a compilation, unless the search is long.
+        worthy = (width >= LADDER[0] or self.is_long) and width <= TUNED_WIDTH
+        return worthy and rounds * self.round_cost(width, width) >= self.tuning_cost(assets)
 
     def narrows(self, width: int, rank: int, narrower: int, queued: int) -> bool:
         saved = self.to_come(queued) * (self.round_cost(width, rank) - self.round_cost(narrower, rank))

@@ -126,7 +126,17 @@ class Residence:
     def _call(self, name: str, kernel: Kernel, *arguments: Any) -> Any:
         if name not in self.kernels:
             self.kernels[name] = self.device.compiled(kernel, *arguments)
-        return self.kernels[name](*arguments)
+        began = time.monotonic()
+        answer = self.kernels[name](*arguments)
+        self.device.traffic.seconds += time.monotonic() - began
+        return answer
+
+    def _await(self, coming: jax.Array) -> np.ndarray:
+        began = time.monotonic()
+        arrived = np.asarray(coming)
+        self.device.traffic.seconds += time.monotonic() - began
+        self.device.traffic.waits += 1
+        return arrived
 
     def _write(self, name: str, tables: Rows, rows: Rows, count: int) -> Rows:
         length, traffic = self.capacity.chunk, self.device.traffic
@@ -152,6 +162,7 @@ class Residence:
         chunks = [
             self._call(f"read {name}", kernel, leaves, np.int32(first + at)) for at in range(0, count, length)
         ]
+        self._await(chunks[-1][0])
         if len(chunks) == 1:
             parts = [np.array(part) for part in chunks[0]]
         else:
@@ -161,7 +172,6 @@ class Residence:
         moved = sum(part.nbytes for part in parts)
         traffic.moved_bytes += moved
         traffic.needed_bytes += moved * count // len(parts[0])
-        traffic.waits += 1
         return jax.tree.unflatten(structure, [part[:count] for part in parts])
 
     def run(self, orders: Orders[float]) -> tuple[int, int, np.ndarray]:
@@ -173,13 +183,10 @@ class Residence:
             self.shared = jax.device_put(self.shared, self.device.hardware) if self.calls else self.shared
         self.calls += 1
         asked = np.array(orders._replace(head=self.head, queued=self.count, problems=self.problems), float)
-        began, compiling = time.monotonic(), self.device.compile_seconds
         held, report = self._call("search", self.search, tuple(held), *self.shared, posed, asked)
-        self.tables, report = Resident(posed, *held), np.asarray(report)
-        traffic.seconds += time.monotonic() - began - (self.device.compile_seconds - compiling)
+        self.tables, report = Resident(posed, *held), self._await(report)
         self.head, self.count, rounds, nodes, packets, supports = map(int, report[:6])
         traffic.moved_bytes += asked.nbytes + report.nbytes
-        traffic.waits += 1
         traffic.rounds += rounds
         traffic.lanes += rounds * self.sizes.lanes
         traffic.real_lanes += nodes

@@ -39,6 +39,9 @@ class Search:
     def run(self) -> UInt8[np.ndarray, "*noted"]:
         """If noting, gives the pieces that a plan which is better by more than the gap could still use."""
         problems, found = self.problems, self.found
+        # Risk alone is never negative, which settles a singular covariance as soon as a plan has none.
+        only_risk = (problems.scalars.return_weight == 0) & (problems.scalars.turnover_weight == 0)
+        found.bound[only_risk] = np.maximum(found.bound[only_risk], 0)
         # With no room for a holding there is one plan, which needs no search.
         idle = problems.cardinality.max(axis=1) == 0
         if idle.any() and not self.effort.surveying:
@@ -79,7 +82,7 @@ class Search:
         pace.covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
         pace.lanes = bench.capacity(self.periods * width).lanes
         tuned = pace.tunes(len(assets), width, len(nodes.bound))
-        working = WorkingSet(problems, assets, width, bench.focus, effort.precision, bench.slots, tuned=tuned)
+        working = WorkingSet(bench, problems, assets, width, effort.precision, tuned=tuned)
         bench.focus.fade()
         pace.plan_review(len(assets), width, working.rank)
 
@@ -88,9 +91,7 @@ class Search:
         residence.enter()
         if width > DENSE_WIDTH and not residence.kernels.get("search") and _cores() > 1:
             # Nearly every wide search narrows, and a second core can compile for that meanwhile.
-            few = WorkingSet(
-                problems, assets[:1], LADDER[0], bench.focus, effort.precision, bench.slots, tuned=False
-            )
+            few = WorkingSet(bench, problems, assets[:1], LADDER[0], effort.precision)
             some = narrowed(nodes, np.arange(1), few.width, problems.form)
             Residence(bench, few, problems, take(found, rows), some).foresee()
         if effort.noting:
@@ -102,7 +103,17 @@ class Search:
         residence.leave()
         nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
         bench.device.finished += effort.swapping * (len(rows) - len(np.unique(nodes.problem)))
-        if effort.swapping and self.periods == 1 and not problems.form.trading and not effort.surveying:
+        unfinished = len(nodes.bound) if pace.is_long else 0
+        unfinished = (
+            unfinished or (self.set_aside < cutoffs(self.problems.posed, found.loss, effort.gap)).any()
+        )
+        if (
+            unfinished
+            and effort.swapping
+            and self.periods == 1
+            and not problems.form.trading
+            and not effort.surveying
+        ):
             self._swap(rows, problems, nodes, working)
         return nodes, assets, width
 

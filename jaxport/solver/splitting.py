@@ -10,15 +10,15 @@ from jaxtyping import Float
 
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
 from jaxport.model.semidefinite import is_definite
+from jaxport.solver.compilation import Kernel
+from jaxport.solver.device import Device
 from jaxport.solver.tolerances import NO_RISK_LEFT
 
 # Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
 SINGULAR = 1e-7
-# The barrier's weight falls along this path. Stopping short of zero keeps the remainder well conditioned.
-BARRIER_PATH = (1.0, 0.2, 0.04)
-NEWTON_STEPS = 8
-# Below this size, importing SciPy would cost a small sweep more than its routines save.
-WORTH_SCIPY = 129
+# Up to this size, NumPy is done before SciPy could be imported or a kernel loaded.
+SMALL = 128
+EIGENVECTORS, LARGEST_SHARES = (Kernel("factoring", name) for name in ("eigenvectors", "largest_shares"))
 # The stiffness of a sum, against that of the assets in it.
 SUM_STIFFNESS = 3.0
 
@@ -33,6 +33,8 @@ class Modes(NamedTuple):
 
 
 def modes_of(
+    device: Device,
+    width: int,
     shared: Float[np.ndarray, "count assets columns"],
     metric: Float[np.ndarray, "count assets"],
     sums: Float[np.ndarray, "count sums assets"] | None,
@@ -62,7 +64,7 @@ def modes_of(
     if not is_root:
         # The modes serve only the iteration, and so need no more digits than it has.
         largest = np.maximum(np.abs(scaled).max(axis=(1, 2), keepdims=True), 1e-200)
-        spectrum, basis = _eigenvectors((scaled / largest).astype(precision))
+        spectrum, basis = _eigenvectors(device, (scaled / largest).astype(precision), width + rigid.shape[2])
         return Modes(
             metric, np.maximum(spectrum[:, -assets:], 0) * largest[:, 0], basis[:, :, -assets:], rigid
         )
@@ -76,18 +78,26 @@ def modes_of(
     )
 
 
-def _eigenvectors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """NumPy would work in float64 whatever it is given."""
-    if matrices.shape[1] < WORTH_SCIPY:
+def _eigenvectors(device: Device, matrices: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel takes the size `width`, whatever theirs is."""
+    size = matrices.shape[1]
+    if size <= SMALL:
         return np.linalg.eigh(matrices)
-    from scipy.linalg import eigh
+    # Eigenvalues ascend, so those of the padding come first.
+    found = [device.call(EIGENVECTORS, _padded(each, width, -1)) for each in matrices]
+    return np.array([values[-size:] for values, _ in found]), np.array(
+        [basis[:size, -size:] for _, basis in found]
+    )
 
-    spectra, bases = zip(*(eigh(each, driver="evd", check_finite=False) for each in matrices), strict=True)
-    return np.array(spectra), np.array(bases)
+
+def _padded(matrix: np.ndarray, width: int, diagonal: float) -> np.ndarray:
+    padded = np.diag(np.full(width, diagonal, matrix.dtype))
+    padded[: len(matrix), : len(matrix)] = matrix
+    return padded
 
 
 def _smallest_eigenvalues(matrices: np.ndarray) -> Float[np.ndarray, "count 1"]:
-    if matrices.shape[1] < WORTH_SCIPY:
+    if matrices.shape[1] <= SMALL:
         return np.linalg.eigvalsh(matrices)[:, :1]
     from scipy.linalg import eigvalsh
 
@@ -109,7 +119,10 @@ def low_rank(risk: DenseRisk) -> Risk:
 
 
 def diagonals(
-    matrices: Float[np.ndarray, "count assets assets"], importance: Float[np.ndarray, " assets"] | None
+    device: Device,
+    width: int,
+    matrices: Float[np.ndarray, "count assets assets"],
+    importance: Float[np.ndarray, " assets"] | None,
 ) -> Float[np.ndarray, "count assets"]:
     """What can be taken off each diagonal. With `importance`, search for more on the assets that matter."""
     variances = np.einsum("caa->ca", matrices)
@@ -120,26 +133,19 @@ def diagonals(
     shares = np.where(smallest > SINGULAR, smallest, 0) * np.ones(variances.shape)
     if importance is not None:
         for index in np.flatnonzero(smallest > SINGULAR):
-            shares[index] = _largest_shares(correlations[index], smallest[index, 0], importance)
+            shares[index] = _largest_shares(
+                device, correlations[index], smallest[index, 0], importance, width
+            )
     return shares * np.maximum(variances, 0)
 
 
-def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.ndarray) -> np.ndarray:
-    """Maximise `importance @ log(shares)` while `correlation - diag(shares)` stays definite."""
-    importance = importance / importance.mean()
-    shares = np.full(len(correlation), smallest / 2)
-    for barrier in BARRIER_PATH:
-        for _ in range(NEWTON_STEPS):
-            inverse = np.linalg.inv(correlation - np.diag(shares))
-            gradient = importance / shares - barrier * np.diagonal(inverse)
-            step = np.linalg.solve(barrier * inverse**2 + np.diag(importance / shares**2), gradient)
-            # Each share moves alone towards zero, so that one which is on its way there holds up no other.
-            length = 1.0
-            while not is_definite(
-                correlation - np.diag(shares + np.maximum(1.2 * length * step, -0.9 * shares))
-            ):
-                length /= 2
-            shares = shares + np.maximum(length * step, -0.75 * shares)
-            if gradient @ step < 0.1 * barrier * len(shares):
-                break
-    return shares
+def _largest_shares(
+    device: Device, correlation: np.ndarray, smallest: float, importance: np.ndarray, width: int
+) -> np.ndarray:
+    importance = np.pad(importance / importance.mean(), (0, width - len(importance)))
+    given = (_padded(correlation, width, 1), np.full(width, smallest / 2), importance)
+    shares = device.call(LARGEST_SHARES, *given)[: len(correlation)]
+    # Every proof rests on this, so it is not left to the kernel.
+    return (
+        shares if (shares >= 0).all() and is_definite(correlation - np.diag(shares)) else np.array(smallest)
+    )

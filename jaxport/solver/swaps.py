@@ -61,8 +61,7 @@ def suggestions(
         walk, slot = np.nonzero(kicked & (walks.start >= 0))
         walks.enters_from[walk, walks.start[walk, slot]] = slots + 2 * kicked.sum(axis=1)[walk]
         walks.start[kicked] = -1
-        arguments = (covariances, walks, np.int32(moves))
-        supports, values = map(np.asarray, bench.device.compiled(WALK, *arguments)(*arguments))
+        supports, values = bench.device.call(WALK, covariances, walks, np.int32(moves))
         for row, support, value in zip(rows, supports, values, strict=True):
             if value < best_value[row]:
                 best[row], best_value[row] = support, value

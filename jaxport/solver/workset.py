@@ -5,7 +5,8 @@ import numpy as np
 
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
 from jaxport.solver.arrays import Covariances, Groups, Posed
-from jaxport.solver.focus import Focus, typical
+from jaxport.solver.effort import Bench
+from jaxport.solver.focus import typical
 from jaxport.solver.problems import SCALAR, Problems
 from jaxport.solver.splitting import diagonals, low_rank, modes_of
 
@@ -47,17 +48,16 @@ class WorkingSet:
 
     def __init__(
         self,
+        bench: Bench,
         problems: Problems,
         assets: np.ndarray,
         width: int,
-        focus: Focus,
         precision: type,
-        slots: int,
         *,
-        tuned: bool,
+        tuned: bool = False,
     ) -> None:
-        """`slots` is how many covariances the kernel has room for. `tuned` searches for larger diagonals."""
-        self.assets, self.universe = assets, problems.allowed.shape[2]
+        """`tuned` searches for larger diagonals."""
+        self.assets, self.universe, slots = assets, problems.allowed.shape[2], bench.slots
         self.width = width
         self.groups = Groups(*(None if part is None else self.columns(part) for part in problems.groups))
         self.in_use = np.unique(problems.scalars.covariance).astype(int)
@@ -67,7 +67,7 @@ class WorkingSet:
         sums = None if sums is None else np.tile(sums[:, :, assets], (len(self.in_use), 1, 1))
         # Periods with one covariance share its factorisation, unless they also differ in their sums.
         distinct = list(dict.fromkeys(risks)) if sums is None else risks
-        parts, variance = self._factorise(distinct, sums, focus, precision, tuned=tuned)
+        parts, variance = self._factorise(distinct, sums, bench, precision, tuned=tuned)
         place = {risk: index for index, risk in enumerate(distinct)}
         rows = np.resize(
             [place[risk] for risk in risks] if sums is None else np.arange(len(risks)), (slots, periods)
@@ -91,13 +91,10 @@ class WorkingSet:
         return DenseRisk(risk.block(self.assets))
 
     def _factorise(
-        self, risks: list[Risk], sums: np.ndarray | None, focus: Focus, precision: type, *, tuned: bool
+        self, risks: list[Risk], sums: np.ndarray | None, bench: Bench, precision: type, *, tuned: bool
     ) -> tuple[Covariances, np.ndarray]:
-        size, width, risks = (
-            len(self.assets),
-            self.width,
-            [self._restrict(risk, tuned=tuned) for risk in risks],
-        )
+        size, width, device, focus = len(self.assets), self.width, bench.device, bench.focus
+        risks = [self._restrict(risk, tuned=tuned) for risk in risks]
         factors = [risk for risk in risks if isinstance(risk, FactorRisk)]
         is_root = len(factors) == len(risks)
         if is_root:
@@ -113,9 +110,11 @@ class WorkingSet:
                 ]
             )
             variances, rank = np.einsum("caa->ca", shared).copy(), width
-            diagonal = diagonals(shared, focus.importance(self.assets) if tuned else None)
+            diagonal = diagonals(device, width, shared, focus.importance(self.assets) if tuned else None)
             np.einsum("caa->ca", shared)[:] -= diagonal
-        modes = modes_of(shared, focus.metric(self.assets, variances), sums, precision, is_root=is_root)
+        modes = modes_of(
+            device, width, shared, focus.metric(self.assets, variances), sums, precision, is_root=is_root
+        )
 
         extra, found = modes.rigid.shape[2], modes.spectrum.shape[1]
         coordinates = np.r_[:size, width : width + extra] if extra else slice(size)

@@ -9,6 +9,7 @@ from jaxport.model.records import SolverSettings, Status
 from jaxport.solver import compilation, residence
 from jaxport.solver.arrays import Multipliers
 from jaxport.solver.device import Device, select_device
+from jaxport.solver.effort import Bench
 from jaxport.solver.focus import Focus
 from jaxport.solver.kernels import rounds
 from jaxport.solver.kernels.bound import dual_bound
@@ -25,9 +26,10 @@ BOUND, RELAX = jax.jit(dual_bound, static_argnums=0), jax.jit(relax, static_argn
 
 
 @pytest.fixture
-def active():
-    with Device(select_device("cpu")).active():
-        yield
+def bench():
+    device = Device(select_device("cpu"))
+    with device.active():
+        yield Bench(device, Focus(ASSETS), LANES, slots=1, most_held=SIZE)
 
 
 def feasible_plans(moments, rules, theta):
@@ -44,7 +46,7 @@ def feasible_plans(moments, rules, theta):
     [(1, {}), (1, {"shorts": True, "trading": True}), (3, {"shorts": True})],
     ids=["long", "shorts and trading rules", "three periods"],
 )
-def test_no_plan_in_a_node_beats_its_bound_at_any_prices(active, periods, kinds):
+def test_no_plan_in_a_node_beats_its_bound_at_any_prices(bench, periods, kinds):
     tight = 0
     for seed in range(8):
         moments, rules = random_mandate(seed, periods, assets=ASSETS, **kinds)
@@ -54,7 +56,7 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(active, periods, kinds)
             continue
         start = np.tile(rules.initial_weights, (LANES, 1))
         problems = Posing([moments], [rules]).pose(grid([SIZE] * LANES, [theta]), slice(0, periods), start)
-        working = WorkingSet(problems, np.arange(ASSETS), 8, Focus(ASSETS), np.float64, slots=1, tuned=True)
+        working = WorkingSet(bench, problems, np.arange(ASSETS), 8, np.float64, tuned=True)
         # Each node holds one of the plans, and has some of its assets decided.
         chosen = np.arange(LANES) % len(plans)
         pieces = problems.pieces_with(plans[chosen]) & problems.allowed

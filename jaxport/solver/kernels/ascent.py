@@ -70,12 +70,12 @@ class Ascent:
         variance: Array | None,
     ) -> tuple[ByLimit[Array], Array]:
         counts, posed = self.form.counts, self.posed
-        usage, sensitivity = {}, {}
-        held, answers = self._count(mixture, crossings, self.held, self.held_step, own.holding)
+        usage, sensitivity, flatness = {}, {}, 0.5 / jnp.maximum(own.curvature, 1e-20)
+        held, answers = self._count(mixture, crossings, self.held, self.held_step, flatness)
         usage["holdings"] = counted(self.groups, held)
         sensitivity["holdings"] = counted(self.groups, answers) + self.least_sensitivity
-        if counts.trades and own.trading is not None:
-            traded, answers = self._count(mixture, crossings, self.traded, self.traded_step, own.trading)
+        if counts.trades:
+            traded, answers = self._count(mixture, crossings, self.traded, self.traded_step, flatness)
             usage["trades"], sensitivity["trades"] = (
                 total(traded - self.idle),
                 total(answers) + self.least_sensitivity,
@@ -138,19 +138,20 @@ class Ascent:
         crossings: Sequence[Ramp],
         flags: Sequence[Array | float],
         step: Array,
-        charge: Array,
+        flatness: Array,
     ) -> tuple[Array, Array]:
         """Each asset's share of a count, and how fast it falls as the count's price rises."""
         share = mixture.share_with(flags)
-        rate, sliding = jnp.zeros((), share.dtype), jnp.array(False)
+        rate, sliding = jnp.zeros((), share.dtype), jnp.zeros((), share.dtype)
         for beyond, ramp, (before, after) in zip(mixture.beyond, crossings, pairwise(flags), strict=True):
             mixed, resting = (beyond > 0) & (beyond < 1), (after - before) * (beyond - 0.5) > 0
             soon = jnp.where(
                 resting, RESTING_SENSITIVITY**0.5 * jnp.minimum(ramp.per_length, self.per_small), 0
             )
             rate += (after - before) * jnp.where(mixed, ramp.per_length, soon)
-            sliding |= mixed & (ramp.sliding > 0) & (after != before)
-        answers = step * rate**2 + jnp.where(sliding, share * (0.5 / jnp.maximum(charge, 1e-20)), 0)
+            sliding += jnp.where(mixed & (after != before), ramp.sliding, 0)
+        # A sliding ramp's length is the root of its charge over the curvature.
+        answers = (step + jnp.minimum(sliding, 1) * share * flatness) * rate**2
         return once((share, answers if len(flags) == 2 else jnp.where(share > 0, answers, 0)))
 
     def _resting(self, mixture: Mixture) -> Array:
