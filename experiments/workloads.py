@@ -84,6 +84,16 @@ def orlib(data: Path, name: str) -> Workload:
     return Workload(market, jp.Mandate(min_position=0.01, max_cash=0), axes)
 
 
+def published_portfolios(file: Path, assets: int) -> np.ndarray:
+    """Each line has a label, the numbers of its assets and their weights, here rescaled to add up to 1."""
+    rows = [row for line in file.read_text().splitlines() if len(row := np.array(line.split()[1:], float))]
+    weights = np.zeros((len(rows), assets))
+    for portfolio, row in zip(weights, rows, strict=True):
+        numbers, held = np.split(row, 2)
+        portfolio[numbers.astype(int) - 1] = held / held.sum()
+    return weights
+
+
 def frontier(data: Path, name: str) -> Workload:
     """From the return of the least risky portfolio up to that of the best asset."""
     plain = orlib(data, name)

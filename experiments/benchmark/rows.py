@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxport as jp
-from experiments import paper_study, workloads
+from experiments import paper_study, sp504, workloads
 from experiments.benchmark import peers
 from experiments.isolation import peak_gigabytes, without_compiling
 from experiments.workloads import Workload
@@ -83,8 +83,28 @@ def alone(work: str, workload: Workload) -> Row:
     return Row(work, ours.seconds, ours.compiling, notes=notes)
 
 
+def in_total(work: str, rows: list[Row]) -> Row:
+    sums = pd.DataFrame(rows).sum(numeric_only=True)
+    return Row(work, sums["seconds"], sums["compiling"], rows[0].peer, sums["peer_seconds"])
+
+
 def paper(data: Path | None) -> list[Row]:
     return [against("The paper's mandate, 15,150 problems", workloads.paper(), "CPLEX", peers.CPLEX)]
+
+
+def backtest(data: Path | None) -> list[Row]:
+    return [against("20 stocks, 240 months, 960 problems", workloads.backtest(), "CPLEX", peers.CPLEX)]
+
+
+def draws(data: Path | None) -> list[Row]:
+    return [against("20 stocks, 200 draws, 2,000 problems", workloads.draws(), "CPLEX", peers.CPLEX)]
+
+
+def many_stocks(data: Path) -> list[Row]:
+    return [
+        against("200 stocks, 52 weeks, 208 problems", sp504.weeks(data), "CPLEX", peers.CPLEX),
+        against("200 stocks, K of 40 to 60, 30 problems", sp504.wide(data), "CPLEX", peers.CPLEX),
+    ]
 
 
 def orlib(data: Path) -> list[Row]:
@@ -92,8 +112,7 @@ def orlib(data: Path) -> list[Row]:
         against(f"port{number}", workloads.orlib(data, f"port{number}"), "CPLEX", peers.CPLEX)
         for number in range(1, 6)
     ]
-    sums = pd.DataFrame(rows).sum(numeric_only=True)
-    return [*rows, Row("port1-5 in total", sums["seconds"], sums["compiling"], "CPLEX", sums["peer_seconds"])]
+    return [*rows, in_total("port1-5 in total", rows)]
 
 
 def sp476(data: Path) -> list[Row]:

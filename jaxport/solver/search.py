@@ -103,22 +103,15 @@ class Search:
         residence.leave()
         nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
         bench.device.finished += effort.swapping * (len(rows) - len(np.unique(nodes.problem)))
-        unfinished = len(nodes.bound) if pace.is_long else 0
-        unfinished = (
-            unfinished or (self.set_aside < cutoffs(self.problems.posed, found.loss, effort.gap)).any()
-        )
-        if (
-            unfinished
-            and effort.swapping
-            and self.periods == 1
-            and not problems.form.trading
-            and not effort.surveying
-        ):
+        if effort.swapping and self.periods == 1 and not (problems.form.trading or effort.surveying):
             self._swap(rows, problems, nodes, working)
         return nodes, assets, width
 
     def _swap(self, rows: np.ndarray, problems: Problems, nodes: Nodes, working: WorkingSet) -> None:
         """Look for better plans, for problems that have stopped short or are going on long."""
+        stopped = self.set_aside < cutoffs(self.problems.posed, self.found.loss, self.effort.gap)
+        if not (self.pace.is_long or stopped.any()):
+            return
         found, effort, bound = self.found, self.effort, self.set_aside.copy()
         np.minimum.at(bound, nodes.problem, nodes.bound)
         gap, work = self.problems.gap(found.loss, bound)[rows], 0.0

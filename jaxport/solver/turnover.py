@@ -1,12 +1,16 @@
 """`relax_turnover`: where no portfolio keeps max_turnover, it rises to the least that keeps the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxport.solver.arrays import take
 from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.problems import Outcome, Problems
-from jaxport.solver.search import settle, unproven
-from jaxport.solver.tolerances import GAP_FLOOR_SHARE
+from jaxport.solver.search import search, settle, unproven
+from jaxport.solver.tolerances import GAP_FLOOR_SHARE, NEARLY
+
+SURVEY_NODES = 300
 
 
 def relax_turnover(
@@ -39,6 +43,15 @@ def relax_turnover(
     doubtful = unproven(trading_least, least, effort.gap)[possible]
     rows, loosened, least = rows[possible], loosened.take(possible), take(least, possible)
     loosened.posed.most[:, 0, column] = least.loss - selling_all[possible]
+    # Few supports need so little turnover. Its price alone would be slow to rule out the others.
+    near = trading_least.take(np.flatnonzero(possible)).with_scalars(ceiling=least.loss + NEARLY)
+    nodes = min(effort.node_limit, SURVEY_NODES)
+    survey = effort._replace(
+        noting=True, surveying=True, node_limit=nodes, deadline=effort.deadline.part(0.25)
+    )
+    loosened = replace(
+        loosened, allowed=search(bench, near, Outcome.blank(near, least.plan, least.prices), survey)
+    )
     again = Outcome.blank(loosened, least.plan)
     again.loss[:], again.nodes[:] = loosened.loss(least.plan), found.nodes[rows]
     settle(bench, loosened, again, effort)

@@ -12,12 +12,7 @@ GAP = 1e-6
 
 
 def assert_no_published_portfolio_is_better(file, mean, covariance, cells):
-    rows = [np.array(line.split()[1:], float) for line in file.read_text().splitlines()]
-    rows = [row for row in rows if len(row)]
-    weights = np.zeros((len(rows), len(mean)))
-    for portfolio, row in zip(weights, rows, strict=True):
-        assets, held = np.split(row, 2)
-        portfolio[assets.astype(int) - 1] = held / held.sum()
+    weights = workloads.published_portfolios(file, len(mean))
     theta = cells["risk_aversion"].to_numpy()[:, None]
     published = (1 - theta) * (weights @ mean) - theta * ((weights @ covariance) * weights).sum(axis=1)
     # The weights are printed to six places, and so may be that far past a limit.

@@ -30,14 +30,14 @@ def largest_shares(
     def factor(matrix: Array, diagonal: Array) -> Array:
         return jnp.linalg.cholesky(matrix + diagonal * identity, symmetrize_input=False)
 
-    def newton(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def newton(carried: tuple) -> tuple:
         shares, barrier, trials = carried
         inverse = cho_solve((factor(correlation, -shares), True), identity)
         gradient = jnp.where(real, importance / shares - barrier * jnp.diagonal(inverse), 0)
         step = cho_solve((factor(barrier * inverse**2, importance / shares**2), True), gradient)
 
         # Each share moves alone towards zero, so that one which is on its way there holds up no other.
-        def shorten(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def shorten(carried: tuple) -> tuple:
             length, _, trials = carried
             beyond = shares + jnp.maximum(MARGIN * length / 2 * step, -0.75 * MARGIN * shares)
             return length / 2, jnp.isfinite(jnp.diagonal(factor(correlation, -beyond))).all(), trials + 1

@@ -52,7 +52,9 @@ def best_plans(
     No support may hold more than `width` assets.
     """
     pieces = pieces_of(form, posed.dealing, posed.previous)
-    ends = once([reduce(partial(_if_in, piece), enumerate(part), 0.0) for part in zip(*pieces, strict=True)])
+    ends = once(
+        [reduce(partial(_if_in, piece), enumerate(part), jnp.zeros(())) for part in zip(*pieces, strict=True)]
+    )
     start, prices, trade_prices = (usable(part).astype(float) for part in (start, *multipliers[1:]))
     chosen = Chosen._make([*ends, start, prices, jnp.pad(trade_prices, ((0, 0), (0, 1), (0, 0)))])
     # Each support is handed over as a record of one row.

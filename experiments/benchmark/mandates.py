@@ -1,0 +1,72 @@
+"""Limits, shorts and trading rules, against CPLEX where it can take them."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from experiments import sp504, workloads
+from experiments.benchmark import peers
+from experiments.benchmark.rows import Row, against, alone, clock, in_total
+from experiments.isolation import without_compiling
+from jaxport.model.models import NAMED_MODELS
+from jaxport.model.study import build_study
+
+# CPLEX needs minutes for these in full.
+FRONTIER_SAMPLE = 25
+SHORT_TRACKING, LONG_TRACKING = 10, 200
+
+
+def group_limits(data: Path | None) -> list[Row]:
+    work = "The paper's mandate with groups and turnover, 3,535 problems"
+    rows = [against(work, workloads.paper_with_limits(), "CPLEX", peers.CPLEX)]
+    if data:
+        work = "200 stocks with sectors and turnover, 240 problems"
+        rows.append(against(work, sp504.sector_limits(data), "CPLEX", peers.CPLEX))
+    return rows
+
+
+def frontiers(data: Path) -> list[Row]:
+    rows = [
+        against(f"Frontier of {name}", workloads.frontier(data, name), "CPLEX", peers.CPLEX, FRONTIER_SAMPLE)
+        for name in ("port2", "port3", "port4", "port5")
+    ]
+    return [*rows, in_total("The four frontiers in total", rows)]
+
+
+def trading_rules(data: Path) -> list[Row]:
+    return [
+        against("130/30 on 100 stocks, 40 problems", sp504.long_short(data), "CPLEX", peers.CPLEX),
+        against("Rebalancing among 100 stocks, 60 problems", sp504.rebalance(data), "CPLEX", peers.CPLEX),
+    ]
+
+
+def five_years(data: Path) -> list[Row]:
+    return [alone("Five years of all of sp504, 300 problems", sp504.five_years(data))]
+
+
+def tracking(data: Path) -> list[Row]:
+    return [_tracking(data, stocks, cardinality) for stocks in (100, 480) for cardinality in (20, 50)]
+
+
+def _tracking(data: Path, stocks: int, cardinality: int) -> Row:
+    workload = replace(sp504.tracking(data, stocks, cardinality), settings={"node_limit": 10**9})
+    seconds, soon = without_compiling(partial(clock, partial(workload.sweep, time_limit=SHORT_TRACKING)))
+    late = workload.sweep(time_limit=LONG_TRACKING)
+    study = build_study(workload.market, workload.mandate)
+    problem = (
+        study.moments(NAMED_MODELS["nominal"]),
+        study.rules,
+        cardinality,
+        1.0,
+        range(1),
+        np.zeros(stocks),
+    )
+    theirs = np.fmax.reduce([peer(*problem, SHORT_TRACKING).objective for peer in peers.CPLEX])
+    errors = np.sqrt(-52 * np.array([soon.cells["objective"].item(), late.cells["objective"].item(), theirs]))
+    notes = (
+        f"tracking error {errors[0]:.3%} a year, at a gap of {soon.cells['gap'].item():.1%}; "
+        f"{errors[1]:.3%} within {LONG_TRACKING} s; CPLEX {errors[2]:.3%} within {SHORT_TRACKING} s"
+    )
+    return Row(f"Tracking {stocks} stocks with {cardinality}", seconds, notes=notes)
