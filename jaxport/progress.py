@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 REFRESH_SECONDS = 0.25
+BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} to go{postfix}"
 
 
 class Progress:
@@ -59,15 +60,16 @@ def shown(wanted: bool | None) -> Iterator[None]:
     from tqdm import tqdm
 
     progress, ended = Progress(), threading.Event()
-    line = tqdm(bar_format="{desc}", unit=" cells", smoothing=0, dynamic_ncols=True)
+    line = tqdm(bar_format="{desc}", smoothing=0, dynamic_ncols=True)
 
     def draw() -> None:
         if progress.total and not line.total:
             line.reset(progress.total)
             line.initial = progress.saved
-        line.bar_format = None if line.total else "{desc} [{elapsed}]"
+        line.bar_format = BAR if line.total else "{desc} [{elapsed}]"
         # A shard that is paused gives its work back, but the bar never does.
-        line.n = min(max(line.n, progress.saved + int(progress.in_hand)), progress.total)
+        line.n = min(max(line.n, progress.saved + progress.in_hand), progress.total)
+        line.postfix = f"{int(line.n):,}/{progress.total:,} cells"
         line.set_description_str(progress.stage)
 
     def keep_drawing() -> None:

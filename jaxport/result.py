@@ -25,7 +25,7 @@ from jaxport.report.cell_figures import holdings_figure, wealth_figure
 from jaxport.report.style import Figure, labels, to_plotly
 from jaxport.report.surface import AXES, BANDED, Surface, build_surface
 from jaxport.results import summary
-from jaxport.results.dates import dated
+from jaxport.results.dating import dated
 from jaxport.results.export import write_csv
 from jaxport.results.info import RunInfo
 from jaxport.results.orders import Ordering

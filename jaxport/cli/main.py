@@ -81,6 +81,16 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    code = _run(argv)
+    compiling = any(each.name.startswith("jaxport-compiler") for each in threading.enumerate())
+    if argv is None and compiling:
+        # XLA cannot be stopped, and Python would wait for it. Files are only ever replaced whole.
+        sys.stderr.flush()
+        os._exit(code)
+    return code
+
+
+def _run(argv: Sequence[str] | None) -> int:
     parser = build_parser()
     args = parser.parse_args(argv)
     if args.command is None:
@@ -100,10 +110,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         kept = " Finished cells are kept; the same command carries on." if args.command == "sweep" else ""
         print(f"jaxport: interrupted.{kept}", file=sys.stderr)
-        if argv is None and any(each.name.startswith("jaxport-compiler") for each in threading.enumerate()):
-            # XLA cannot be stopped, and Python would wait for it. Files are only ever replaced whole.
-            sys.stderr.flush()
-            os._exit(INTERRUPTED)
         return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush complains

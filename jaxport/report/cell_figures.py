@@ -8,7 +8,7 @@ import pandas as pd
 from jaxport.report import style
 from jaxport.report.style import Figure, axis, labels, numbers
 from jaxport.results import performance
-from jaxport.results.dates import day
+from jaxport.results.dating import day
 from jaxport.results.info import RunInfo
 from jaxport.results.tables import RunTables
 

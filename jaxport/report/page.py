@@ -13,7 +13,7 @@ from jaxport.report import cell_figures, figures, style
 from jaxport.report.picker import plans_for_page
 from jaxport.report.surface import MOST_LINES, Surface, build_surface
 from jaxport.results import description, performance, summary
-from jaxport.results.dates import day
+from jaxport.results.dating import day
 from jaxport.results.export import replacing
 from jaxport.results.tables import RunTables
 from jaxport.results.wording import setting

@@ -12,7 +12,7 @@ from jaxport.report.plan_limits import groups_for_page, limits_for_page
 from jaxport.report.style import labels, numbers
 from jaxport.report.surface import AXES, Surface, thin
 from jaxport.results import keeping, performance
-from jaxport.results.dates import day
+from jaxport.results.dating import day
 from jaxport.results.plan import SMALLEST_TRADE, positions
 from jaxport.results.summary import STATUS_WORDS
 from jaxport.results.tables import RunTables

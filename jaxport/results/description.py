@@ -10,7 +10,7 @@ from jaxport.model.provenance import Provenance
 from jaxport.model.ranges import COUNTS, OFF
 from jaxport.model.sums import NO_BOUND, MatchedLimit
 from jaxport.model.terms import YEARLY_RATES
-from jaxport.results.dates import day
+from jaxport.results.dating import day
 from jaxport.results.info import RunInfo
 from jaxport.results.tables import RunTables
 from jaxport.results.wording import Facts, counted, percent, setting, span

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from jaxport.results.dates import day
+from jaxport.results.dating import day
 
 CHUNK_ROWS = 500_000  # bounds the memory that the text of a large table takes
 

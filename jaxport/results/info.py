@@ -13,7 +13,7 @@ from jaxport.model.ranges import BY_ASSET, BY_PERIOD
 from jaxport.model.records import Rules
 from jaxport.model.study import Study
 from jaxport.model.terms import Terms
-from jaxport.results.dates import PeriodDates, period_dates
+from jaxport.results.dating import PeriodDates, period_dates
 from jaxport.results.stored_terms import pack, unpack
 
 

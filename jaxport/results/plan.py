@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxport.results.dates import dated
+from jaxport.results.dating import dated
 from jaxport.results.limit_tables import GROUP_COLUMNS, LIMIT_COLUMNS, groups_table, limits_table, no_rows
 from jaxport.results.tables import RunTables
 

@@ -17,7 +17,7 @@ from jaxport.model.models import NAMED_FRACTIONS
 from jaxport.model.records import Plans, Rules, Status
 from jaxport.model.study import Study
 from jaxport.model.variants import varied_columns
-from jaxport.results.dates import dated
+from jaxport.results.dating import dated
 from jaxport.results.info import RunInfo
 from jaxport.results.ledger import (
     Expected,

@@ -36,7 +36,7 @@ UNUSABLE_GPUS = (
 
 
 @dataclass(frozen=True)
-class _Request:
+class _Claim:
     """What one worker takes from the cluster."""
 
     resource: str  # "CPU" or "GPU"
@@ -174,7 +174,7 @@ class RayWorkers:
 
     def _give_up_gpus(self) -> None:
         """Ray counts cards that JAX may be unable to use. Unless one has worked, take every CPU instead."""
-        cpu = _Request("CPU", 1)
+        cpu = _Claim("CPU", 1)
         needed = (self._where.address is None and self._where.workers) or 1
         is_first = len(self._idle) == 1 and not self._busy
         if is_first and cpu.fitting(self._ray.cluster_resources()) >= needed:
@@ -209,10 +209,10 @@ class RayWorkers:
             settings["HOME"] = str(Path.home())  # where the compilation cache is
         return settings
 
-    def _choose_request(self, device: str) -> _Request:
+    def _choose_request(self, device: str) -> _Claim:
         workers, share = self._where.workers or 1, self._where.gpus_per_worker
         resources = self._ray.cluster_resources()
-        cpu, gpu = _Request("CPU", 1), _Request("GPU", share or 1)
+        cpu, gpu = _Claim("CPU", 1), _Claim("GPU", share or 1)
         request = gpu if device == "gpu" or share else cpu
         # Ray counts this machine's cards whether or not JAX has the plug-in to use them.
         usable = self._where.address is not None or importlib.util.find_spec("jax_plugins") is not None

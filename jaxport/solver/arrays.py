@@ -184,7 +184,7 @@ class Tally(NamedTuple, Generic[Array]):
 
 
 class Findings(NamedTuple, Generic[Array]):
-    plan: Float[Array, "rows periods assets"]  # the best one, if this working set found it
+    plan: Float[Array, "rows periods assets"]  # the best; stale unless `Tally.loss` has fallen here
     prices: Float[Array, "rows periods limits"]  # at the root; the next search starts from them
     trade_prices: Float[Array, "rows periods-1 assets"]  # likewise
     # The pieces of the nodes that were dropped while their bounds were still below the cutoff.
@@ -228,7 +228,7 @@ class Walks(NamedTuple, Generic[Array]):
     start: Int[Array, "*rows slots"]  # the assets held; negative for none
 
 
-class Orders(NamedTuple, Generic[Part]):
+class Request(NamedTuple, Generic[Part]):
     """What the host asks of one call, and where the pool's queue stands. They travel as one array."""
 
     rounds: Part

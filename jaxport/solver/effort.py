@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxport.solver.arrays import Orders, Sizes
+from jaxport.solver.arrays import Request, Sizes
 from jaxport.solver.deadline import Deadline
 from jaxport.solver.device import Capacity, Device
 from jaxport.solver.focus import Focus
@@ -27,9 +27,9 @@ class Effort(NamedTuple):
     noting: bool = False  # whether to say which pieces a better plan could still use
     surveying: bool = False  # whether to seek no plan, and only note the pieces of all under the ceilings
 
-    def orders(self, rounds: float) -> Orders[float]:
-        """Those about the pool and the tables are left to `Residence`."""
-        return Orders(*[0.0] * len(Orders._fields))._replace(
+    def request(self, rounds: float) -> Request[float]:
+        """What concerns the pool and the tables is left to `Residence`."""
+        return Request(*[0.0] * len(Request._fields))._replace(
             rounds=max(rounds, 1),
             gap=GAP_USED * self.gap,
             node_limit=self.node_limit,

@@ -12,17 +12,17 @@ from jaxtyping import Float
 from jaxport.model.records import Cells
 from jaxport.solver.arrays import Links, take
 from jaxport.solver.effort import Bench, Effort
-from jaxport.solver.pacing import LONGEST_CALL, ROUND_COST
 from jaxport.solver.posing import Posing
 from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.residence import Residence
-from jaxport.solver.search import bound_from, narrowed, roots
+from jaxport.solver.search import narrowed, roots
 from jaxport.solver.workset import DENSE_WIDTH, WorkingSet, padded_width
 
 # With more cells or fewer periods, the host's work for each period no longer matters.
 MOST_CELLS, FEWEST_PERIODS = 32, 8
 # A larger tree gains more from a tuned and narrowed working set than from staying on the device.
 LINKED_NODES = 150
+LINKED_ROUNDS = 200  # between looks at the clock
 # In periods. A stretch is this much longer than the part of the last one that was proven.
 FIRST_REACH, GROWTH = 8, 3
 
@@ -88,11 +88,14 @@ class Linker:
         residence.enter()
 
         nodes = min(effort.node_limit, LINKED_NODES)
-        orders = effort._replace(node_limit=nodes, first_plan_nodes=nodes).orders(LONGEST_CALL / ROUND_COST)
-        orders = orders._replace(stride=count, drifting=self.realised is not None)
+        request = effort._replace(node_limit=nodes, first_plan_nodes=nodes).request(LINKED_ROUNDS)
+        request = request._replace(stride=count, drifting=self.realised is not None)
         while residence.count:
-            bench.focus.observe(assets, residence.run(orders)[2])
-        found.bound[:] = bound_from(problems, found, residence.report(found, np.arange(len(problems))))
+            bench.focus.observe(assets, residence.run(request)[2])
+            if effort.deadline.has_passed:
+                request = request._replace(stride=0, node_limit=0, first_plan_nodes=0)
+        # Infeasibility is left to the ordinary search: the ceilings here are those of other previous weights.
+        np.minimum(residence.report(found, np.arange(len(problems))), found.loss, out=found.bound)
         residence.leave()
 
         proven = (found.loss < np.inf) & (problems.gap(found.loss, found.bound) <= effort.gap)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jax.errors import JaxRuntimeError
 
 from jaxport.model.drift import realise
 from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
@@ -18,8 +19,9 @@ from jaxport.solver.horizon import are_coupled, solve_plans
 from jaxport.solver.linking import Linker, linked
 from jaxport.solver.posing import Posing
 from jaxport.solver.problems import Outcome, Problems
+from jaxport.solver.residence import make_room
 from jaxport.solver.siblings import solve_families
-from jaxport.solver.tolerances import ON_LIMIT
+from jaxport.solver.tolerances import DUST
 from jaxport.solver.turnover import relax_turnover
 from jaxport.solver.verdicts import impossible, limit_reason
 
@@ -160,8 +162,12 @@ class Policies:
         while period < self.periods and len(rows):
             ahead = 0 if self.deadline.has_passed else linker.periods_from(period, cells)
             if ahead:
-                span, effort = slice(period, period + ahead), self._effort(0)
-                problems, found = linker.solve(cells, span, previous, prices, effort)
+                span, effort = slice(period, period + ahead), self._effort(0)._replace(deadline=self.deadline)
+                try:
+                    problems, found = linker.solve(cells, span, previous, prices, effort)
+                except JaxRuntimeError as error:
+                    make_room(self.device, error)
+                    continue
                 if len(problems):
                     previous = self._record_linked(rows, period, previous, problems, found)
                     period += len(problems) // len(rows)
@@ -215,7 +221,7 @@ class Policies:
         self.work_left -= len(problems)
         for period, weights in enumerate(found.plan.reshape(*shape, self.posing.assets), first):
             if self.settings.drift:  # the device's drift may differ in its last bit
-                weights = np.where(np.abs(weights - previous) <= ON_LIMIT, previous, weights)
+                weights = np.where(np.abs(weights - previous) <= DUST, previous, weights)
             plans.weights[rows, period], previous = weights, self._carried(cells, weights, previous, period)
         return previous
 

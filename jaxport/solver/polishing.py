@@ -11,7 +11,8 @@ from jaxport.solver.arrays import ByLimit
 from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.tolerances import NEARLY, POLISH_LOSS
 
-# The systems are dense, with an unknown for each period and held asset. This many entries go at a time.
+# The systems are dense, with an unknown for each held asset and limit in each period.
+# This many of their entries are solved at a time.
 MOST_UNKNOWNS, MOST_ENTRIES = 1500, 1 << 21
 # Of the largest curvature: what makes a flat direction solvable, and two limits that say the same.
 RIDGE, GIVE = 1e-9, 1e-13
@@ -19,8 +20,9 @@ RIDGE, GIVE = 1e-9, 1e-13
 
 def polish(problems: Problems, found: Outcome, rows: np.ndarray, most_loss: np.ndarray) -> None:
     """Improve these rows in place. None ends with more than `most_loss`."""
-    unknowns = found.plan.shape[1] * found.plan[rows].any(axis=1).sum(axis=1).max(initial=0)
-    if not 0 < unknowns <= MOST_UNKNOWNS:
+    held = found.plan[rows].any(axis=1).sum(axis=1).max(initial=0)
+    unknowns = found.plan.shape[1] * (held + sum(problems.form.counts))
+    if not held or unknowns > MOST_UNKNOWNS:
         return
     for some in np.array_split(rows, min(-(-len(rows) * unknowns**2 // MOST_ENTRIES), len(rows))):
         # A wrong guess at what binds can send the step astray. The nearest exact plan is then taken.

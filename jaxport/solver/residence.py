@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxport.solver.arrays import Findings, Links, Nodes, Orders, Posed, Tally
+from jaxport.solver.arrays import Findings, Links, Nodes, Posed, Request, Tally
 from jaxport.solver.compilation import Kernel
+from jaxport.solver.device import Device
 from jaxport.solver.effort import Bench
 from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.workset import WorkingSet
@@ -21,6 +22,7 @@ Rows = TypeVar("Rows")
 WRITE = Kernel("moving", "write_chunk", donates=True)
 # Filling new tables with zeros would cost a small search more than its rounds, so the latest are kept.
 SPARE_TABLES = 6
+MOST_HALVINGS = 14
 _spare: dict[tuple, tuple] = {}
 _spare_lock = threading.Lock()
 
@@ -80,8 +82,8 @@ class Residence:
     def foresee(self) -> None:
         """Begin to compile what a search here will need."""
         posed, pool, tally, findings, links = self._shapes()
-        orders = np.zeros(len(Orders._fields))
-        self.device.foresee(self.search, (pool, tally, findings, links), *self.shared, posed, orders)
+        request = np.zeros(len(Request._fields))
+        self.device.foresee(self.search, (pool, tally, findings, links), *self.shared, posed, request)
         self.device.foresee(self._reader(), jax.tree.leaves((tally, findings[:3])), np.int32(0))
 
     def enter(self) -> None:
@@ -174,7 +176,7 @@ class Residence:
         traffic.needed_bytes += moved * count // len(parts[0])
         return jax.tree.unflatten(structure, [part[:count] for part in parts])
 
-    def run(self, orders: Orders[float]) -> tuple[int, int, np.ndarray]:
+    def run(self, request: Request[float]) -> tuple[int, int, np.ndarray]:
         """Run some rounds. Gives how many, their nodes, and what they saw of each asset."""
         traffic, (posed, *held) = self.device.traffic, self.tables
         # One call is all that most searches need, and it takes host arrays sooner than a transfer does.
@@ -182,7 +184,7 @@ class Residence:
             traffic.moved_bytes += _bytes(self.shared)
             self.shared = jax.device_put(self.shared, self.device.hardware) if self.calls else self.shared
         self.calls += 1
-        asked = np.array(orders._replace(head=self.head, queued=self.count, problems=self.problems), float)
+        asked = np.array(request._replace(head=self.head, queued=self.count, problems=self.problems), float)
         held, report = self._call("search", self.search, tuple(held), *self.shared, posed, asked)
         self.tables, report = Resident(posed, *held), self._await(report)
         self.head, self.count, rounds, nodes, packets, supports = map(int, report[:6])
@@ -226,6 +228,15 @@ class Residence:
             _spare[self.key] = self.tables, self.kernels
             if len(_spare) > SPARE_TABLES:
                 del _spare[next(iter(_spare))]
+
+
+def make_room(device: Device, error: jax.errors.JaxRuntimeError) -> None:
+    """After running out of memory, halve the sizes for the next try. Any other error is raised again."""
+    if "RESOURCE_EXHAUSTED" not in str(error) or device.halvings >= MOST_HALVINGS:
+        raise error
+    device.halvings += 1
+    with _spare_lock:
+        _spare.clear()
 
 
 def _bytes(record: Any) -> int:

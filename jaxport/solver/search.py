@@ -15,7 +15,7 @@ from jaxport.solver.deadline import Deadline
 from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.pacing import LONGEST_CALL, Pace
 from jaxport.solver.problems import Outcome, Problems
-from jaxport.solver.residence import Residence
+from jaxport.solver.residence import Residence, make_room
 from jaxport.solver.swaps import suggestions
 from jaxport.solver.tolerances import GAP_USED
 from jaxport.solver.usage import cutoffs
@@ -56,7 +56,8 @@ class Search:
         )
         while len(nodes.bound):
             nodes, assets, width = self._stretch(nodes, assets, width or padded_width(self.universe))
-        found.bound[:] = bound_from(problems, found, self.set_aside)
+        none_under_ceiling = self.set_aside >= problems.scalars.ceiling
+        found.bound[:] = np.minimum(np.where(none_under_ceiling, np.inf, self.set_aside), found.loss)
         found.timed_out[:] = self.late
         return self.unexplored
 
@@ -86,7 +87,6 @@ class Search:
         bench.focus.fade()
         pace.plan_review(len(assets), width, working.rank)
 
-        # The tables of a narrower set never have less room, unless the device has since run out of memory.
         residence = Residence(bench, working, problems, take(found, rows), nodes)
         residence.enter()
         if width > DENSE_WIDTH and not residence.kernels.get("search") and _cores() > 1:
@@ -140,8 +140,10 @@ class Search:
             until = min(until, next_look - rounds) if narrowest < width else max(until, next_look - rounds)
             asked = effort._replace(node_limit=0) if self.late else effort
             # A wide root first goes round again, by when it may be in a narrower set.
-            orders = asked.orders(min(until, LONGEST_CALL / round_cost))._replace(root_wait=narrowest < width)
-            done, visited, seen = residence.run(orders)
+            request = asked.request(min(until, LONGEST_CALL / round_cost))._replace(
+                root_wait=narrowest < width
+            )
+            done, visited, seen = residence.run(request)
             self.bench.focus.observe(working.assets, seen)
             rounds, pace.work, pace.nodes = rounds + done, pace.work + done * round_cost, pace.nodes + visited
             queued = residence.count
@@ -214,11 +216,6 @@ def narrowed(nodes: Nodes, kept: np.ndarray, width: int, form: Form) -> Nodes:
     return Nodes(nodes.place, allowed, nodes.bound, np.ones_like(nodes.stiffness), multipliers)
 
 
-def bound_from(problems: Problems, found: Outcome, set_aside: np.ndarray) -> np.ndarray:
-    """Of problems that have no open node left."""
-    return np.minimum(np.where(set_aside >= problems.scalars.ceiling, np.inf, set_aside), found.loss)
-
-
 def search(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
     """Improve `found` in place, in as many batches as the device needs. Gives what `Search.run` gives."""
     periods, assets = problems.allowed.shape[1:]
@@ -233,9 +230,7 @@ def search(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> 
         try:
             noted = Search(bench, batch, part, share).run()
         except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error) or room <= 2:
-                raise
-            bench.device.halvings += 1
+            make_room(bench.device, error)
             continue
         found.put(rows, part)
         if effort.noting:
@@ -247,9 +242,9 @@ def search(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> 
 def settle(bench: Bench, problems: Problems, found: Outcome, effort: Effort) -> None:
     """Search, and search again in float64 where float32 has stalled."""
     search(bench, problems, found, effort)
-    rows = np.flatnonzero(
-        unproven(problems, found, effort.gap) & ~found.timed_out & (found.nodes < effort.node_limit)
-    )
+    planless = np.isinf(found.loss) & (found.nodes < effort.first_plan_nodes)
+    stalled = planless | (~found.timed_out & (found.nodes < effort.node_limit))
+    rows = np.flatnonzero(unproven(problems, found, effort.gap) & stalled)
     if len(rows) and effort.precision != np.float64:
         again = take(found, rows)
         again.prices[:] = 0

@@ -18,6 +18,8 @@ def best_paths(problems: Problems, alone: Sequence[Problems], plans: Sequence[np
     count, periods, _ = plans[0].shape
     every, dealing = np.arange(count), problems.posed.dealing
     used = np.flatnonzero(np.any([plan.any(axis=(0, 1)) for plan in plans], axis=0))
+    if not len(used):
+        return plans[0]
     most_turnover = problems.form.split(problems.posed.most).turnover.min(axis=2, initial=np.inf)
     before, best, stages = np.zeros((count, 1, len(used))), np.zeros((count, 1)), []
     for period in range(periods):

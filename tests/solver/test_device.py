@@ -128,11 +128,11 @@ def test_a_round_follows_the_devices_memory_and_the_size_of_the_sweep(monkeypatc
 def test_a_round_halves_until_it_fits(monkeypatch):
     expected, tried, run = solve(np.linspace(0, 1, 100)), [], residence.Residence.run
 
-    def cramped(self, orders):
+    def cramped(self, request):
         tried.append(self.sizes.lanes)
         if self.sizes.lanes > 32:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-        return run(self, orders)
+        return run(self, request)
 
     monkeypatch.setattr(residence.Residence, "run", cramped)
     np.testing.assert_allclose(solve(np.linspace(0, 1, 100)).weights, expected.weights, atol=1e-9)

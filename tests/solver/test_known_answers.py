@@ -131,3 +131,12 @@ def test_a_cell_does_not_depend_on_the_grid_around_it():
     assert set(whole["status"]) == {"optimal", "infeasible"}
     for other in (alone, cells(sizes[::-1], thetas[::-1])):
         pd.testing.assert_frame_equal(other, whole, rtol=1e-6, atol=0)
+
+
+def test_a_horizon_plan_of_nothing_but_cash_is_proven():
+    random = np.random.default_rng(0)
+    root = (random.normal(size=(24, 20)) + 0.3) * 0.2 / np.sqrt(20)
+    mandate = {"min_position": 0.2, "max_position": 0.5, "transaction_cost": 0.0005, "max_cash": 1}
+    result = solve(root @ root.T, random.normal(0.006, 0.0003, (4, 24)), 2, 0.8, "horizon", **mandate)
+    assert result.cells["status"].tolist() == ["optimal"]
+    assert result.weights.empty

@@ -56,8 +56,8 @@ def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
     cells, queued, run = grid([6], [1]), [], residence.Residence.run
     best = objectives(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()))
 
-    def watched(self, orders):
-        answer = run(self, orders._replace(rounds=1))
+    def watched(self, request):
+        answer = run(self, request._replace(rounds=1))
         queued.append(self.count)
         return answer
 

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
 from jaxport.model.records import Moments, SolverSettings, Status, Sums
 from jaxport.model.risk import DenseRisk
-from jaxport.solver import linking
+from jaxport.solver import linking, residence
 from jaxport.solver.policies import solve_cells
 from tests.solver.instances import grid, hard_instance
 
@@ -62,3 +63,35 @@ def test_linked_periods_agree_with_separate_ones(drift, stretches, monkeypatch):
     np.testing.assert_array_equal(together.relaxed_turnover, apart.relaxed_turnover)
     np.testing.assert_allclose(together.weights, apart.weights, atol=1e-8)
     np.testing.assert_allclose(together.bound, apart.bound, rtol=2e-6)
+
+
+def winding_down():
+    """The last period sells nine tenths at a high cost, which no plan of the first could lose."""
+    moments, rules = hard_instance(ASSETS, periods=8)
+    cash, largest = np.r_[np.zeros(7), 0.9], np.zeros((8, ASSETS))
+    largest[:-1, 0] = largest[-1, 1:] = 1
+    costly = 20 * rules.transaction_cost
+    rules = replace(rules, max_position=largest, transaction_cost=costly, min_cash=cash, max_cash=cash)
+    return [replace(moments, mean=np.full((8, ASSETS), 0.01))], [rules], grid([2, 3], [0.8])
+
+
+def test_a_linked_tree_that_is_cut_short_keeps_a_true_bound(monkeypatch):
+    stopped = solve_cells(*winding_down(), SolverSettings(node_limit=1))
+    monkeypatch.setattr(linking.Linker, "periods_from", lambda *_: 0)
+    apart = solve_cells(*winding_down(), SolverSettings(node_limit=1))
+    assert (apart.status == Status.LIMIT).any()
+    np.testing.assert_array_equal(stopped.status, apart.status)
+
+
+def test_a_stretch_halves_until_it_fits(monkeypatch):
+    expected, run = solve_cells(*winding_down(), SolverSettings()), residence.Residence.run
+
+    def cramped(self, request):
+        if not self.device.halvings:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+        return run(self, request)
+
+    monkeypatch.setattr(residence.Residence, "run", cramped)
+    np.testing.assert_allclose(
+        solve_cells(*winding_down(), SolverSettings()).weights, expected.weights, atol=1e-9
+    )

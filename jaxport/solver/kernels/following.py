@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxport.solver.arrays import Findings, Form, Links, Multipliers, Nodes, Orders, Posed, Scalars, Tally
+from jaxport.solver.arrays import Findings, Form, Links, Multipliers, Nodes, Posed, Request, Scalars, Tally
 from jaxport.solver.kernels.moving import gather, scatter
 from jaxport.solver.usage import cutoffs, total, trade_cost
 
@@ -29,7 +29,7 @@ def follow(
     children: Int[Array, " rows"],
     tally: Tally,
     findings: Findings,
-    orders: Orders[Array],
+    request: Request[Array],
 ) -> tuple[Links, Nodes, Bool[Array, " rows"]]:
     """For each node of a round, the root of its problem's successor, and whether that is now to start.
 
@@ -37,17 +37,17 @@ def follow(
     """
     nowhere, lane = len(links.open), jnp.arange(len(problem))
     still_open = links.open.at[problem].add(children - 1, mode="drop")
-    here, after = jnp.minimum(problem, nowhere - 1), problem + orders.stride.astype(jnp.int32)
+    here, after = jnp.minimum(problem, nowhere - 1), problem + request.stride.astype(jnp.int32)
     loss, set_aside, plan, prices = gather(
         (tally.loss, tally.set_aside, findings.plan, findings.prices), here
     )
     first = ~((problem[:, None] == problem) & (lane[:, None] > lane)).any(axis=1)
     proven = (
-        (gather(still_open, here) == 0) & (loss < jnp.inf) & (set_aside >= cutoffs(posed, loss, orders.gap))
+        (gather(still_open, here) == 0) & (loss < jnp.inf) & (set_aside >= cutoffs(posed, loss, request.gap))
     )
-    starts = first & proven & (after < orders.problems) & (orders.stride > 0)
+    starts = first & proven & (after < request.problems) & (request.stride > 0)
 
-    previous = jnp.where(orders.drifting > 0, _drifted(posed, plan, *gather(links[-2:], here)), plan)
+    previous = jnp.where(request.drifting > 0, _drifted(posed, plan, *gather(links[-2:], here)), plan)
     root = Nodes(
         after[:, None] * jnp.array([1, 0, 0], jnp.int32),
         gather(links.allowed, jnp.minimum(after, nowhere - 1)),

@@ -19,8 +19,8 @@ from jaxport.solver.arrays import (
     Links,
     Multipliers,
     Nodes,
-    Orders,
     Posed,
+    Request,
     Sizes,
     Tally,
 )
@@ -55,6 +55,7 @@ STALLED_AGE = 60
 ROOT_ACCURACY = 1e-4
 # How far a node may adapt its stiffness. With no plan in sight, prices must be free to run away.
 STIFFNESS_RANGE, PLANLESS_STIFFNESS, SOFTEST, URGING = 1e3, 1e9, 0.3, 3
+LOST = 10  # times the range of all losses
 # Deep in a tree, rounding seldom finds a better plan. It fills spare lanes, and one round in this many.
 ROUNDING_INTERVAL = 3
 # Of the support solver. A step may settle only one weight, so a support that could close its node gets more.
@@ -90,13 +91,13 @@ class Round:
         groups: Groups,
         covariances: Covariances,
         table: Posed,
-        orders: Orders[Array],
+        request: Request[Array],
     ) -> None:
-        self.form, self.sizes, self.groups, self.orders = form, sizes, groups, orders
+        self.form, self.sizes, self.groups, self.request = form, sizes, groups, request
         self.covariances, self.table, self.nowhere = covariances, table, len(table.scalars)
         self.periods = table.gain.shape[1]
         self.tied = self.periods > 1 and (form.has_side_limits or groups.frozen is not None)
-        self.surveying = orders.surveying > 0
+        self.surveying = request.surveying > 0
 
     def _look_up(self, problem: Int[Array, " rows"], links: Links | None) -> tuple[Posed, Covariances]:
         posed = gather(self.table, problem)
@@ -153,8 +154,17 @@ class Round:
             focus=state.focus + self._observe(posed, mixture, real & feasible),
         )
         state, proof = self._explore(state, nodes, real, posed, mixture, Proof(relaxed.multipliers, bounded))
+        # Multipliers that prove far less than holds of any plan have run away, and start again from zero.
+        sound = (
+            proof.bounded.bound
+            > (posed.each.offset - LOST * (posed.each.ceiling - posed.each.offset))[:, 0, 0]
+        )
         nodes = nodes._replace(
-            bound=jnp.maximum(nodes.bound, proof.bounded.bound), multipliers=proof.multipliers
+            bound=jnp.maximum(nodes.bound, proof.bounded.bound),
+            stiffness=jnp.where(sound, nodes.stiffness, 1),
+            multipliers=jax.tree.map(
+                lambda part: jnp.where(sound[:, None, None], part, 0), proof.multipliers
+            ),
         )
         return self._divide(state, nodes, real, posed, covariances, mixture, proof.bounded, looseness)
 
@@ -175,7 +185,7 @@ class Round:
         """Round relaxations to plans, a packet at a time."""
         lanes, packet = self.sizes.lanes, self.sizes.packet
         loss = gather(state.tally.loss, nodes.problem)
-        alive = real & (nodes.bound < cutoffs(posed, loss, self.orders.gap)) & ~self.surveying
+        alive = real & (nodes.bound < cutoffs(posed, loss, self.request.gap)) & ~self.surveying
         integral = ~reduce(jnp.logical_or, branching.fractional_gaps(mixture, nodes.age)).any(axis=(1, 2))
         urgent = alive & (integral | jnp.isinf(loss) | ((nodes.depth == 0) & (nodes.age <= 2)))
         ranks = jnp.cumsum(jnp.concatenate([urgent, alive & ~urgent]), dtype=jnp.int32)
@@ -262,10 +272,10 @@ class Round:
         looseness: Float[Array, " rows"],
     ) -> State:
         """Fix what the bound allows. Then branch each node, iterate on with it, or set it aside."""
-        orders, lanes, capacity = self.orders, self.sizes.lanes, len(state.pool.bound)
+        request, lanes, capacity = self.request, self.sizes.lanes, len(state.pool.bound)
         loss, _, spent = gather(state.tally, nodes.problem)
         cutoff, root, planless = (
-            cutoffs(posed, loss, orders.gap),
+            cutoffs(posed, loss, request.gap),
             nodes.depth == 0,
             jnp.isinf(loss) & ~self.surveying,
         )
@@ -282,8 +292,8 @@ class Round:
             overdue | (looseness < CONVERGED * (cutoff - bounded.bound)),
             division.possible & (nodes.age >= patience) & ~self.surveying,
         )
-        ripe &= ~root | (nodes.age > orders.root_wait)
-        stopped = spent >= jnp.where(planless, orders.first_plan_nodes, orders.node_limit)
+        ripe &= ~root | (nodes.age > request.root_wait)
+        stopped = spent >= jnp.where(planless, request.first_plan_nodes, request.node_limit)
         # A node that may not branch is finished, unless it is a root whose bound is still rising.
         rising = (
             root & ~overdue & ~(division.fractional & (looseness <= ROOT_ACCURACY * jnp.abs(bounded.bound)))
@@ -309,7 +319,10 @@ class Round:
             *scatter(state.findings[1:3], jnp.where(root, problem, self.nowhere), nodes.multipliers[1:]),
             # A loop of one turn or none, since a conditional would copy the table.
             lax.fori_loop(
-                0, ((orders.noting > 0) & unfinished.any()).astype(jnp.int32), note, state.findings.unexplored
+                0,
+                ((request.noting > 0) & unfinished.any()).astype(jnp.int32),
+                note,
+                state.findings.unexplored,
             ),
         )
 
@@ -339,7 +352,7 @@ class Round:
         )
         if state.links is not None:
             children = branched.astype(jnp.int32) + kept
-            links, successor, starts = follow(state.links, posed, problem, children, tally, findings, orders)
+            links, successor, starts = follow(state.links, posed, problem, children, tally, findings, request)
             state, branched = state._replace(links=links), branched | starts
             other = jax.tree.map(lambda new, old: jnp.where(starts, new.T, old.T).T, successor, other)
         pushed = jnp.concatenate([branched, kept])
@@ -359,13 +372,13 @@ def run_rounds(
     groups: Groups,
     covariances: Covariances,
     table: Posed,
-    orders: Float[Array, " orders"],
+    request: Float[Array, " request"],
     *,
     form: Form,
     sizes: Sizes,
 ) -> tuple[tuple[Nodes, Tally, Findings, Links | None], Float[Array, " report"]]:
     """Run until the pool is empty or the rounds are spent. Reports `head`, `queued`, `work` and `focus`."""
-    asked = Orders(*orders)
+    asked = Request(*request)
     state = State(
         *held,
         asked.head.astype(jnp.int32),

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.results.dates import dated
+from jaxport.results.dating import dated
 from tests.report.made import made, market, prices
 
 
