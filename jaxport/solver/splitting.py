@@ -16,6 +16,7 @@ from jaxport.solver.tolerances import NO_RISK_LEFT
 
 # Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
 SINGULAR = 1e-7
+NEAR_IDENTITY = 0.9999  # and above this one, nothing is left to search for
 # Up to this size, NumPy is done before SciPy could be imported or a kernel loaded.
 SMALL = 128
 EIGENVECTORS, LARGEST_SHARES = (Kernel("factoring", name) for name in ("eigenvectors", "largest_shares"))
@@ -132,7 +133,7 @@ def diagonals(
     smallest = _smallest_eigenvalues(correlations)
     shares = np.where(smallest > SINGULAR, smallest, 0) * np.ones(variances.shape)
     if importance is not None:
-        for index in np.flatnonzero(smallest > SINGULAR):
+        for index in np.flatnonzero((smallest > SINGULAR) & (smallest < NEAR_IDENTITY)):
             shares[index] = _largest_shares(
                 device, correlations[index], smallest[index, 0], importance, width
             )
@@ -142,8 +143,10 @@ def diagonals(
 def _largest_shares(
     device: Device, correlation: np.ndarray, smallest: float, importance: np.ndarray, width: int
 ) -> np.ndarray:
-    importance = np.pad(importance / importance.mean(), (0, width - len(importance)))
-    given = (_padded(correlation, width, 1), np.full(width, smallest / 2), importance)
+    # The barrier keeps its distance as a share of what is left to gain, which is little near the identity.
+    room = min(smallest, 1 - smallest)
+    importance = np.pad(importance / importance.mean() * smallest / room, (0, width - len(importance)))
+    given = (_padded(correlation, width, 1), np.full(width, smallest - room / 2), importance)
     shares = device.call(LARGEST_SHARES, *given)[: len(correlation)]
     # Every proof rests on this, so it is not left to the kernel.
     return (

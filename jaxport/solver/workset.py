@@ -15,7 +15,7 @@ DENSE_WIDTH = 128
 # For a large tree, it is formed and tuned up to this width.
 TUNED_WIDTH = 512
 # Working sets shrink only to these widths and then to powers of four, since each width is a compilation.
-LADDER = (64, DENSE_WIDTH, 512)
+LADDER = (64, DENSE_WIDTH, 256, 512)
 # The first stiffness, as shares of a typical curvature and slope.
 RISK_STIFFNESS, REWARD_STIFFNESS = 0.45, 0.7
 # Padding is made so stiff that it takes no share of the budget.
