@@ -7,15 +7,18 @@ demo: .venv/has-core
 	test -f out/demo/config.toml || $(BIN)/jaxport init out/demo
 	$(BIN)/jaxport sweep out/demo/config.toml --out out/demo/run
 
+# The tests of a file share their kernels, so each file stays in one process.
+IN_PARALLEL := -n 2 --dist loadfile
+
 test: .venv/has-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q $(IN_PARALLEL)
 
 # JAX and Ray are held to narrow ranges, so the slow tests of the solver and the workers would show nothing new.
 QUICK := tests/cli tests/estimation tests/model tests/reading tests/report tests/results tests/store \
-	tests/checks tests/release
+	tests/checks tests/release tests/solver/test_known_answers.py
 
 test-lowest: .venv-lowest/ready
-	.venv-lowest/bin/python -m pytest -q $(QUICK)
+	.venv-lowest/bin/python -m pytest -q $(IN_PARALLEL) $(QUICK)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

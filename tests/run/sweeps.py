@@ -15,6 +15,14 @@ from jaxport.run.job import Job
 
 ASSETS = ["NA", "TRUE", "000001", "D", "E", "F"]
 GRID = {"cardinality": range(4), "risk_aversion": [0.2, 0.5, 0.8], "model": ["nominal", "pessimistic"]}
+# At 0.8 two assets tie exactly in the first period, and the second depends on which is chosen.
+EVERY_AXIS = {
+    "risk_aversion": [0.2, 0.5, 0.7],
+    "policy": ["forward", "horizon"],
+    "scenarios": {"slump": (-1 / 256, 0)},
+    "draws": 2,
+    "seed": 7,
+}
 
 
 def market(shift=0.0):

@@ -17,7 +17,7 @@ import pytest
 
 import jaxport as jp
 from jaxport.run import cluster, workers
-from tests.run.sweeps import Script, assert_same_optima, assert_same_tables, run, wait_until
+from tests.run.sweeps import EVERY_AXIS, Script, assert_same_optima, assert_same_tables, run, wait_until
 
 # The test clusters fork only to start other programs.
 pytestmark = pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")
@@ -59,7 +59,7 @@ def nodes(*resources):
 
 class TestLocalRay:
     def test_two_workers_agree_with_one_process_on_every_axis(self, tmp_path):
-        axes = {"policy": ["forward", "horizon"], "scenarios": {"slump": (-1 / 256, 0)}, "draws": 2}
+        axes = EVERY_AXIS
         run(**axes, cardinality=2, out=tmp_path)
         result = run(**axes, workers=2, device="cpu", out=tmp_path, verify=2)
         assert result.info.cells_reused == 30

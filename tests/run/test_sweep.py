@@ -9,16 +9,16 @@ import pytest
 import jaxport as jp
 from jaxport.run import schedule, sweep
 from jaxport.store import merge
-from tests.run.sweeps import ASSETS, GRID, assert_same_optima, assert_same_tables, mandate, market, run
-
-# At 0.8 two assets tie exactly in the first period, and the second depends on which is chosen.
-EVERY_AXIS = {
-    "risk_aversion": [0.2, 0.5, 0.7],
-    "policy": ["forward", "horizon"],
-    "scenarios": {"slump": (-1 / 256, 0)},
-    "draws": 2,
-    "seed": 7,
-}
+from tests.run.sweeps import (
+    ASSETS,
+    EVERY_AXIS,
+    GRID,
+    assert_same_optima,
+    assert_same_tables,
+    mandate,
+    market,
+    run,
+)
 
 
 def test_every_combination_is_solved_once_and_in_order():

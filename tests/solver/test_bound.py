@@ -94,6 +94,7 @@ def solve_hard():
 def recompiled(monkeypatch):
     """The true answers, after which kernels are compiled afresh and kept from other tests."""
     exact = solve_hard()
+    jax.clear_caches()
     monkeypatch.setattr(compilation, "private_folder", lambda: None)
     monkeypatch.setattr(compilation, "_loaded", {})
     monkeypatch.setattr(residence, "_spare", {})
@@ -103,7 +104,7 @@ def recompiled(monkeypatch):
 def test_an_iteration_that_gives_no_number_prunes_nothing(recompiled, monkeypatch):
     def damaged(*arguments, form):
         relaxed = relax(*arguments, form=form)
-        dice = (relaxed.multipliers.tangent.sum(axis=(1, 2)) + relaxed.stiffness) * 1e4 % 1
+        dice = (relaxed.multipliers.tangent**2).sum(axis=(1, 2)) * 1e4 % 1
         garbage = jax.numpy.select([dice < 0.15, dice < 0.3], [np.nan, np.inf])
         return jax.tree.map(lambda part: (part.T + garbage).T, relaxed)
 
