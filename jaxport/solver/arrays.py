@@ -117,7 +117,7 @@ class Posed(NamedTuple, Generic[Array]):
     @property
     def each(self) -> Scalars[Array]:
         """The scalars, each shaped to broadcast over periods and assets."""
-        return Scalars(*(self.scalars[:, column, None, None] for column in range(self.scalars.shape[1])))
+        return Scalars(*self.scalars.T.reshape(len(Scalars._fields), -1, 1, 1))
 
 
 class Groups(NamedTuple, Generic[Array]):
@@ -129,7 +129,7 @@ class Groups(NamedTuple, Generic[Array]):
 
 
 class Covariances(NamedTuple, Generic[Array]):
-    """Each covariance V as Q + diag(d), with Q semidefinite. `shared` is Q if square, and else its root.
+    """Each covariance V as Q + diag(d), with Q semidefinite. `shared` is Q, or a root of it.
 
     The iteration has a coordinate for each asset and each sum, and works in its own precision.
     """
@@ -141,10 +141,11 @@ class Covariances(NamedTuple, Generic[Array]):
     spectrum: Float[Array, "#rows periods modes"]
     to_modes: Float[Array, "#rows periods coordinates modes"]
     from_modes: Float[Array, "#rows periods modes coordinates"]
+    turned: Float[Array, "#rows periods columns assets"] | None  # a root's transpose; XLA's is slow
 
     @property
     def is_root(self) -> bool:
-        return self.shared.shape[-1] != self.shared.shape[-2]
+        return self.turned is not None
 
 
 class Multipliers(NamedTuple, Generic[Array]):

@@ -35,7 +35,7 @@ def explain(
         keys.extend(previous.T)
     _, first, same = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
     effort = effort._replace(
-        gap=ANY_PLAN, node_limit=CLASH_NODES, swapping=False, first_plan_nodes=CLASH_NODES
+        gap=ANY_PLAN, node_limit=CLASH_NODES, probing=False, first_plan_nodes=CLASH_NODES
     )
     inquiry = Inquiry(posing, cells.take(first), span, previous[first], bench, effort)
     return inquiry.messages()[same.ravel()]

@@ -23,7 +23,7 @@ class Effort(NamedTuple):
     deadline: Deadline
     precision: type
     first_plan_nodes: int = FIRST_PLAN_NODES
-    swapping: bool = True  # whether to add a local search where the tree does not finish
+    probing: bool = True  # whether to look for plans by local searches too
     noting: bool = False  # whether to say which pieces a better plan could still use
     surveying: bool = False  # whether to seek no plan, and only note the pieces of all under the ceilings
 

@@ -7,15 +7,15 @@ core. They stand in for a clock, so that a search is repeatable.
 from dataclasses import dataclass
 
 from jaxport.solver.device import CPU_MOST_LANES
-from jaxport.solver.workset import DENSE_WIDTH, LADDER, TUNED_WIDTH
+from jaxport.solver.workset import DENSE_WIDTH, NARROWEST, TUNED_WIDTH
 
 ROUND_COST, ENTRY_COST, PRODUCT_COST = 150_000, 130, 0.7
 IDLE_LANES = 8  # a product costs as if it had this many more rows
-MOVING_COST, FACTORISING_COST = 1_200_000, 0.6
-TUNING_COST, TUNING_STEP_COST = 5, 2_000_000
-# Each width is a compilation. Any but the narrowest must save this too, so that short sweeps compile few.
-RUNG_COST = 40_000_000
-LONG_SEARCH = 300_000_000
+MOVING_COST, FACTORISING_COST = 1_200_000, 0.12
+TUNING_COST, TUNING_STEP_COST = 2.5, 2_000_000
+# Each width has a kernel, which takes about this long to load. A small step down must save that too.
+RUNG_COST = 300_000_000
+LONG_SEARCH, LONG_SEARCH_NODES = 300_000_000, 1000
 # At this gap or more, a long search gives this many times its own work to the search by swaps.
 HOPELESS_GAP, SWAPPING_SHARE = 0.3, 2.0
 LONGEST_CALL = 50_000_000
@@ -46,12 +46,15 @@ class Pace:
         return max(nodes / self.lanes, FEWEST_ROUNDS)
 
     def building_cost(self, width: int, rank: int) -> float:
-        return MOVING_COST + self.covariances * FACTORISING_COST * width * min(rank, width) ** 2
+        return (
+            MOVING_COST
+            + self.covariances * (width + 3 * min(rank, width)) * min(rank, width) ** 2 * FACTORISING_COST
+        )
 
-    def tuning_cost(self, assets: int) -> float:
-        return self.covariances * (TUNING_STEP_COST + TUNING_COST * assets**3)
+    def tuning_cost(self, width: int) -> float:
+        return self.covariances * (TUNING_STEP_COST + TUNING_COST * width**3)
 
-    def tunes(self, assets: int, width: int, queued: int) -> bool:
+    def tunes(self, width: int, queued: int) -> bool:
         """A wide set is tuned only for trees that have grown, since roots gain little by it."""
         rounds = (
             self.to_come(queued)
@@ -59,16 +62,18 @@ class Pace:
             else min(self.to_come(queued), self.nodes / self.lanes)
         )
         # In a small universe it gains too little to pay for a compilation, unless the search is long.
-        worthy = (width >= LADDER[0] or self.is_long) and width <= TUNED_WIDTH
-        return worthy and rounds * self.round_cost(width, width) >= self.tuning_cost(assets)
+        worthy = (width >= NARROWEST or self.is_long) and width <= TUNED_WIDTH
+        return worthy and rounds * self.round_cost(width, width) >= self.tuning_cost(width)
 
     def narrows(self, width: int, rank: int, narrower: int, queued: int) -> bool:
         saved = self.to_come(queued) * (self.round_cost(width, rank) - self.round_cost(narrower, rank))
-        return saved >= self.building_cost(narrower, rank) + RUNG_COST * (narrower > LADDER[0])
+        return saved >= self.building_cost(narrower, rank) + RUNG_COST * (
+            narrower > NARROWEST and 4 * narrower >= width
+        )
 
     @property
     def is_long(self) -> bool:
-        return self.work >= LONG_SEARCH
+        return self.work >= LONG_SEARCH and self.nodes >= LONG_SEARCH_NODES
 
     def swapping(self, gap: float) -> float:
         """The work to give to a local search now. The wider the gap, the less the tree is likely to find."""
@@ -77,6 +82,6 @@ class Pace:
         since, self.last_swapped = self.work - self.last_swapped, self.work
         return since * min(gap / HOPELESS_GAP, 1) * SWAPPING_SHARE
 
-    def plan_review(self, assets: int, width: int, rank: int) -> None:
-        cost = self.building_cost(width, rank) + self.tuning_cost(assets) * (width <= DENSE_WIDTH)
+    def plan_review(self, width: int, rank: int) -> None:
+        cost = self.building_cost(width, rank) + self.tuning_cost(width) * (width <= DENSE_WIDTH)
         self.next_review = max(REVIEW_SPACING * self.work, self.work + 2 * cost)

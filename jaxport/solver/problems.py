@@ -45,6 +45,11 @@ class Problems:
             posed = Posed._make([*take(self.posed[:-1], rows), self.posed.dealing])
         return replace(self, posed=posed, allowed=self.allowed[rows])
 
+    def confined(self, chosen: Bool[np.ndarray, "*#rows assets"]) -> "Problems":
+        """Holding only the chosen assets, and those that must be held."""
+        empty = self.allowed & ~self.holding_pieces()
+        return replace(self, allowed=np.where(chosen | (empty == 0), self.allowed, empty))
+
     def with_scalars(self, **columns: np.ndarray | float) -> "Problems":
         scalars = self.posed.scalars.copy()
         for name, values in columns.items():

@@ -79,6 +79,10 @@ class Residence:
         self.given, self.own_dealing = given, problems.own_dealing
         self.used_share = len(working.in_use) / bench.slots
 
+    @property
+    def is_new(self) -> bool:
+        return self.key not in _spare
+
     def foresee(self) -> None:
         """Begin to compile what a search here will need."""
         posed, pool, tally, findings, links = self._shapes()

@@ -16,13 +16,15 @@ from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.pacing import LONGEST_CALL, Pace
 from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.residence import Residence, make_room
+from jaxport.solver.splitting import foresee_tuning
 from jaxport.solver.swaps import suggestions
 from jaxport.solver.tolerances import GAP_USED
 from jaxport.solver.usage import cutoffs
-from jaxport.solver.workset import DENSE_WIDTH, LADDER, WorkingSet, pad_columns, padded_width, width_for
+from jaxport.solver.workset import DENSE_WIDTH, NARROWEST, WorkingSet, pad_columns, padded_width, width_for
 
 # A tree that is within this gap soon finds its best plan by itself.
 SWAPPING_GAP = 0.01
+CORE_NODES = 40
 
 
 class Search:
@@ -33,7 +35,7 @@ class Search:
         self.periods, self.universe = problems.allowed.shape[1:]
         self.set_aside = np.full(len(problems), np.inf)
         self.unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
-        self.late = False
+        self.late = self.has_tried_core = False
         self.pace = Pace(self.periods)
 
     def run(self) -> UInt8[np.ndarray, "*noted"]:
@@ -52,7 +54,7 @@ class Search:
         nodes = roots(problems, found, rows, self.effort.precision)
         assets = np.arange(self.universe)
         width = (
-            width_for(len(self._in_play(nodes, assets)), self.universe) if self.universe > LADDER[0] else None
+            width_for(len(self._in_play(nodes, assets)), self.universe) if self.universe > NARROWEST else None
         )
         while len(nodes.bound):
             nodes, assets, width = self._stretch(nodes, assets, width or padded_width(self.universe))
@@ -82,18 +84,20 @@ class Search:
         problems = self.problems if len(rows) == len(self.problems) else self.problems.take(rows)
         pace.covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
         pace.lanes = bench.capacity(self.periods * width).lanes
-        tuned = pace.tunes(len(assets), width, len(nodes.bound))
+        tuned = pace.tunes(width, len(nodes.bound))
         working = WorkingSet(bench, problems, assets, width, effort.precision, tuned=tuned)
         bench.focus.fade()
-        pace.plan_review(len(assets), width, working.rank)
+        pace.plan_review(width, working.rank)
 
         residence = Residence(bench, working, problems, take(found, rows), nodes)
-        residence.enter()
-        if width > DENSE_WIDTH and not residence.kernels.get("search") and _cores() > 1:
+        if width > DENSE_WIDTH and residence.is_new and _cores() > 1:
             # Nearly every wide search narrows, and a second core can compile for that meanwhile.
-            few = WorkingSet(bench, problems, assets[:1], LADDER[0], effort.precision)
+            residence.foresee()
+            few = WorkingSet(bench, problems, assets[:1], NARROWEST, effort.precision)
             some = narrowed(nodes, np.arange(1), few.width, problems.form)
             Residence(bench, few, problems, take(found, rows), some).foresee()
+            foresee_tuning(bench.device, few.width)
+        residence.enter()
         if effort.noting:
             residence.start_noting()
         nodes, width = self._run(residence, rows) or (take(nodes, slice(0)), width)
@@ -102,10 +106,32 @@ class Search:
             self._note(rows, residence.unexplored(), working)
         residence.leave()
         nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
-        bench.device.finished += effort.swapping * (len(rows) - len(np.unique(nodes.problem)))
-        if effort.swapping and self.periods == 1 and not (problems.form.trading or effort.surveying):
-            self._swap(rows, problems, nodes, working)
+        bench.device.finished += effort.probing * (len(rows) - len(np.unique(nodes.problem)))
+        if effort.probing and self.periods == 1 and not effort.surveying:
+            if width > DENSE_WIDTH and len(nodes.bound) and not self.has_tried_core:
+                self._try_core(nodes, assets)
+            if not problems.form.trading:
+                self._swap(rows, problems, nodes, working)
         return nodes, assets, width
+
+    def _try_core(self, nodes: Nodes, assets: np.ndarray) -> None:
+        """Search among the assets that the relaxations hold most of. Good plans let the bound drop others."""
+        self.has_tried_core, rows = True, np.unique(nodes.problem)
+        weights = np.abs(np.nan_to_num(nodes.multipliers.tangent[:, 0, : len(assets)])).max(axis=0)
+        weights += (self.found.plan[rows, 0][:, assets] != 0).any(axis=0)
+        core = np.zeros(self.universe, bool)
+        core[assets[np.argsort(-weights)[:NARROWEST]]] = True
+        self._probe(rows, self.problems.take(rows).confined(core), CORE_NODES)
+
+    def _probe(self, rows: np.ndarray, confined: Problems, nodes: int) -> None:
+        """Keep any better plans from a short search of part of each problem."""
+        part, effort = take(self.found, rows), self.effort
+        part.nodes[:], nodes = 0, min(nodes, effort.node_limit)
+        brief = Effort(
+            effort.gap, nodes, Deadline.after(None, self.bench.device), effort.precision, nodes, probing=False
+        )
+        Search(self.bench, confined, part, brief).run()
+        self.found.offer(rows, part.plan, part.loss)
 
     def _swap(self, rows: np.ndarray, problems: Problems, nodes: Nodes, working: WorkingSet) -> None:
         """Look for better plans, for problems that have stopped short or are going on long."""
@@ -122,13 +148,10 @@ class Search:
         if not wanted.any():
             return
         rows, hard = rows[wanted], problems.take(np.flatnonzero(wanted))
-        part = take(found, rows)
-        confined = suggestions(self.bench, working, hard, part, work, effort.deadline, seed=self.pace.nodes)
-        brief = Effort(
-            effort.gap, 0, Deadline.after(None, self.bench.device), effort.precision, swapping=False
+        chosen = suggestions(
+            self.bench, working, hard, take(found, rows), work, effort.deadline, self.pace.nodes
         )
-        Search(self.bench, confined, part, brief).run()
-        found.offer(rows, part.plan, part.loss)
+        self._probe(rows, hard.confined(chosen), 0)
 
     def _run(self, residence: Residence, rows: np.ndarray) -> tuple[Nodes, int] | None:
         effort, pace, lanes, working = self.effort, self.pace, residence.sizes.lanes, residence.working
@@ -159,7 +182,7 @@ class Search:
             left = pace.to_come(queued) * round_cost
             if pace.work >= pace.next_review:
                 moves |= left >= 2 * pace.building_cost(width, rank)
-                pace.plan_review(len(working.assets), width, rank)
+                pace.plan_review(width, rank)
             if moves or pace.narrows(width, rank, narrowest, queued):
                 nodes = residence.open_nodes()
                 nodes.place[:, 0] = rows[nodes.problem]

@@ -140,6 +140,10 @@ def diagonals(
     return shares * np.maximum(variances, 0)
 
 
+def foresee_tuning(device: Device, width: int) -> None:
+    device.foresee(LARGEST_SHARES, np.eye(width), np.ones(width), np.ones(width))
+
+
 def _largest_shares(
     device: Device, correlation: np.ndarray, smallest: float, importance: np.ndarray, width: int
 ) -> np.ndarray:

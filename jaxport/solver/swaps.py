@@ -4,11 +4,9 @@ The search by swaps sees a problem through a model: its limits become prices, an
 limit or is left untraded is anchored there. What it suggests is then solved exactly, within every limit.
 """
 
-from dataclasses import replace
-
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxport.solver.arrays import Walks, take
 from jaxport.solver.compilation import Kernel
@@ -37,8 +35,8 @@ def suggestions(
     work: float,
     deadline: Deadline,
     seed: int,
-) -> Problems:
-    """The problems, each confined to the best support that `work` finds. Each gets one walk at least."""
+) -> Bool[np.ndarray, "rows 1 assets"]:
+    """The best support that `work` finds for each problem. Each gets one walk at least."""
     lanes = bench.capacity(working.width).lanes
     count, slots, together = (
         len(problems),
@@ -67,9 +65,7 @@ def suggestions(
                 best[row], best_value[row] = support, value
         bench.device.watch("solving")
 
-    chosen = working.spread_out((best[:, :, None] == np.arange(working.width)).any(axis=1))[:, None]
-    empty = problems.allowed & ~problems.holding_pieces()
-    return replace(problems, allowed=np.where(chosen | (empty == 0), problems.allowed, empty))
+    return working.spread_out((best[:, :, None] == np.arange(working.width)).any(axis=1))[:, None]
 
 
 def _model(working: WorkingSet, problems: Problems, found: Outcome, slots: int) -> Walks:

@@ -14,8 +14,8 @@ from jaxport.solver.splitting import diagonals, low_rank, modes_of
 DENSE_WIDTH = 128
 # For a large tree, it is formed and tuned up to this width.
 TUNED_WIDTH = 512
-# Working sets shrink only to these widths and then to powers of four, since each width is a compilation.
-LADDER = (64, DENSE_WIDTH, 256, 512)
+# Working sets shrink only to powers of two from this up, since each width is a compilation.
+NARROWEST = 64
 # The first stiffness, as shares of a typical curvature and slope.
 RISK_STIFFNESS, REWARD_STIFFNESS = 0.45, 0.7
 # Padding is made so stiff that it takes no share of the budget.
@@ -31,7 +31,7 @@ def padded_width(size: int) -> int:
 def width_for(size: int, universe: int) -> int:
     """Of a working set of `size` assets."""
     whole = padded_width(universe)
-    width = next((width for width in LADDER if size <= width), 2 << ((size - 1).bit_length() & ~1))
+    width = max(1 << (size - 1).bit_length(), NARROWEST)
     return width if width < 0.8 * whole else whole
 
 
@@ -128,6 +128,7 @@ class WorkingSet:
         covariances = Covariances(
             diagonal=pad_columns(diagonal, width),
             shared=padded,
+            turned=np.ascontiguousarray(padded.mT) if is_root else None,
             relative_variance=pad_columns(relative.astype(precision), width),
             metric=metric,
             spectrum=pad_columns(modes.spectrum.astype(precision), rank + extra),

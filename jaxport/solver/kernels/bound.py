@@ -29,11 +29,12 @@ class Bounded(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """What the bound was made from, for judging how far the iteration has converged."""
+    """What the bound was made from."""
 
     own: Priced
     slope: Float[Array, "rows periods assets"]
     cheapest: Float[Array, "rows periods assets"]
+    product: Float[Array, "rows periods assets"]  # Q times the tangent
 
 
 def usable(multiplier: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -58,7 +59,8 @@ def dual_bound(
     trade_prices = within_costs(form, groups, posed, price, trade_prices)
     own = priced(form, groups, covariances.diagonal, posed, price, trade_prices)
 
-    exposure = own.risk_weight * shared_risk(covariances, tangent)
+    product = shared_risk(covariances, tangent)
+    exposure = own.risk_weight * product
     slope = own.slope + 2 * exposure + price.budget
     if groups.sums is not None:
         slope += by_asset(price.sums, groups.sums)
@@ -102,7 +104,9 @@ def dual_bound(
     bound = posed.each.offset[:, 0, 0] + (total(assets) - total(refunds) - budget).sum(axis=(1, 2))
     # A NaN or an overflow proves nothing, about the node or about any asset.
     bound = jnp.where(jnp.abs(bound) < HUGE, bound, -jnp.inf)
-    return once(Bounded(bound, tuple(loss - cheapest for loss in losses))), Linearised(own, slope, cheapest)
+    return once(Bounded(bound, tuple(loss - cheapest for loss in losses))), Linearised(
+        own, slope, cheapest, product
+    )
 
 
 def _least_loss(own: Priced, slope: Array, piece: Piece) -> Array | float:

@@ -164,7 +164,7 @@ def looseness(
     form: Form, posed: Posed, linearised: Linearised, mixture: Mixture, trade_prices: Array
 ) -> Float[Array, " rows"]:
     """How far the bound may lie below its relaxation's optimum. This is an estimate, and proves nothing."""
-    own, slope, cheapest = linearised
+    own, slope, cheapest, _ = linearised
     pieces = pieces_of(form, posed.dealing, posed.previous)
     loss = mixture.mean(own.loss(mixture.left, slope), own.loss(mixture.right, slope))
     loss += own.holding * mixture.share_with([piece.held for piece in pieces])

@@ -35,11 +35,7 @@ def shared_risk(
 ) -> Float[Array, "rows periods assets"]:
     """Qx, in float64."""
     product = times(weights, covariances.shared)
-    if not covariances.is_root:
-        return product
-    if covariances.shared.shape[:2] == (1, 1):  # this way round, the root is not copied
-        return (covariances.shared[0, 0] @ product[:, 0].T).T[:, None]
-    return times(product, covariances.shared.swapaxes(2, 3))
+    return product if covariances.turned is None else times(product, covariances.turned)
 
 
 def by_asset(

@@ -30,7 +30,7 @@ from jaxport.solver.kernels.envelope import Mixture
 from jaxport.solver.kernels.following import follow, starting_from
 from jaxport.solver.kernels.moving import gather, once, scatter
 from jaxport.solver.kernels.plans import best_plans
-from jaxport.solver.kernels.pricing import allows, shared_risk
+from jaxport.solver.kernels.pricing import allows
 from jaxport.solver.kernels.relaxation import relax
 from jaxport.solver.kernels.rounding import nearest_pieces
 from jaxport.solver.usage import cutoffs, keeps_limits, measure, pieces_of, total
@@ -246,7 +246,9 @@ class Round:
             steps,
         )
         plans = exact.tangent
-        variance = total((shared_risk(covariances, plans) + covariances.diagonal * plans) * plans)
+        bounded, linearised = dual_bound(form, groups, covariances, posed, allowed, exact)
+        # The bound leaves a tangent as it is if it lies in the pieces, and any other is no plan.
+        variance = total((linearised.product + covariances.diagonal * plans) * plans)
         loss, usage = measure(form, groups, posed, plans, variance)
         kept = keeps_limits(groups, posed, plans, usage)
         # Rounding a NaN may choose any piece, and solving from one may give any weights.
@@ -256,7 +258,6 @@ class Round:
             [allows(allowed, index) & (plans >= part.low) & (plans <= part.high) for index, part in pieces],
         )
         loss = jnp.where(kept & placed.all(axis=(1, 2)) & (jnp.abs(loss) < jnp.inf), loss, jnp.inf)
-        bounded, _ = dual_bound(form, groups, covariances, posed, allowed, exact)
         exact = jax.tree.map(lambda new, old: new.astype(old.dtype), exact, proof.multipliers)
         return plans, loss, Proof(exact, bounded)
 
