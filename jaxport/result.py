@@ -18,6 +18,7 @@ from jaxport.aliases import (
     Prices,
 )
 from jaxport.errors import InputError, suggestion
+from jaxport.home import expand_home
 from jaxport.model.first_period import FirstPeriod
 from jaxport.model.misspelling import KeywordError
 from jaxport.report import figures
@@ -271,19 +272,19 @@ class Result(RunTables):
         Text that a spreadsheet would run gets an apostrophe in front.
         """
         for name in ("cells", "periods", "weights", "checks", "benchmarks"):
-            table, path = getattr(self, name), Path(folder).expanduser() / f"{name}.csv"
+            table, path = getattr(self, name), expand_home(folder) / f"{name}.csv"
             if name in ("cells", "periods", "weights") or (table is not None and len(table)):
                 write_csv(table, path)
             elif name == "checks":
                 path.unlink(missing_ok=True)  # an earlier sweep's checks do not vouch for these cells
         if "realised_wealth" not in self.cells:
-            write_csv(first_trades(self), Path(folder).expanduser() / "trades.csv")
+            write_csv(first_trades(self), expand_home(folder) / "trades.csv")
 
     def to_html(self, path: FilePath) -> Path:
         """Write the report, and give back its path."""
         from jaxport.report.page import write_page
 
-        page = Path(path).expanduser()
+        page = expand_home(path)
         write_page(self, page)
         return page
 

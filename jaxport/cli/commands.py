@@ -8,6 +8,7 @@ import jaxport
 from jaxport import progress
 from jaxport.cli.ordering import example_command
 from jaxport.errors import InputError
+from jaxport.home import expand_home
 
 EXAMPLE = Path(__file__).parent.parent / "example"
 # The example files that each template needs beside its config and the prices.
@@ -15,7 +16,7 @@ TEMPLATES = {"rebalance": ("assets.csv", "positions.csv"), "backtest": ("assets.
 
 
 def init(args: Namespace) -> int:
-    folder = args.folder.expanduser()
+    folder = expand_home(args.folder)
     if folder.is_file():
         raise InputError(f"{folder} is a file. Name a folder to write the example in.")
     names = {"config.toml": f"{args.template or 'config'}.toml"}
@@ -38,7 +39,7 @@ def init(args: Namespace) -> int:
 def sweep(args: Namespace) -> int:
     from jaxport.cli.toml import read_toml
 
-    config, out = args.config.expanduser(), args.out.expanduser()
+    config, out = expand_home(args.config), expand_home(args.out)
     solver = read_toml(config).get("solver")
     with progress.shown(False if isinstance(solver, dict) and solver.get("progress") is False else None):
         progress.report("reading")
@@ -61,7 +62,7 @@ def sweep(args: Namespace) -> int:
 
 
 def report(args: Namespace) -> int:
-    folder = args.folder.expanduser()
+    folder = expand_home(args.folder)
     result = jaxport.load(folder)
     page = result.to_html(folder / "report.html")
     partial = "" if result.complete else f" of the {result.info.cells_requested:,} requested: a partial run"

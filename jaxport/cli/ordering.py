@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxport.errors import InputError
+from jaxport.home import expand_home
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
             orders = plan.orders(prices, _lot(args.lot), holdings)
         notices += [] if holdings is None else notices_of(holdings)
     if args.out:
-        write_csv(orders.round({"value": 6}), _free(args.out.expanduser()))
+        write_csv(orders.round({"value": 6}), _free(expand_home(args.out)))
     _show(plan, orders, source, notices_of(orders) + notices)
     if args.out:
         print(f"\nSaved to {args.out}.")

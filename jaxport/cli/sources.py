@@ -10,11 +10,11 @@ import pandas as pd
 from jaxport.errors import InputError, suggestion
 from jaxport.estimation import markets
 from jaxport.estimation.returns import compound, to_returns
+from jaxport.home import expand_home
 from jaxport.model.market import Market
 from jaxport.progress import report
 from jaxport.reading.frames import notices_of, rows_between, select_assets
 from jaxport.reading.options import READ_KEYS, read_options
-from jaxport.reading.paths import expand_home
 from jaxport.reading.prices import read_prices, read_returns
 from jaxport.reading.ready_made import read_covariance, read_mean, read_orlib
 

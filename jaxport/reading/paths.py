@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxport.aliases import Files
 from jaxport.errors import InputError
+from jaxport.home import expand_home
 from jaxport.reading import files
 from jaxport.reading.options import ReadOptions
 
@@ -59,14 +60,6 @@ def list_files(source: Files, options: ReadOptions) -> list[Path]:
     with naming(sources[0]):
         files.check_size(sum(path.stat().st_size for path in paths), files.MAX_BYTES)
     return paths
-
-
-def expand_home(path: PathLike[str] | str) -> Path:
-    """A name such as ~prices.csv is no user's home, and stays as it is."""
-    try:
-        return Path(path).expanduser()
-    except (RuntimeError, ValueError):
-        return Path(path)
 
 
 def _matches(pattern: Path) -> list[Path]:

@@ -18,6 +18,7 @@ from jaxport.aliases import (
     FilePath,
 )
 from jaxport.errors import InputError
+from jaxport.home import expand_home
 from jaxport.model.covariance import digest
 from jaxport.model.first_period import FirstPeriod
 from jaxport.result import Result
@@ -198,7 +199,7 @@ def _remove_run(folder: Path) -> None:
 def _as_path(path: Any, name: str) -> Path:
     if not isinstance(path, str | os.PathLike) or path == "" or "\0" in str(path):
         raise InputError(f"{name} takes the path of a run folder, not {path!r}.")
-    return Path(path).expanduser()
+    return expand_home(path)
 
 
 def _read_manifest(folder: Path) -> dict[str, Any] | None:

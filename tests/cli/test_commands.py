@@ -98,6 +98,14 @@ def test_init_never_overwrites_a_change(config, capsys):
     assert "config.toml exists" in capsys.readouterr().err and "verify = 4" in path.read_text()
 
 
+def test_a_tilde_that_names_no_user_is_part_of_the_folder_name(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["init", "~no such user"]) == 0
+    assert (tmp_path / "~no such user/config.toml").exists()
+    assert main(["report", "~no such user"]) == 2
+    assert "~no such user" in capsys.readouterr().err
+
+
 def test_help_imports_nothing_heavy():
     code = "try: main()\nfinally: print(*sys.modules, file=sys.stderr)"
     done = subprocess.run(python(code, "--help"), capture_output=True, text=True, check=True)
