@@ -159,8 +159,9 @@ class Search:
         round_cost = pace.round_cost(width, rank)
         rounds, next_look = 0, -(-residence.count // lanes)
         while True:
-            until = (pace.next_review - pace.work) / round_cost
-            until = min(until, next_look - rounds) if narrowest < width else max(until, next_look - rounds)
+            until = next_look - rounds
+            if narrowest >= width:  # then only a review can change the working set
+                until = max(until, (pace.next_review - pace.work) / round_cost)
             asked = effort._replace(node_limit=0) if self.late else effort
             # A wide root first goes round again, by when it may be in a narrower set.
             request = asked.request(min(until, LONGEST_CALL / round_cost))._replace(
