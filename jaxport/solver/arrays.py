@@ -235,10 +235,12 @@ class Request(NamedTuple, Generic[Part]):
     rounds: Part
     head: Part
     queued: Part
+    shelved: Part
     gap: Part
     node_limit: Part
     first_plan_nodes: Part  # the limit for a problem that has no plan yet
     root_wait: Part  # rounds before a root may branch
+    narrow: Part  # nodes with no more assets in play are shelved, and the call ends when only they are left
     noting: Part  # whether to fill in `Findings.unexplored`
     surveying: Part  # whether to look for no plans, and only find what lies under the ceilings
     # With `Links`, a proven problem starts the one this many rows on, if that is below `problems`.
@@ -253,6 +255,7 @@ class Sizes(NamedTuple):
     lanes: int  # nodes in a round
     packet: int  # supports that are solved together
     support: int  # the most assets in one
+    shelf: int  # the pool's last rows, where nodes wait for a narrower working set
 
 
 def take(record: Record, rows: np.ndarray | slice) -> Record:

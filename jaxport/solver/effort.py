@@ -15,6 +15,8 @@ FIRST_PLAN_NODES = 50_000
 SUPPORT_WIDTHS = (9, 13, 21, 33, 61, 125)
 # Rows in one transfer, where a few cells bring many periods.
 LINKED_CHUNK = 64
+# A set that is no wider gains too little by narrowing for its nodes to wait.
+SHELVING_WIDTH = 128
 
 
 class Effort(NamedTuple):
@@ -54,6 +56,8 @@ class Bench:
         capacity = self.device.capacity(entries, self.crowd)
         return capacity._replace(chunk=min(LINKED_CHUNK, capacity.problems)) if self.linked else capacity
 
-    def sizes(self, width: int, lanes: int) -> Sizes:
+    def sizes(self, width: int, capacity: Capacity) -> Sizes:
+        lanes = capacity.lanes
         support = min(next((size for size in SUPPORT_WIDTHS if size >= self.most_held), width), width)
-        return Sizes(lanes, max(lanes // 4, min(lanes, 4)), support)
+        shelf = capacity.nodes // 4 if width > SHELVING_WIDTH else 0
+        return Sizes(lanes, max(lanes // 4, min(lanes, 4)), support, shelf)

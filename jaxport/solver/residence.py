@@ -19,7 +19,7 @@ from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.workset import WorkingSet
 
 Rows = TypeVar("Rows")
-WRITE = Kernel("moving", "write_chunk", donates=True)
+WRITE, READ = Kernel("moving", "write_chunk", donates=True), Kernel("moving", "gather")
 # Filling new tables with zeros would cost a small search more than its rounds, so the latest are kept.
 SPARE_TABLES = 6
 MOST_HALVINGS = 14
@@ -48,8 +48,9 @@ class Residence:
         """`nodes` number their problems by the rows of `problems`, and have the working set's columns."""
         periods, width = nodes.allowed.shape[1:]
         self.device, self.capacity, self.working = bench.device, bench.capacity(periods * width), working
-        self.sizes = bench.sizes(width, self.capacity.lanes)
-        self.problems, self.head, self.count, self.calls = len(problems), 0, len(nodes.bound), 0
+        self.sizes = bench.sizes(width, self.capacity)
+        self.problems, self.calls = len(problems), 0
+        self.head, self.queued, self.shelved = 0, len(nodes.bound), 0
         self.shared: Any = (working.groups, working.covariances)
         posed, precision = working.posed(problems), nodes.stiffness.dtype
         if bench.linked and links is None:
@@ -83,12 +84,18 @@ class Residence:
     def is_new(self) -> bool:
         return self.key not in _spare
 
+    @property
+    def count(self) -> int:
+        """Of open nodes."""
+        return self.queued + self.shelved
+
     def foresee(self) -> None:
         """Begin to compile what a search here will need."""
         posed, pool, tally, findings, links = self._shapes()
         request = np.zeros(len(Request._fields))
         self.device.foresee(self.search, (pool, tally, findings, links), *self.shared, posed, request)
-        self.device.foresee(self._reader(), jax.tree.leaves((tally, findings[:3])), np.int32(0))
+        rows = np.zeros(self.capacity.chunk, np.int32)
+        self.device.foresee(READ, jax.tree.leaves((tally, findings[:3])), rows)
 
     def enter(self) -> None:
         with _spare_lock:
@@ -116,7 +123,9 @@ class Residence:
             )
 
         given, capacity = self.given, self.capacity
-        shapes = table(given, capacity.problems)._replace(pool=table(given.pool, capacity.nodes))
+        shapes = table(given, capacity.problems)._replace(
+            pool=table(given.pool, capacity.nodes + self.sizes.shelf)
+        )
         dealing = table(given.posed.dealing, capacity.problems if self.own_dealing else 1)
         return shapes._replace(posed=shapes.posed._replace(dealing=dealing))
 
@@ -125,9 +134,6 @@ class Residence:
         shapes, structure = jax.tree.flatten(self._shapes())
         blank = self.device.compiled(Kernel("moving", "blank", (("shapes", tuple(shapes)),)))
         return jax.tree.unflatten(structure, blank())
-
-    def _reader(self) -> Kernel:
-        return Kernel("moving", "read_chunk", (("length", self.capacity.chunk),))
 
     def _call(self, name: str, kernel: Kernel, *arguments: Any) -> Any:
         if name not in self.kernels:
@@ -161,12 +167,12 @@ class Residence:
             )
         return tables
 
-    def _read(self, name: str, tables: Rows, first: int, count: int) -> Rows:
-        length, traffic = self.capacity.chunk, self.device.traffic
-        kernel = self._reader()
+    def _read(self, name: str, tables: Rows, rows: np.ndarray) -> Rows:
+        length, count, traffic = self.capacity.chunk, len(rows), self.device.traffic
         leaves, structure = jax.tree.flatten(tables)
         chunks = [
-            self._call(f"read {name}", kernel, leaves, np.int32(first + at)) for at in range(0, count, length)
+            self._call(f"read {name}", READ, leaves, _filled(rows[at : at + length].astype(np.int32), length))
+            for at in range(0, count, length)
         ]
         self._await(chunks[-1][0])
         if len(chunks) == 1:
@@ -188,10 +194,15 @@ class Residence:
             traffic.moved_bytes += _bytes(self.shared)
             self.shared = jax.device_put(self.shared, self.device.hardware) if self.calls else self.shared
         self.calls += 1
-        asked = np.array(request._replace(head=self.head, queued=self.count, problems=self.problems), float)
+        asked = np.array(
+            request._replace(
+                head=self.head, queued=self.queued, shelved=self.shelved, problems=self.problems
+            ),
+            float,
+        )
         held, report = self._call("search", self.search, tuple(held), *self.shared, posed, asked)
         self.tables, report = Resident(posed, *held), self._await(report)
-        self.head, self.count, rounds, nodes, packets, supports = map(int, report[:6])
+        self.head, self.queued, self.shelved, rounds, nodes, packets, supports = map(int, report[:7])
         traffic.moved_bytes += asked.nbytes + report.nbytes
         traffic.rounds += rounds
         traffic.lanes += rounds * self.sizes.lanes
@@ -199,16 +210,20 @@ class Residence:
         traffic.support_lanes += packets * self.sizes.packet
         traffic.real_support_lanes += supports
         self.device.watch("solving")
-        return rounds, nodes, report[6:].reshape(2, -1)
+        return rounds, nodes, report[7:].reshape(2, -1)
 
     def open_nodes(self) -> Nodes:
         self.device.traffic.nodes_fetched += self.count
-        return self._read("nodes", self.tables.pool, self.head, self.count)
+        ring = self.capacity.nodes
+        rows = np.concatenate([(self.head + np.arange(self.queued)) % ring, ring + np.arange(self.shelved)])
+        return self._read("nodes", self.tables.pool, rows)
 
     def report(self, found: Outcome, rows: np.ndarray) -> np.ndarray:
         """Bring these rows of `found` up to date, but for their bounds. Gives `Tally.set_aside`."""
         _, _, tally, findings, _ = self.tables
-        tally, (plan, prices, trade_prices) = self._read("results", (tally, findings[:3]), 0, self.problems)
+        tally, (plan, prices, trade_prices) = self._read(
+            "results", (tally, findings[:3]), np.arange(self.problems)
+        )
         found.offer(rows, self.working.spread_out(plan), tally.loss)
         found.nodes[rows], found.prices[rows], assets = tally.nodes, prices, self.working.assets
         if trade_prices.size:
@@ -224,7 +239,7 @@ class Residence:
 
     def unexplored(self) -> np.ndarray:
         """As a bit for each piece."""
-        flags = self._read("notes", self.tables.findings.unexplored, 0, self.problems)
+        flags = self._read("notes", self.tables.findings.unexplored, np.arange(self.problems))
         return np.packbits(flags, axis=-1, bitorder="little")[..., 0]
 
     def leave(self) -> None:

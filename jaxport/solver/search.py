@@ -25,6 +25,8 @@ from jaxport.solver.workset import DENSE_WIDTH, NARROWEST, WorkingSet, pad_colum
 # A tree that is within this gap soon finds its best plan by itself.
 SWAPPING_GAP = 0.01
 CORE_NODES = 40
+# Nodes with this few assets in play nearly always fit the narrowest set together.
+SHELVED_ASSETS = 52
 
 
 class Search:
@@ -158,14 +160,15 @@ class Search:
         width, rank, narrowest = working.width, working.rank, width_for(1, self.universe)
         round_cost = pace.round_cost(width, rank)
         rounds, next_look = 0, -(-residence.count // lanes)
+        shelving = residence.sizes.shelf > 0
         while True:
-            until = next_look - rounds
+            until: float = next_look - rounds
             if narrowest >= width:  # then only a review can change the working set
                 until = max(until, (pace.next_review - pace.work) / round_cost)
             asked = effort._replace(node_limit=0) if self.late else effort
             # A wide root first goes round again, by when it may be in a narrower set.
             request = asked.request(min(until, LONGEST_CALL / round_cost))._replace(
-                root_wait=narrowest < width
+                root_wait=narrowest < width, narrow=SHELVED_ASSETS * shelving
             )
             done, visited, seen = residence.run(request)
             self.bench.focus.observe(working.assets, seen)
@@ -176,15 +179,19 @@ class Search:
             newly_late = not self.late and effort.deadline.has_passed
             self.late |= newly_late
             moves = newly_late and queued > 2 * len(rows)
+            if not residence.queued:
+                shelving, next_look = False, 0
             if rounds < next_look and not moves:
                 continue
-            next_look = rounds + max(-(-queued // lanes), rounds // 2)
+            next_look = rounds + max(-(-(residence.queued or queued) // lanes), rounds // 2)
             # The last few nodes are not worth a new working set.
-            left = pace.to_come(queued) * round_cost
+            left = pace.to_come(residence.queued or queued) * round_cost
             if pace.work >= pace.next_review:
                 moves |= left >= 2 * pace.building_cost(width, rank)
                 pace.plan_review(width, rank)
-            if moves or pace.narrows(width, rank, narrowest, queued):
+            # Nodes that are not yet on the shelf would not fit the narrowest set.
+            best = 2 * narrowest if shelving else narrowest
+            if moves or pace.narrows(width, rank, best, queued):
                 nodes = residence.open_nodes()
                 nodes.place[:, 0] = rows[nodes.problem]
                 narrower = width_for(len(self._in_play(nodes, working.assets)), self.universe)

@@ -37,12 +37,8 @@ def suggestions(
     seed: int,
 ) -> Bool[np.ndarray, "rows 1 assets"]:
     """The best support that `work` finds for each problem. Each gets one walk at least."""
-    lanes = bench.capacity(working.width).lanes
-    count, slots, together = (
-        len(problems),
-        bench.sizes(working.width, lanes).support,
-        max(lanes // LANES_PER_WALK, 1),
-    )
+    sizes = bench.sizes(working.width, bench.capacity(working.width))
+    count, slots, together = len(problems), sizes.support, max(sizes.lanes // LANES_PER_WALK, 1)
     model, random = _model(working, problems, found, slots), np.random.default_rng(seed)
     moves = max(MOVES_PER_HOLDING * int(model.cardinality.max()), FEWEST_MOVES)
     cost = (moves + slots) * (MOVE_COST + PAIR_COST * slots * working.width)

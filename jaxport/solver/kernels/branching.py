@@ -92,6 +92,12 @@ def propagate(
     return allowed & bits([piece.low - lowest <= spare for piece in pieces]), feasible.all(axis=(1, 2))
 
 
+def in_play(form: Form, posed: Posed, allowed: UInt8[Array, "rows periods assets"]) -> Float[Array, " rows"]:
+    """How many assets each node may still hold."""
+    held = bits([piece.held > 0 for piece in pieces_of(form, posed.dealing, posed.previous)])
+    return (allowed & held != 0).any(axis=1).sum(axis=1, dtype=jnp.float32)
+
+
 def fix(
     allowed: UInt8[Array, "rows periods assets"], bounded: Bounded, cutoff: Float[Array, " rows"]
 ) -> tuple[UInt8[Array, "rows periods assets"], Float[Array, " rows"]]:

@@ -33,12 +33,5 @@ def write_chunk(tables: Rows, chunk: Rows, first: Int[Array, ""]) -> Rows:
     return jax.tree.map(lambda part, new: lax.dynamic_update_slice_in_dim(part, new, first, 0), tables, chunk)
 
 
-def read_chunk(tables: Rows, first: Int[Array, ""], *, length: int) -> Rows:
-    """`length` rows from `first` on, going round past the end."""
-    return jax.tree.map(
-        lambda part: gather(part, (first + jnp.arange(length, dtype=jnp.int32)) % len(part)), tables
-    )
-
-
 def blank(*, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> list[Array]:
     return [jnp.zeros(part.shape, part.dtype) for part in shapes]

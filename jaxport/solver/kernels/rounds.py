@@ -30,6 +30,7 @@ from jaxport.solver.kernels.envelope import Mixture
 from jaxport.solver.kernels.following import follow, starting_from
 from jaxport.solver.kernels.moving import gather, once, scatter
 from jaxport.solver.kernels.plans import best_plans
+from jaxport.solver.kernels.pool import Pool
 from jaxport.solver.kernels.pricing import allows
 from jaxport.solver.kernels.relaxation import relax
 from jaxport.solver.kernels.rounding import nearest_pieces
@@ -63,14 +64,10 @@ STEPS, MOST_STEPS = 12, 250
 
 
 class State(NamedTuple):
-    """The pool is a ring. Its open nodes are the `queued` from `head` on, oldest first."""
-
-    pool: Nodes
+    pool: Pool
     tally: Tally
     findings: Findings
     links: Links | None
-    head: Int[Array, ""]
-    queued: Int[Array, ""]
     diving: Bool[Array, ""]
     work: Int[Array, " 4"]  # rounds, nodes, packets and supports
     focus: Float[Array, "2 assets"]  # how often each asset was held, and what a larger diagonal would gain
@@ -106,16 +103,9 @@ class Round:
         return posed, gather(self.covariances, posed.each.covariance[:, 0, 0].astype(jnp.int32))
 
     def __call__(self, state: State) -> State:
-        form, groups, lanes, capacity = self.form, self.groups, self.sizes.lanes, len(state.pool.bound)
-        # Going deep finds a first plan, and closes nodes as fast as it opens them.
-        taken, newest = jnp.minimum(state.queued, lanes), state.diving | (state.queued > capacity // 2)
-        lane = jnp.arange(lanes, dtype=jnp.int32)
-        first = state.head + jnp.where(newest, state.queued - taken, 0)
-        nodes, real = gather(state.pool, (first + jnp.minimum(lane, taken - 1)) % capacity), lane < taken
-        state = state._replace(
-            head=(state.head + jnp.where(newest, 0, taken)) % capacity, queued=state.queued - taken
-        )
-
+        form, groups, lanes = self.form, self.groups, self.sizes.lanes
+        pool, nodes, taken = state.pool.take(self.sizes, state.diving)
+        state, real = state._replace(pool=pool), jnp.arange(lanes, dtype=jnp.int32) < taken
         posed, covariances = self._look_up(nodes.problem, state.links)
         allowed, feasible = once(branching.propagate(form, groups, posed, nodes.allowed))
         iterations = jnp.where(2 * (nodes.depth == 0).sum() > lanes, ROOT_ITERATIONS, ITERATIONS)
@@ -273,7 +263,7 @@ class Round:
         looseness: Float[Array, " rows"],
     ) -> State:
         """Fix what the bound allows. Then branch each node, iterate on with it, or set it aside."""
-        request, lanes, capacity = self.request, self.sizes.lanes, len(state.pool.bound)
+        request = self.request
         loss, _, spent = gather(state.tally, nodes.problem)
         cutoff, root, planless = (
             cutoffs(posed, loss, request.gap),
@@ -302,7 +292,7 @@ class Round:
         # In a survey, a node that holds a plan under the ceiling can never close, however long it iterates.
         patient = jnp.where(self.surveying, ~overdue, nodes.age < STALLED_AGE)
         waiting = alive & jnp.where(stopped, rising, ~ripe & patient)
-        branched = alive & ripe & ~stopped & (state.queued + 2 * lanes <= capacity)
+        branched = alive & ripe & ~stopped & state.pool.has_room(self.sizes)
         alive, branched, kept = once((alive, branched, waiting | branched))
 
         # Every part of a tree that is dropped, for any reason but infeasibility, must pass through here.
@@ -356,16 +346,15 @@ class Round:
             links, successor, starts = follow(state.links, posed, problem, children, tally, findings, request)
             state, branched = state._replace(links=links), branched | starts
             other = jax.tree.map(lambda new, old: jnp.where(starts, new.T, old.T).T, successor, other)
-        pushed = jnp.concatenate([branched, kept])
-        ranks = jnp.cumsum(pushed, dtype=jnp.int32)
-        places = jnp.where(pushed, (state.head + state.queued + ranks - 1) % capacity, capacity)
-        pool = scatter(
-            state.pool, places, jax.tree.map(lambda *pair: jnp.concatenate(once(pair)), other, favoured)
+        narrow = ~planless & (branching.in_play(self.form, posed, allowed) <= request.narrow)
+        pool = state.pool.put(
+            self.sizes,
+            jax.tree.map(lambda *pair: jnp.concatenate(once(pair)), other, favoured),
+            jnp.concatenate([branched, kept]),
+            jnp.tile(narrow, 2),
         )
         diving = (kept & planless & ~root).any()
-        return state._replace(
-            pool=pool, tally=tally, findings=findings, queued=state.queued + ranks[-1], diving=diving
-        )
+        return state._replace(pool=pool, tally=tally, findings=findings, diving=diving)
 
 
 def run_rounds(
@@ -378,21 +367,21 @@ def run_rounds(
     form: Form,
     sizes: Sizes,
 ) -> tuple[tuple[Nodes, Tally, Findings, Links | None], Float[Array, " report"]]:
-    """Run until the pool is empty or the rounds are spent. Reports `head`, `queued`, `work` and `focus`."""
+    """Run until the pool is empty or the rounds are spent. Reports the pool's counts, `work` and `focus`."""
     asked = Request(*request)
     state = State(
-        *held,
-        asked.head.astype(jnp.int32),
-        asked.queued.astype(jnp.int32),
+        Pool(held[0], *(part.astype(jnp.int32) for part in (asked.head, asked.queued, asked.shelved))),
+        *held[1:],
         jnp.array(False),
         jnp.zeros(4, jnp.int32),
         jnp.zeros((2, table.gain.shape[-1]), covariances.metric.dtype),
     )
     one_round = Round(form, sizes, groups, covariances, table, asked)
-    state = lax.while_loop(
-        lambda state: (state.queued > 0) & (state.work[0] < asked.rounds), one_round, state
-    )
-    report = jnp.concatenate(
-        [jnp.stack([state.head, state.queued]), state.work, state.focus.ravel()], dtype=float
-    )
-    return (state.pool, state.tally, state.findings, state.links), report
+
+    def goes_on(state: State) -> Array:
+        due = state.pool.queued + jnp.where(asked.narrow > 0, 0, state.pool.shelved)
+        return (due > 0) & (state.work[0] < asked.rounds)
+
+    state = lax.while_loop(goes_on, one_round, state)
+    report = jnp.concatenate([jnp.stack(state.pool[1:]), state.work, state.focus.ravel()], dtype=float)
+    return (state.pool.nodes, state.tally, state.findings, state.links), report
