@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxport.solver.arrays import Request, Sizes
 from jaxport.solver.deadline import Deadline
-from jaxport.solver.device import Capacity, Device
+from jaxport.solver.device import CPU_MOST_LANES, Capacity, Device
 from jaxport.solver.focus import Focus
 from jaxport.solver.tolerances import GAP_USED
 
@@ -57,7 +57,8 @@ class Bench:
         return capacity._replace(chunk=min(LINKED_CHUNK, capacity.problems)) if self.linked else capacity
 
     def sizes(self, width: int, capacity: Capacity) -> Sizes:
-        lanes = capacity.lanes
+        # Arrays whose sizes are all one power of two compete for the same few lines of a cache.
+        lanes = capacity.lanes - capacity.lanes // 16 * (capacity.lanes >= CPU_MOST_LANES)
         support = min(next((size for size in SUPPORT_WIDTHS if size >= self.most_held), width), width)
         shelf = capacity.nodes // 4 if width > SHELVING_WIDTH else 0
         return Sizes(lanes, max(lanes // 4, min(lanes, 4)), support, shelf)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxport.solver.arrays import Groups, take
+from jaxport.solver.brackets import Brackets
 from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.polishing import polish
 from jaxport.solver.problems import Outcome, Problems
@@ -45,7 +46,7 @@ def solve_plans(bench: Bench, problems: Problems, found: Outcome, effort: Effort
     separable = not problems.form.counts.shortfall and problems.groups.frozen is None
     nodes = min(max(FIRST_TRY_ENTRIES // problems.allowed[0].size, FIRST_TRY_NODES), effort.node_limit)
     brief = effort._replace(node_limit=nodes, deadline=effort.deadline.part(FIRST_TRY_SHARE))
-    solve_families(bench, problems, found, brief if separable else effort, family)
+    solve_families(bench, problems, found, brief if separable else effort, family, Brackets.none())
     rows = _unfinished(problems, found, effort)
     if separable and len(rows):
         hard, part = problems.take(rows), take(found, rows)

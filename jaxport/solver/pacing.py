@@ -11,7 +11,7 @@ from jaxport.solver.workset import DENSE_WIDTH, NARROWEST, TUNED_WIDTH
 
 ROUND_COST, ENTRY_COST, PRODUCT_COST = 150_000, 130, 0.7
 IDLE_LANES = 8  # a product costs as if it had this many more rows
-MOVING_COST, FACTORISING_COST = 1_200_000, 0.12
+MOVING_COST, FACTORISING_COST = 2_000_000, 0.12
 TUNING_COST, TUNING_STEP_COST = 2.5, 2_000_000
 # Each width has a kernel, which takes about this long to load. A small step down must save that too.
 RUNG_COST = 300_000_000
@@ -85,3 +85,5 @@ class Pace:
     def plan_review(self, width: int, rank: int) -> None:
         cost = self.building_cost(width, rank) + self.tuning_cost(width) * (width <= DENSE_WIDTH)
         self.next_review = max(REVIEW_SPACING * self.work, self.work + 2 * cost)
+        if width < NARROWEST:  # then a new set would differ only by its tuning
+            self.next_review = max(self.next_review, LONG_SEARCH)

@@ -10,6 +10,7 @@ from jax.errors import JaxRuntimeError
 from jaxport.model.drift import realise
 from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
 from jaxport.solver.arrays import take
+from jaxport.solver.brackets import Brackets
 from jaxport.solver.clashes import RELAXING, explain
 from jaxport.solver.deadline import Deadline
 from jaxport.solver.device import Device, select_device
@@ -198,7 +199,7 @@ class Policies:
         effort, found = self._effort(len(rows)), Outcome.blank(problems, previous[:, None], prices)
         if form.trading or form.counts.turnover:  # then little else may be feasible
             found.loss[:] = problems.loss(found.plan)
-        family = solve_families(bench, problems, found, effort, family)
+        family = solve_families(bench, problems, found, effort, family, Brackets.among(cells, previous))
         if form.counts.turnover and np.isposinf(found.bound).any():
             may = np.array([rules.relax_turnover for rules in self.posing.variants])[cells.variant]
             raised = relax_turnover(

@@ -1,8 +1,12 @@
-"""Problems that differ only in cardinality. An optimum that holds few assets settles smaller limits too."""
+"""Search some problems first, so that their answers settle others.
+
+In a family, which differs only in cardinality, an optimum that holds few assets settles smaller limits too.
+"""
 
 import numpy as np
 
 from jaxport.solver.arrays import take
+from jaxport.solver.brackets import Brackets
 from jaxport.solver.effort import Bench, Effort
 from jaxport.solver.problems import Outcome, Problems
 from jaxport.solver.search import settle, unproven
@@ -12,42 +16,59 @@ FEW_PROBLEMS = 16
 
 
 def solve_families(
-    bench: Bench, problems: Problems, found: Outcome, effort: Effort, family: np.ndarray
+    bench: Bench, problems: Problems, found: Outcome, effort: Effort, family: np.ndarray, brackets: Brackets
 ) -> np.ndarray:
-    """In each family the largest cardinality goes first. Gives the problem whose plan each one ends with."""
+    """Each family's largest cardinality goes first, with the brackets' ends. Gives the next families."""
     source = np.arange(len(problems))
     if len(problems) <= FEW_PROBLEMS:
         settle(bench, problems, found, effort)
         return source
     order = np.lexsort((-problems.cardinality.sum(axis=1), family))
     families, first = np.unique(family[order], return_index=True)
-    leaders, leader = order[first], np.searchsorted(families, family)
-    leading, led = problems.take(leaders), take(found, leaders)
-    settle(
-        bench,
-        leading,
-        led,
-        effort._replace(deadline=effort.deadline.part(max(len(leaders) / len(family), 0.5))),
-    )
-    found.put(leaders, led)
+    leader = order[first][np.searchsorted(families, family)]
+    early = leader == source
+    early[brackets.inside[np.bincount(leader)[leader[brackets.inside]] == 1]] = False
+    early[brackets.ends] = True
+    deadline = effort.deadline.part(max(float(early.mean()), 0.5))
+    _settle_some(bench, problems, found, effort._replace(deadline=deadline), early)
 
-    followers = np.flatnonzero(leaders[leader] != source)
-    leader = leader[followers]
-    # A looser problem's bound holds for a tighter one, and so does its plan if that fits.
-    fits = (np.count_nonzero(led.plan, axis=2)[leader] <= problems.cardinality[followers]).all(axis=1)
-    fits &= led.loss[leader] <= found.loss[followers]
-    planless = np.isinf(found.loss[followers])
-    found.plan[followers[fits | planless]] = led.plan[leader[fits | planless]]
-    found.loss[followers[fits]] = led.loss[leader[fits]]
-    found.bound[followers] = np.minimum(
-        np.maximum(found.bound[followers], led.bound[leader]), found.loss[followers]
-    )
-    found.prices[followers], found.trade_prices[followers] = led.prices[leader], led.trade_prices[leader]
-    settled = (fits & ~unproven(leading, led, effort.gap)[leader]) | np.isposinf(led.bound[leader])
-    source[followers[settled]] = leaders[leader[settled]]
-    rest = followers[~settled]
-    if len(rest):
-        part = take(found, rest)
-        settle(bench, problems.take(rest), part, effort)
-        found.put(rest, part)
+    settled = _follow(problems, found, effort.gap, leader, early)
+    source[settled] = leader[settled]
+    brackets = brackets.without(early | settled)
+    brackets.narrow(found)
+    settled[brackets.inside] = ~unproven(problems, found, effort.gap)[brackets.inside]
+    _settle_some(bench, problems, found, effort, ~early & ~settled)
     return source
+
+
+def _settle_some(
+    bench: Bench, problems: Problems, found: Outcome, effort: Effort, chosen: np.ndarray
+) -> None:
+    rows = np.flatnonzero(chosen)
+    if len(rows):
+        part = take(found, rows)
+        settle(bench, problems.take(rows), part, effort)
+        found.put(rows, part)
+
+
+def _follow(
+    problems: Problems, found: Outcome, gap: float, leader: np.ndarray, searched: np.ndarray
+) -> np.ndarray:
+    """A looser problem's bound holds for a tighter one, and so does its plan if that fits.
+
+    Says which problems that settles.
+    """
+    settled, proven = np.zeros(len(leader), bool), ~unproven(problems, found, gap)
+    rows = np.flatnonzero(leader != np.arange(len(leader)))
+    leader, searched = leader[rows], searched[rows]
+    fits = (np.count_nonzero(found.plan, axis=2)[leader] <= problems.cardinality[rows]).all(axis=1)
+    # One that has a proven plan of its own takes its leader's too, so that they stay a family.
+    fits &= (found.loss[leader] <= found.loss[rows]) | (searched & proven[leader])
+    copied = fits | np.isinf(found.loss[rows])
+    found.plan[rows[copied]] = found.plan[leader[copied]]
+    found.loss[rows[fits]] = found.loss[leader[fits]]
+    found.bound[rows] = np.minimum(np.maximum(found.bound[rows], found.bound[leader]), found.loss[rows])
+    for prices in (found.prices, found.trade_prices):
+        prices[rows[~searched]] = prices[leader[~searched]]
+    settled[rows] = (fits & proven[leader]) | np.isposinf(found.bound[leader])
+    return settled

@@ -136,7 +136,7 @@ def test_a_round_halves_until_it_fits(monkeypatch):
 
     monkeypatch.setattr(residence.Residence, "run", cramped)
     np.testing.assert_allclose(solve(np.linspace(0, 1, 100)).weights, expected.weights, atol=1e-9)
-    assert list(dict.fromkeys(tried)) == [128, 64, 32]
+    assert list(dict.fromkeys(tried)) == [120, 64, 32]
 
 
 def make_zeros():
