@@ -1,12 +1,17 @@
 import itertools
+import os
 from pathlib import Path
 
+import jax
 import pytest
 from jaxtyping import install_import_hook
 
 from jaxport.run import schedule, sweep
 from tests.run.sweeps import Script
 from tests.solver import shapes
+
+# Kernels then compile in half the time and run slowly. The processes that tests start inherit this.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 
 # The shapes in the solver's annotations are checked at each call, and as each kernel is traced.
 install_import_hook("jaxport.solver", f"{shapes.__name__}.checked")
@@ -37,11 +42,14 @@ def scripted(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def quick_build(monkeypatch):
-    """Kernels that compile in half the time and run slowly, for tests of many small shapes."""
-    from jaxport.solver import compilation
+def shipped_build(monkeypatch):
+    """Kernels optimised as they are for users."""
+    from jaxport.solver import compilation, residence
 
-    monkeypatch.setitem(compilation.CPU_OPTIONS, "xla_backend_optimization_level", 0)
+    compilation._build(jax.devices("cpu")[0])  # XLA reads its flags once, as it starts
+    monkeypatch.delenv("XLA_FLAGS")
+    monkeypatch.setattr(compilation, "_loaded", {})
+    monkeypatch.setattr(residence, "_spare", {})
 
 
 @pytest.fixture

@@ -97,7 +97,7 @@ def compiled(
 
 
 def _obtain(kernel: Kernel, device: jax.Device, shapes: tuple, folder: Path | None) -> jax.stages.Compiled:
-    name = hashlib.sha256(repr((_build(device), CPU_OPTIONS, kernel, shapes)).encode()).hexdigest()
+    name = hashlib.sha256(repr((_build(device), _cpu_options(), kernel, shapes)).encode()).hexdigest()
     if kernel.module == "factoring":
         # JAX connects to LAPACK only as it lowers a call to it, and a stored kernel would crash without.
         with jax_settings(device):
@@ -142,13 +142,19 @@ def _build(device: jax.Device) -> tuple:
     )
 
 
+def _cpu_options() -> dict[str, Any]:
+    """An option that the user gives in XLA_FLAGS is left as given."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in CPU_OPTIONS.items() if f"--{name}=" not in flags}
+
+
 def _compile(kernel: Kernel, device: jax.Device, shapes: tuple) -> jax.stages.Compiled:
     with jax_settings(device):
         lowered = kernel.jitted().lower(*shapes)
         if device.platform == "cpu":
             # Another build of XLA may not know an option, and the options change only the speed.
             with suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(CPU_OPTIONS)
+                return lowered.compile(_cpu_options())
         return lowered.compile()
 
 

@@ -163,7 +163,8 @@ class Search:
         shelving = residence.sizes.shelf > 0
         while True:
             until: float = next_look - rounds
-            if narrowest >= width:  # then only a review can change the working set
+            # In the narrowest set, only a review or the time limit can change anything.
+            if narrowest >= width and not effort.deadline.has_passed:
                 until = max(until, (pace.next_review - pace.work) / round_cost)
             asked = effort._replace(node_limit=0) if self.late else effort
             # A wide root first goes round again, by when it may be in a narrower set.

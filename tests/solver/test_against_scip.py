@@ -53,7 +53,7 @@ def assert_agrees(moments, rules, cells, plans, spans):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_forward_agrees_on_random_problems(seed):
+def test_forward_agrees_on_random_problems(seed, shipped_build):
     moments, rules = random_instance(seed)
     cells = grid([0, 1, 2, 4, 9], [0, 0.3, 0.9, 1])
     plans = solve_cells([moments], [rules], cells, SolverSettings(precision=["double", "mixed"][seed % 2]))

@@ -101,7 +101,7 @@ def recompiled(monkeypatch):
     return exact
 
 
-def test_an_iteration_that_gives_no_number_prunes_nothing(recompiled, monkeypatch):
+def test_an_iteration_that_gives_no_number_prunes_nothing(recompiled, monkeypatch, shipped_build):
     def damaged(*arguments, form):
         relaxed = relax(*arguments, form=form)
         dice = (relaxed.multipliers.tangent**2).sum(axis=(1, 2)) * 1e4 % 1
@@ -117,7 +117,7 @@ def test_an_iteration_that_gives_no_number_prunes_nothing(recompiled, monkeypatc
     np.testing.assert_allclose(found.weights[proven], recompiled.weights[proven], atol=1e-9)
 
 
-def test_a_stalled_node_stays_in_the_gap(recompiled, monkeypatch, quick_build):
+def test_a_stalled_node_stays_in_the_gap(recompiled, monkeypatch):
     for name in ("ROOT_ITERATIONS", "ITERATIONS", "OLD_ITERATIONS"):
         monkeypatch.setattr(rounds, name, 0)
     monkeypatch.setattr(rounds, "STALLED_AGE", 1)

@@ -9,7 +9,6 @@ from jaxport.solver.policies import solve_cells
 from tests.solver.instances import grid, hard_instance
 from tests.solver.mandates import assert_agrees, random_mandate
 
-pytestmark = pytest.mark.usefixtures("quick_build")
 UNEVEN = np.random.default_rng(0).permutation(np.linspace(0, 1, 18) ** 2)
 
 

@@ -18,8 +18,6 @@ from jaxport.solver.policies import solve_cells
 from tests.solver.instances import grid, hard_instance
 from tests.solver.mandates import random_mandate
 
-pytestmark = pytest.mark.usefixtures("quick_build")
-
 
 @pytest.fixture
 def kernels(monkeypatch):

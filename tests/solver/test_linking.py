@@ -12,7 +12,6 @@ from jaxport.solver import linking, residence
 from jaxport.solver.policies import solve_cells
 from tests.solver.instances import grid, hard_instance
 
-pytestmark = pytest.mark.usefixtures("quick_build")
 PERIODS, ASSETS = 30, 12
 
 

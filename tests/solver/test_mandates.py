@@ -21,7 +21,7 @@ def sweep(name):
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.weights])
-def test_known_answers(name, quick_build):
+def test_known_answers(name):
     result, expected = sweep(name), np.array(CASES[name].weights)
     assert result.cells["status"].tolist() == ["optimal"]
     weights = result.weights.set_index("asset")["weight"].reindex(list("ABC")[: len(expected)], fill_value=0)
@@ -40,7 +40,7 @@ def test_an_asset_that_is_not_traded_keeps_its_weight_exactly():
         ("too little turnover", ["max_position 0.5", "max_turnover 0.1", "set relax_turnover"]),
     ],
 )
-def test_an_infeasible_cell_names_the_limits_that_clash(name, named, quick_build):
+def test_an_infeasible_cell_names_the_limits_that_clash(name, named):
     (cell,) = sweep(name).cells.itertuples()
     message = cell.message.replace("'", "")
     assert cell.status == "infeasible"

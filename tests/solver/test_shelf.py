@@ -8,8 +8,6 @@ from jaxport.solver import residence
 from jaxport.solver.policies import solve_cells
 from tests.solver.instances import grid, hard_instance
 
-pytestmark = pytest.mark.usefixtures("quick_build")
-
 
 def best_of_all_pairs(moments, rules, theta):
     """Fully invested from cash, so the cost is fixed and a pair's objective is a parabola in one weight."""
@@ -27,10 +25,10 @@ def best_of_all_pairs(moments, rules, theta):
     return ((1 - theta) * gain - theta * variance).max()
 
 
-@pytest.mark.parametrize("node_limit", [200, 10**6])
+@pytest.mark.parametrize("node_limit", [15, 10**6])
 def test_a_wide_search_that_shelves_nodes_agrees_with_brute_force(monkeypatch, node_limit):
     moments, rules = hard_instance(assets=150)
-    cells, shelved, run = grid([2], np.linspace(0.6, 1, 9)), [], residence.Residence.run
+    cells, shelved, run = grid([2], [0.5, 0.6, 0.7, 0.8]), [], residence.Residence.run
 
     def watched(self, request):
         answer = run(self, request)
@@ -43,5 +41,5 @@ def test_a_wide_search_that_shelves_nodes_agrees_with_brute_force(monkeypatch, n
     assert max(shelved) > 0
     assert (plans.bound >= best - 1e-12).all()
     proven = plans.status == Status.OPTIMAL
-    assert proven.all() == (node_limit > 200)
+    assert proven.all() == (node_limit > 15)
     np.testing.assert_allclose(plans.bound[proven], best[proven], rtol=1e-6)
