@@ -19,6 +19,8 @@ CPU_TABLE_ENTRIES, CPU_POOL_ENTRIES = 1 << 20, 1 << 23
 GPU_BYTES_PER_ENTRY, GPU_MOST_LANES = 1024, 16_384
 # A round has few more lanes than the sweep has problems, since most trees are little more than a root.
 FEWEST_LANES, LANE_STEP = 4, 4
+# A search may be left with few of a sweep's problems, and its last transfer is padded to a whole chunk.
+LONGEST_CHUNK = 512
 MOST_PROBLEMS, MOST_COVARIANCES, MOST_NODES, NODES_PER_LANE = 8192, 256, 1 << 18, 256
 
 
@@ -124,9 +126,8 @@ class Device:
         nodes = _power_of_two(
             min(pool // entries >> self.halvings, NODES_PER_LANE * max(lanes, 64), MOST_NODES)
         )
-        return Capacity(
-            lanes, min(max(wanted // 8, FEWEST_LANES), problems), problems, max(nodes, 4 * problems)
-        )
+        chunk = min(max(wanted // 8, FEWEST_LANES), problems, LONGEST_CHUNK)
+        return Capacity(lanes, chunk, problems, max(nodes, 4 * problems))
 
     def slots(self, entries: int, covariances: int) -> int:
         """How many covariances of `entries` numbers each to give room to in one call."""
