@@ -22,6 +22,8 @@ BUDGETING, ANCHORING = 1e3, 1e2
 MOVES_PER_HOLDING, FEWEST_MOVES = 6, 100
 # Rough nanoseconds, as in `pacing.py`.
 MOVE_COST, PAIR_COST = 20_000, 4
+# Past the time limit, a problem still gets its first walk if that costs no more than this.
+LATE_COST = 100_000_000
 # Each later walk starts from a good support less up to this share of its assets, which stay out for a while.
 KICK = 0.5
 LANES_PER_WALK, NEVER = 32, 2**30
@@ -36,7 +38,7 @@ def suggestions(
     deadline: Deadline,
     seed: int,
 ) -> Bool[np.ndarray, "rows 1 assets"]:
-    """The best support that `work` finds for each problem. Each gets one walk at least."""
+    """The best support that `work` finds for each problem. Each gets one walk at least, time permitting."""
     sizes = bench.sizes(working.width, bench.capacity(working.width))
     count, slots, together = len(problems), sizes.support, max(sizes.lanes // LANES_PER_WALK, 1)
     model, random = _model(working, problems, found, slots), np.random.default_rng(seed)
@@ -45,7 +47,7 @@ def suggestions(
     best, best_value = model.start.copy(), np.full(count, np.inf)
     covariances = jax.device_put(working.covariances, bench.device.hardware)
     for first in range(0, max(int(work / cost), count), together):
-        if first >= count and deadline.has_passed:
+        if (first >= count or cost > LATE_COST) and deadline.has_passed:
             break
         turn, rows = np.divmod(first + np.arange(together), count)
         walks = take(model, rows)._replace(

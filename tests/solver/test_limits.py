@@ -8,7 +8,7 @@ import pytest
 
 from jaxport.checks.scip import evaluate
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver import device, residence
+from jaxport.solver import device, residence, swaps
 from jaxport.solver.policies import solve_cells
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance
 
@@ -102,3 +102,21 @@ def test_both_policies_of_a_cell_cut_short_start_from_one_forward_plan(seed):
         moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings(node_limit=12))
     )
     assert (found[cells.horizon] >= found[~cells.horizon]).all()
+
+
+def test_no_long_search_by_swaps_starts_past_the_time_limit(monkeypatch):
+    (moments, rules), walks, call = hard_instance(assets=32), [], device.Device.call
+
+    def watched(self, kernel, *arguments):
+        walks.append(kernel is swaps.WALK)
+        return call(self, kernel, *arguments)
+
+    def walks_when_late():
+        walks.clear()
+        solve_cells([moments], [rules], grid([4, 6], [0.97, 1]), SolverSettings(time_limit=0))
+        return sum(walks)
+
+    monkeypatch.setattr(device.Device, "call", watched)
+    assert walks_when_late() > 0
+    monkeypatch.setattr(swaps, "PAIR_COST", 10**6)
+    assert walks_when_late() == 0
