@@ -46,7 +46,8 @@ def shipped_build(monkeypatch):
     """Kernels optimised as they are for users."""
     from jaxport.solver import compilation, residence
 
-    compilation._build(jax.devices("cpu")[0])  # XLA reads its flags once, as it starts
+    # XLA and the cache's key each read the flags once, and the other tests need them to see the quick build.
+    compilation._build(jax.devices("cpu")[0])
     monkeypatch.delenv("XLA_FLAGS")
     monkeypatch.setattr(compilation, "_loaded", {})
     monkeypatch.setattr(residence, "_spare", {})

@@ -174,29 +174,30 @@ class Search:
             done, visited, seen = residence.run(request)
             self.bench.focus.observe(working.assets, seen)
             rounds, pace.work, pace.nodes = rounds + done, pace.work + done * round_cost, pace.nodes + visited
-            queued = residence.count
-            if not queued:
+            open_nodes = residence.count
+            if not open_nodes:
                 return None
             newly_late = not self.late and effort.deadline.has_passed
             self.late |= newly_late
-            moves = newly_late and queued > 2 * len(rows)
+            moves = newly_late and open_nodes > 2 * len(rows)
             if not residence.queued:
                 shelving, next_look = False, 0
             if rounds < next_look and not moves:
                 continue
-            next_look = rounds + max(-(-(residence.queued or queued) // lanes), rounds // 2)
+            due = residence.queued or open_nodes
+            next_look = rounds + max(-(-due // lanes), rounds // 2)
             # The last few nodes are not worth a new working set.
-            left = pace.to_come(residence.queued or queued) * round_cost
+            left = pace.to_come(due) * round_cost
             if pace.work >= pace.next_review:
                 moves |= left >= 2 * pace.building_cost(width, rank)
                 pace.plan_review(width, rank)
             # Nodes that are not yet on the shelf would not fit the narrowest set.
             best = 2 * narrowest if shelving else narrowest
-            if moves or pace.narrows(width, rank, best, queued):
+            if moves or pace.narrows(width, rank, best, open_nodes):
                 nodes = residence.open_nodes()
                 nodes.place[:, 0] = rows[nodes.problem]
                 narrower = width_for(len(self._in_play(nodes, working.assets)), self.universe)
-                narrows = narrower < width and pace.narrows(width, rank, narrower, queued)
+                narrows = narrower < width and pace.narrows(width, rank, narrower, open_nodes)
                 if moves or narrows:
                     return nodes, narrower if narrows else width
 

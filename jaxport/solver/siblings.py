@@ -18,7 +18,10 @@ FEW_PROBLEMS = 16
 def solve_families(
     bench: Bench, problems: Problems, found: Outcome, effort: Effort, family: np.ndarray, brackets: Brackets
 ) -> np.ndarray:
-    """Each family's largest cardinality goes first, with the brackets' ends. Gives the next families."""
+    """Each family's largest cardinality goes first, with the brackets' ends.
+
+    Gives the leader whose plan each problem ends with, or else the problem itself.
+    """
     source = np.arange(len(problems))
     if len(problems) <= FEW_PROBLEMS:
         settle(bench, problems, found, effort)
@@ -27,7 +30,8 @@ def solve_families(
     families, first = np.unique(family[order], return_index=True)
     leader = order[first][np.searchsorted(families, family)]
     early = leader == source
-    early[brackets.inside[np.bincount(leader)[leader[brackets.inside]] == 1]] = False
+    # A leader that has no followers can wait for the ends of its bracket.
+    early[brackets.inside] &= np.bincount(leader)[leader[brackets.inside]] > 1
     early[brackets.ends] = True
     deadline = effort.deadline.part(max(float(early.mean()), 0.5))
     _settle_some(bench, problems, found, effort._replace(deadline=deadline), early)
