@@ -1,7 +1,7 @@
-"""The inputs of the released run folder, and the public interface as plain JSON values.
+"""The inputs of the released run folders, and the public interface as plain JSON values.
 
-`python -m tests.release.pinned FOLDER` records both for a new release. Never write 0.1.0/ again: users have
-scripts and run folders like it.
+`python -m tests.release.pinned NAME` records both for a new release in `RELEASES`. Never write a recorded
+one again: users have scripts and run folders like it.
 """
 
 import argparse
@@ -69,6 +69,61 @@ def sweep(**changes):
     return jp.sweep(market(), mandate(), **GRID | changes)
 
 
+SECTORS = pd.Series(["Energy", "=Tech", "=Tech", "Energy"], ASSETS, name="sector")
+QUOTES = pd.Series([16.0, 8.0, 4.0, 32.0], ASSETS)
+
+
+def backtest(**changes):
+    """With limits, trading rules and varied settings."""
+    limited = jp.Mandate(
+        min_position=0.125,
+        max_position=0.625,
+        max_short=0.25,
+        max_gross=1.25,
+        max_cash=0.25,
+        transaction_cost=1 / 512,
+        selling_cost=1 / 256,
+        short_fee=1 / 1024,
+        min_trade=1 / 16,
+        max_trades=3,
+        trade_fee=1 / 4096,
+        min_holdings=2,
+        min_return=-1 / 64,
+        max_volatility=0.25,
+        benchmark=dict.fromkeys(ASSETS, 0.25),
+        limits=[
+            jp.GroupLimit(SECTORS, max=0.75),
+            jp.ExposureLimit(pd.Series([1.5, 0.75, 1.25, 0.5], ASSETS, name="beta"), max=1.125),
+        ],
+        initial_weights={"D": 0.5, "TRUE": 0.375},
+        initial_wealth=4096,
+    )
+    grid = {
+        "cardinality": [1, 2, 3],  # 1 is infeasible, since two must be held
+        "risk_aversion": [0.25, 0.75],
+        "model": ["nominal", "pessimistic"],
+        "vary": {"max_turnover": [0.5, 1.0], "sector.max": [0.625, 0.75]},
+        "drift": True,
+    }
+    return jp.sweep(market(), limited, **grid | changes)
+
+
+# Both called themselves 0.1.0. Each has the sweep that it stored, and keywords that enlarge that sweep.
+RELEASES = {
+    "0.1.0": (sweep, {"cardinality": range(4), "risk_aversion": [0.25, 0.5, 0.75], "draws": 3}),
+    "0.1.0-format-2": (
+        backtest,
+        {"cardinality": range(1, 5), "vary": {"max_turnover": [0.5, 0.75, 1.0], "sector.max": [0.625, 0.75]}},
+    ),
+}
+
+
+def orders(result):
+    """Of every cell that has a portfolio."""
+    solved = result.periods["cell"].unique()
+    return pd.concat([result.cell(int(cell)).orders(QUOTES).assign(cell=cell) for cell in solved])
+
+
 def interface(result):
     plan = result.cell(int(result.periods["cell"].iloc[0]))
     records = {"Result": result, "Plan": plan, "RunInfo": result.info}
@@ -78,7 +133,8 @@ def interface(result):
         functions |= {label: method for label, method in methods.items() if inspect.ismethod(method)}
     del functions["RunInfo.of"]  # its argument is an internal record
     tables = {name: getattr(result, name) for name in TABLES}
-    tables |= {"Plan.periods": plan.periods, "Plan.trades": plan.trades}
+    tables |= {f"Plan.{name}": getattr(plan, name) for name in ("periods", "trades", "limits", "groups")}
+    tables["Plan.orders"] = plan.orders(QUOTES)
     commands = next(a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction)).choices
     parsers = {"jaxport": build_parser(), **commands}
     return {
@@ -130,17 +186,20 @@ def _arguments(parser):
 
 
 def _kind(column):
-    return {"f": "float", "i": "integer", "b": "boolean"}.get(column.dtype.kind, "text")
+    return {"f": "float", "i": "integer", "b": "boolean", "M": "date"}.get(column.dtype.kind, "text")
 
 
-def record(folder):
-    result = sweep(out=folder / "run", verify=3)
+def record(name):
+    folder = Path(__file__).parent / name
+    folder.mkdir()
+    result = RELEASES[name][0](out=folder / "run", verify=3)
+    orders(result).to_csv(folder / "orders.csv", index=False)
     (folder / "run" / ".lock").unlink(missing_ok=True)
     (folder / "interface.json").write_text(json.dumps(interface(result), indent=1) + "\n")
     (folder / "info.json").write_text(json.dumps(result.info.to_dict(), indent=1) + "\n")
-    for name in TABLES:
-        getattr(result, name).to_csv(folder / f"{name}.csv", index=False, na_rep="nan")
+    for table in TABLES:
+        getattr(result, table).to_csv(folder / f"{table}.csv", index=False, na_rep="nan")
 
 
 if __name__ == "__main__":
-    record(Path(sys.argv[1]))
+    record(sys.argv[1])
