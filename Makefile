@@ -14,7 +14,7 @@ test: .venv/has-test
 	$(BIN)/python -m pytest -q $(IN_PARALLEL)
 
 # JAX and Ray are held to narrow ranges, so the slow tests of the solver and the workers would show nothing new.
-QUICK := tests/cli tests/estimation tests/model tests/reading tests/report tests/results tests/store \
+QUICK := tests/cli tests/estimation tests/model tests/reading tests/report tests/analysis tests/store \
 	tests/checks tests/release tests/solver/test_known_answers.py
 
 test-lowest: .venv-lowest/ready

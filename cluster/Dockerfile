@@ -1,5 +1,5 @@
 # The image for every node of a cluster. Build it from the top of the repository:
-#   docker build -f cluster/Dockerfile -t jaxport:0.1.0 .
+#   docker build -f cluster/Dockerfile -t jaxport:0.2.0 .
 # For NVIDIA cards, add: --build-arg EXTRAS='[cuda]'
 FROM python:3.11-slim-bookworm
 

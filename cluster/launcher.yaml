@@ -13,7 +13,7 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: jaxport:0.1.0  # cluster/Dockerfile, in a registry that your nodes can reach
+  image: jaxport:0.2.0  # cluster/Dockerfile, in a registry that your nodes can reach
   container_name: jaxport
   pull_before_run: true
 

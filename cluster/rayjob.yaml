@@ -21,7 +21,7 @@ spec:
             fsGroup: 1000  # lets the image's user write to the volume
           containers:
             - name: head
-              image: jaxport:0.1.0  # cluster/Dockerfile, in a registry that your nodes can reach
+              image: jaxport:0.2.0  # cluster/Dockerfile, in a registry that your nodes can reach
               resources:
                 requests: {cpu: "2", memory: 8Gi}
                 limits: {cpu: "2", memory: 8Gi}
@@ -42,7 +42,7 @@ spec:
           spec:
             containers:
               - name: worker
-                image: jaxport:0.1.0
+                image: jaxport:0.2.0
                 # A worker for each CPU. For GPUs, use the [cuda] image and add `nvidia.com/gpu: 1` to both.
                 resources:
                   requests: {cpu: "8", memory: 16Gi}

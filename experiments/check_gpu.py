@@ -15,7 +15,7 @@ import numpy as np
 import jaxport as jp
 from jaxport.cli.commands import EXAMPLE
 from jaxport.cli.config import read_config
-from jaxport.solver.device import describe_device
+from jaxport.solver.backend.device import describe_device
 
 GAP = 1e-6
 # Two proofs may each be a gap short of the optimum. The absolute part is for objectives near zero.

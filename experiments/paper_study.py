@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import jaxport as jp
 from experiments.workloads import PAPER_MANDATE
-from jaxport.results.export import defuse
+from jaxport.analysis.export import defuse
 
 QUARTERS, PERIODS, LAST_DAY = 32, 5, "2015-03-31"
 MODELS = ["optimistic", "nominal", "pessimistic"]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxport as jp
-from jaxport.reading.ready_made import read_orlib
+from jaxport.reading.prices.ready_made import read_orlib
 
 MODELS = ["nominal", "optimistic", "pessimistic"]
 PAPER_LIMITS: dict[str, Any] = {"min_position": 0.05, "max_position": 0.2, "min_cash": -0.5}

@@ -8,17 +8,17 @@ from jaxport.errors import InputError
 if TYPE_CHECKING:
     from jaxport.estimation.markets import estimate, walk_forward
     from jaxport.estimation.returns import to_returns
-    from jaxport.model.limits import ExposureLimit, GroupLimit
-    from jaxport.model.mandate import Mandate
-    from jaxport.model.market import FactorCovariance, Market
-    from jaxport.reading.assets import read_assets
-    from jaxport.reading.holdings import read_holdings
-    from jaxport.reading.prices import read_prices, read_returns
+    from jaxport.model.mandate.limits import ExposureLimit, GroupLimit
+    from jaxport.model.mandate.mandate import Mandate
+    from jaxport.model.market.market import FactorCovariance, Market
+    from jaxport.reading.holdings.assets import read_assets
+    from jaxport.reading.holdings.holdings import read_holdings
+    from jaxport.reading.prices.prices import read_prices, read_returns
     from jaxport.result import Result
     from jaxport.run.sweep import sweep
     from jaxport.store.folder import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ExposureLimit",
@@ -41,18 +41,18 @@ __all__ = [
 
 # Names load on first use, so that `jaxport --help` imports neither pandas nor JAX.
 _HOMES = {
-    "ExposureLimit": "model.limits",
-    "FactorCovariance": "model.market",
-    "GroupLimit": "model.limits",
-    "Mandate": "model.mandate",
-    "Market": "model.market",
+    "ExposureLimit": "model.mandate.limits",
+    "FactorCovariance": "model.market.market",
+    "GroupLimit": "model.mandate.limits",
+    "Mandate": "model.mandate.mandate",
+    "Market": "model.market.market",
     "Result": "result",
     "estimate": "estimation.markets",
     "load": "store.folder",
-    "read_assets": "reading.assets",
-    "read_holdings": "reading.holdings",
-    "read_prices": "reading.prices",
-    "read_returns": "reading.prices",
+    "read_assets": "reading.holdings.assets",
+    "read_holdings": "reading.holdings.holdings",
+    "read_prices": "reading.prices.prices",
+    "read_returns": "reading.prices.prices",
     "sweep": "run.sweep",
     "to_returns": "estimation.returns",
     "walk_forward": "estimation.markets",

@@ -17,21 +17,21 @@ from jaxport.aliases import (
     Policy,
     Prices,
 )
+from jaxport.analysis.dating import dated
+from jaxport.analysis.export import write_csv
+from jaxport.analysis.info import RunInfo
+from jaxport.analysis.orders import Ordering
+from jaxport.analysis.plan import describe, first_trades, plan_tables
+from jaxport.analysis.prose import summary
+from jaxport.analysis.tables import RunTables
 from jaxport.errors import InputError, suggestion
 from jaxport.home import expand_home
-from jaxport.model.first_period import FirstPeriod
+from jaxport.model.grid.first_period import FirstPeriod
 from jaxport.model.misspelling import KeywordError
 from jaxport.report import figures
 from jaxport.report.cell_figures import holdings_figure, wealth_figure
 from jaxport.report.style import Figure, labels, to_plotly
 from jaxport.report.surface import AXES, BANDED, Surface, build_surface
-from jaxport.results import summary
-from jaxport.results.dating import dated
-from jaxport.results.export import write_csv
-from jaxport.results.info import RunInfo
-from jaxport.results.orders import Ordering
-from jaxport.results.plan import describe, first_trades, plan_tables
-from jaxport.results.tables import RunTables
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure as PlotlyFigure

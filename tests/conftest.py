@@ -13,6 +13,9 @@ from tests.solver import shapes
 # Kernels then compile in half the time and run slowly. The processes that tests start inherit this.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 
+# Never the user's own cache. This one outlasts a run, so that the next has less to compile.
+os.environ["JAXPORT_CACHE"] = str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "jaxport")
+
 # The shapes in the solver's annotations are checked at each call, and as each kernel is traced.
 install_import_hook("jaxport.solver", f"{shapes.__name__}.checked")
 
@@ -44,13 +47,14 @@ def scripted(monkeypatch, tmp_path):
 @pytest.fixture
 def shipped_build(monkeypatch):
     """Kernels optimised as they are for users."""
-    from jaxport.solver import compilation, residence
+    from jaxport.solver.backend import compilation
+    from jaxport.solver.search import device_tables
 
     # XLA and the cache's key each read the flags once, and the other tests need them to see the quick build.
     compilation._build(jax.devices("cpu")[0])
     monkeypatch.delenv("XLA_FLAGS")
     monkeypatch.setattr(compilation, "_loaded", {})
-    monkeypatch.setattr(residence, "_spare", {})
+    monkeypatch.setattr(device_tables, "_spare", {})
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.results import export
-from jaxport.results.info import RunInfo
+from jaxport.analysis import export
+from jaxport.analysis.info import RunInfo
 from tests.report.made import HOSTILE, made, market
 
 MODELS = ["nominal", "optimistic", "pessimistic"]

@@ -10,7 +10,7 @@ from experiments import workloads
 from experiments.benchmark.rows import REPEATS, Row, clock
 from experiments.workloads import Workload
 from jaxport.model.records import Plans
-from jaxport.solver import policies
+from jaxport.solver.policies import cells
 
 
 def tenfold(tenths: list[Workload], whole: Workload) -> tuple[float, float]:
@@ -23,7 +23,7 @@ def tenfold(tenths: list[Workload], whole: Workload) -> tuple[float, float]:
 
 def solver_megabytes(workload: Workload) -> float:
     """The most that one call of the solver allocates on the host."""
-    peaks, solve_cells = [], policies.solve_cells
+    peaks, solve_cells = [], cells.solve_cells
 
     def traced(*arguments: Any) -> Plans:
         tracemalloc.start()
@@ -32,7 +32,7 @@ def solver_megabytes(workload: Workload) -> float:
         tracemalloc.stop()
         return plans
 
-    with patch.object(policies, "solve_cells", traced):
+    with patch.object(cells, "solve_cells", traced):
         workload.sweep()
     return max(peaks) / 1e6
 

@@ -9,15 +9,15 @@ import numpy as np
 from experiments import workloads
 from experiments.benchmark.rows import Row, clock
 from experiments.workloads import Workload
-from jaxport.model.grid import build_grid
-from jaxport.model.study import build_study
-from jaxport.solver.arrays import Multipliers
-from jaxport.solver.compilation import Kernel
-from jaxport.solver.device import Device, select_device
-from jaxport.solver.effort import Bench
-from jaxport.solver.focus import Focus
-from jaxport.solver.posing import Posing
-from jaxport.solver.workset import WorkingSet, padded_width
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
+from jaxport.solver.backend.compilation import Kernel
+from jaxport.solver.backend.device import Device, select_device
+from jaxport.solver.problem.arrays import Multipliers
+from jaxport.solver.problem.posing import Posing
+from jaxport.solver.search.asset_scores import AssetScores
+from jaxport.solver.search.effort import SearchContext
+from jaxport.solver.search.working_set import WorkingSet, padded_width
 
 ITERATIONS = 1000
 
@@ -49,7 +49,11 @@ def _iterate(workload: Workload) -> tuple[float, int]:
     posing = Posing([study.moments(model) for model in grid.models], [study.rules])
     problems = posing.pose(cells, slice(0, 1), np.zeros((lanes, size)))
     working = WorkingSet(
-        Bench(device, Focus(size), lanes, 1, size), problems, np.arange(size), padded_width(size), np.float32
+        SearchContext(device, AssetScores(size), lanes, 1, size),
+        problems,
+        np.arange(size),
+        padded_width(size),
+        np.float32,
     )
     zeros = partial(np.zeros, dtype=np.float32)
     start = Multipliers(

@@ -8,7 +8,7 @@ import jaxport as jp
 from experiments import workloads
 from experiments.benchmark.rows import Row, proven, timed
 from experiments.workloads import Workload
-from jaxport.reading.ready_made import read_orlib
+from jaxport.reading.prices.ready_made import read_orlib
 
 # Published weights have six places, so their variance is known no more closely than this.
 ROUNDING = 1e-5

@@ -10,8 +10,8 @@ from experiments import sp504, workloads
 from experiments.benchmark import peers
 from experiments.benchmark.rows import Row, against, alone, clock, in_total
 from experiments.isolation import without_compiling
-from jaxport.model.models import NAMED_MODELS
-from jaxport.model.study import build_study
+from jaxport.model.grid.study import build_study
+from jaxport.model.market.models import NAMED_MODELS
 
 # CPLEX needs minutes for these in full.
 FRONTIER_SAMPLE = 25

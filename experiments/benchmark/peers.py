@@ -14,9 +14,9 @@ from experiments.benchmark.cplex_model import GAP, PeerAnswer
 from experiments.workloads import Workload
 from jaxport.checks import scip
 from jaxport.checks.arithmetic import drifted
-from jaxport.model.grid import build_grid
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
 from jaxport.model.records import Moments, Rules
-from jaxport.model.study import build_study
 
 Peer = Callable[[Moments, Rules, int, float, range, np.ndarray, float], PeerAnswer]
 PILOT_TIME_LIMIT = 3

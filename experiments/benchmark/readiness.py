@@ -12,8 +12,8 @@ import jaxport as jp
 from experiments import check_gpu, sp504, workloads
 from experiments.benchmark.rows import REPEATS, Row, clock
 from experiments.workloads import Workload
-from jaxport.solver import policies
-from jaxport.solver.device import Device, Traffic
+from jaxport.solver.backend.device import Device, Traffic
+from jaxport.solver.policies import cells
 
 CARD_BYTES = 80 * 10**9
 
@@ -22,7 +22,7 @@ CARD_BYTES = 80 * 10**9
 def counted() -> Iterator[Traffic]:
     """The traffic of every call of the solver in this block."""
     traffic = Traffic()
-    with patch.object(policies, "Device", partial(Device, traffic=traffic)):
+    with patch.object(cells, "Device", partial(Device, traffic=traffic)):
         yield traffic
 
 

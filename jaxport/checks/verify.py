@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxport.analysis.tables import Tables
 from jaxport.checks.arithmetic import (
     KEPT,
     broken_limit,
@@ -17,10 +18,9 @@ from jaxport.checks.arithmetic import (
     in_period,
 )
 from jaxport.checks.scip import Exact, gap_floor, least_turnover, solve_exactly, typical_size, with_turnover
-from jaxport.model.grid import Grid
+from jaxport.model.grid.grid import Grid
+from jaxport.model.grid.study import Study
 from jaxport.model.records import Moments, Rules
-from jaxport.model.study import Study
-from jaxport.results.tables import Tables
 
 TIME_LIMIT = 60.0  # seconds of SCIP for each cell
 # Of the size of the objective's terms, for each period.

@@ -12,11 +12,11 @@ from jaxport.cli.mandates import mandate_from_config
 from jaxport.cli.sources import DATA_KEYS, ESTIMATE_KEYS, market_from_config
 from jaxport.cli.toml import read_toml
 from jaxport.errors import InputError, suggestion
-from jaxport.model.grid import MAX_AXIS
-from jaxport.model.mandate import Mandate
-from jaxport.model.market import Market
-from jaxport.model.ranges import COUNTS
-from jaxport.model.sums import NO_BOUND
+from jaxport.model.grid.grid import MAX_AXIS
+from jaxport.model.mandate.mandate import Mandate
+from jaxport.model.mandate.ranges import COUNTS
+from jaxport.model.mandate.sums import NO_BOUND
+from jaxport.model.market.market import Market
 from jaxport.run.sweep import sweep
 
 RANGED_KEYS = ("cardinality", "risk_aversion", "model")

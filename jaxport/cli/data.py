@@ -43,10 +43,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from jaxport.cli import understood
-    from jaxport.reading.assets import read_assets
     from jaxport.reading.frames import notices_of
-    from jaxport.reading.holdings import read_holdings
-    from jaxport.reading.prices import read_prices, read_returns
+    from jaxport.reading.holdings.assets import read_assets
+    from jaxport.reading.holdings.holdings import read_holdings
+    from jaxport.reading.prices.prices import read_prices, read_returns
 
     options = {key: getattr(args, key) for key in HELP}
     if args.prices and not args.holdings:
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _other_kind(files: list[str]) -> str:
     """The flag that was forgotten, if what fails as prices is a small list by ticker."""
-    from jaxport.reading.assets import read_assets
+    from jaxport.reading.holdings.assets import read_assets
 
     with suppress(InputError, OSError):
         if all(Path(file).is_file() and Path(file).stat().st_size < LIST_BYTES for file in files):

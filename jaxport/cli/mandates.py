@@ -9,12 +9,12 @@ import pandas as pd
 from jaxport.cli.sources import config_paths
 from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Names, listing
-from jaxport.model.limits import ExposureLimit, GroupLimit, Limit
-from jaxport.model.mandate import Mandate
-from jaxport.model.market import Market
-from jaxport.model.matching import respell
-from jaxport.reading.assets import read_assets
-from jaxport.reading.holdings import read_holdings
+from jaxport.model.mandate.limits import ExposureLimit, GroupLimit, Limit
+from jaxport.model.mandate.mandate import Mandate
+from jaxport.model.mandate.matching import respell
+from jaxport.model.market.market import Market
+from jaxport.reading.holdings.assets import read_assets
+from jaxport.reading.holdings.holdings import read_holdings
 
 HOLDINGS_KEYS = ("initial_weights", "benchmark")
 LIMIT_KINDS = ("group", "tickers", "exposure")

@@ -74,10 +74,10 @@ def _text(value: Any) -> str:
 
 
 def run(args: argparse.Namespace) -> int:
+    from jaxport.analysis.export import write_csv
+    from jaxport.analysis.orders import SplitWarning
     from jaxport.reading.frames import notices_of
-    from jaxport.reading.holdings import read_holdings
-    from jaxport.results.export import write_csv
-    from jaxport.results.orders import SplitWarning
+    from jaxport.reading.holdings.holdings import read_holdings
     from jaxport.store.folder import load
 
     result = load(args.folder)
@@ -137,7 +137,7 @@ def _choose(result: "Result", args: argparse.Namespace) -> "Plan":
 def _prices(file: str | None, result: "Result") -> tuple[Any, str, list[str]]:
     """The prices, where they are from, and notices."""
     from jaxport.reading.frames import notices_of
-    from jaxport.reading.quote_lists import read_quotes
+    from jaxport.reading.holdings.quote_lists import read_quotes
 
     if file:
         prices = read_quotes(file)
@@ -155,7 +155,7 @@ def _prices(file: str | None, result: "Result") -> tuple[Any, str, list[str]]:
 
 
 def _lot(given: str) -> Any:
-    from jaxport.reading.quote_lists import read_lots
+    from jaxport.reading.holdings.quote_lists import read_lots
 
     try:
         return float(given)
@@ -164,7 +164,7 @@ def _lot(given: str) -> Any:
 
 
 def _in_money(plan: "Plan", result: "Result") -> "pd.DataFrame":
-    from jaxport.results.books import NO_WEALTH
+    from jaxport.analysis.order_inputs import NO_WEALTH
 
     plan._need_portfolio()
     if not result.info.wealth_is_stated:
@@ -187,9 +187,9 @@ def _free(path: Path) -> Path:
 
 
 def _show(plan: "Plan", orders: "pd.DataFrame", source: str, notices: list[str]) -> None:
-    from jaxport.results.orders import CHECK_FIRST
-    from jaxport.results.summary import lay_out
-    from jaxport.results.wording import Facts, TextTable
+    from jaxport.analysis.orders import CHECK_FIRST
+    from jaxport.analysis.prose.summary import lay_out
+    from jaxport.analysis.prose.wording import Facts, TextTable
 
     forms = {"asset": "{}", "shares": "{:+,.12g}", "price": "{:,.8g}", "value": "{:+,.2f}"}
     rows = [[forms[name].format(part) for name, part in row.items()] for row in orders.to_dict("records")]

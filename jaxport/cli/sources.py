@@ -11,12 +11,12 @@ from jaxport.errors import InputError, suggestion
 from jaxport.estimation import markets
 from jaxport.estimation.returns import compound, to_returns
 from jaxport.home import expand_home
-from jaxport.model.market import Market
+from jaxport.model.market.market import Market
 from jaxport.progress import report
 from jaxport.reading.frames import notices_of, rows_between, select_assets
 from jaxport.reading.options import READ_KEYS, read_options
-from jaxport.reading.prices import read_prices, read_returns
-from jaxport.reading.ready_made import read_covariance, read_mean, read_orlib
+from jaxport.reading.prices.prices import read_prices, read_returns
+from jaxport.reading.prices.ready_made import read_covariance, read_mean, read_orlib
 
 SOURCES = ("prices", "returns", "orlib", "mean")
 DATA_KEYS = (*SOURCES, "covariance", "assets", "period", "start", "end", *READ_KEYS)

@@ -11,7 +11,7 @@ from jaxport.estimation import estimators
 from jaxport.estimation.history import Window
 from jaxport.estimation.method import Method
 from jaxport.estimation.trail import NAMED
-from jaxport.model.market import FactorCovariance
+from jaxport.model.market.market import FactorCovariance
 from jaxport.model.risk import FactorRisk
 from jaxport.reading.frames import some
 

@@ -15,10 +15,10 @@ from jaxport.estimation.covariances import SingularCovarianceWarning, covariance
 from jaxport.estimation.history import CALENDAR_ROWS, History, Window
 from jaxport.estimation.method import METHOD_KEYS, Method, check_count
 from jaxport.estimation.trail import NAMED, Trail
-from jaxport.model.market import Market
+from jaxport.model.market.market import Market
 from jaxport.model.provenance import Provenance
 from jaxport.reading.frames import check_returns, impossible_returns, notices_of, rows_between, some
-from jaxport.reading.rows import clean_table, without_blank_rows
+from jaxport.reading.prices.rows import clean_table, without_blank_rows
 from jaxport.reading.spacing import PERIODS, frequency, label
 
 __all__ = ["METHOD_KEYS", "Method", "SingularCovarianceWarning", "check_count", "estimate", "walk_forward"]

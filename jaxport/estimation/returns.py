@@ -13,7 +13,7 @@ from jaxport.estimation.calendar import check_period, first_period_is_whole, las
 from jaxport.estimation.history import CALENDAR_ROWS, STALE_ROWS
 from jaxport.estimation.trail import PATCHY_SHARE, Remark, Trail, notices_from, texts_by_asset
 from jaxport.reading.frames import check_prices, notices_of, rows_between
-from jaxport.reading.rows import clean_table, without_blank_rows
+from jaxport.reading.prices.rows import clean_table, without_blank_rows
 from jaxport.reading.spacing import frequency, label
 
 LEAP = 8  # a price that is multiplied or divided by more than this in one period is doubtful

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxport.analysis.dating import day
+from jaxport.analysis.info import RunInfo
+from jaxport.analysis.prose import performance
+from jaxport.analysis.tables import RunTables
 from jaxport.report import style
 from jaxport.report.style import Figure, axis, labels, numbers
-from jaxport.results import performance
-from jaxport.results.dating import day
-from jaxport.results.info import RunInfo
-from jaxport.results.tables import RunTables
 
 RIVAL_COLOURS = {"equal weight": style.AMBER, "benchmark": style.TEAL, "cash": style.GREY}
 MOST_MARKERS, MOST_WRITTEN = 25, 12  # periods with a marker each, and with each weight written out

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxport.analysis.export import CHUNK_ROWS
+from jaxport.analysis.prose.wording import spread
+from jaxport.analysis.tables import RunTables
 from jaxport.report import style
 from jaxport.report.style import Figure, axis, labels, numbers
 from jaxport.report.surface import MOST_LINES, Surface
-from jaxport.results.export import CHUNK_ROWS
-from jaxport.results.tables import RunTables
-from jaxport.results.wording import spread
 
 TITLES = {
     "realised_wealth": "Realised terminal wealth",

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxport import __version__
+from jaxport.analysis.dating import day
+from jaxport.analysis.export import replacing
+from jaxport.analysis.prose import description, performance, summary
+from jaxport.analysis.prose.wording import setting
+from jaxport.analysis.tables import RunTables
 from jaxport.report import cell_figures, figures, style
 from jaxport.report.picker import plans_for_page
 from jaxport.report.surface import MOST_LINES, Surface, build_surface
-from jaxport.results import description, performance, summary
-from jaxport.results.dating import day
-from jaxport.results.export import replacing
-from jaxport.results.tables import RunTables
-from jaxport.results.wording import setting
 
 HERE = Path(__file__).parent
 SCRIPTS = ("charts.js", "cell.js", "page.js")

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxport.analysis.dating import day
+from jaxport.analysis.plan import SMALLEST_TRADE, positions
+from jaxport.analysis.prose import hold_comparison, performance
+from jaxport.analysis.prose.summary import STATUS_WORDS
+from jaxport.analysis.prose.wording import open_axes, setting
+from jaxport.analysis.tables import RunTables
 from jaxport.report.cell_figures import trade_days
 from jaxport.report.plan_limits import groups_for_page, limits_for_page
 from jaxport.report.style import labels, numbers
 from jaxport.report.surface import AXES, Surface, thin
-from jaxport.results import keeping, performance
-from jaxport.results.dating import day
-from jaxport.results.plan import SMALLEST_TRADE, positions
-from jaxport.results.summary import STATUS_WORDS
-from jaxport.results.tables import RunTables
-from jaxport.results.wording import open_axes, setting
 
 # The page stays under 15 MB: plotly.js takes 5, and the largest surface about 1.
 MOST_BYTES = 5_000_000
@@ -77,13 +77,13 @@ def _plans(
     ):  # there are no errors
         figures = {name: about for name, about in figures.items() if not name.endswith("istic")}
     columns, flags = _period_columns(run), [name for name in FLAGS if name in periods and periods[name].any()]
-    first = keeping.planned(run, solved)
+    first = hold_comparison.planned(run, solved)
 
     parts = {
         "periods": _by_cell(periods["cell"], numbers(periods[[*columns, *flags]])),
         "first": dict(zip(solved["cell"], numbers(first), strict=True)),
     }
-    if present := keeping.kept(info, solved):
+    if present := hold_comparison.kept(info, solved):
         parts["keeping"] = dict(zip(solved["cell"], numbers(present.figures[first.columns]), strict=True))
         for cell, breaches in zip(solved["cell"], present.breaches or (), strict=False):
             parts.setdefault("breaches", {})[cell] = list(map(str, breaches))
@@ -114,7 +114,7 @@ def _plans(
         "figures": [(name, *about) for name, about in figures.items()],
         "columns": [(name, *PERIOD_COLUMNS[name]) for name in columns],
         "flags": [FLAGS[name] for name in flags],
-        "first": [keeping.FIRST_PERIOD[name] for name in first],
+        "first": [hold_comparison.FIRST_PERIOD[name] for name in first],
     }
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxport.analysis.info import RunInfo
+from jaxport.analysis.limit_tables import Standing, as_given, by_group, group_limits, standing
 from jaxport.report.style import labels, numbers
-from jaxport.results.info import RunInfo
-from jaxport.results.limit_tables import Standing, as_given, by_group, group_limits, standing
 
 MOST_ENTRIES = 1_000_000  # cells x periods x assets written out in full at one time
 KINDS = {"count": "count", "number": "number", "return": "percent", "volatility": "percent"}

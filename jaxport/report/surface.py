@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxport.analysis.prose.wording import setting, spread
 from jaxport.report.style import EMPTY, Figure, numbers
-from jaxport.results.wording import setting, spread
 
 AXES = ("model", "policy", "cardinality", "risk_aversion")  # the varied settings follow these
 AXIS_WORDS = {

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxport.model.grid import Grid
+from jaxport.analysis.tables import build_tables
+from jaxport.model.grid.grid import Grid
+from jaxport.model.grid.study import Study
 from jaxport.model.records import Moments, Plans, SolverSettings, Status
-from jaxport.model.study import Study
 from jaxport.progress import report
-from jaxport.results.tables import build_tables
 from jaxport.run.schedule import Task
 from jaxport.store.shards import Origin, SolvedShard
 
@@ -34,7 +34,7 @@ class Job:
     inputs: dict[str, str]  # the fingerprints that mark its shards
 
     def device(self) -> str:
-        from jaxport.solver.device import describe_device
+        from jaxport.solver.backend.device import describe_device
 
         return describe_device(self.settings.device)
 
@@ -52,7 +52,7 @@ class Job:
         return Answer(shard, task.ids[unproven], time.monotonic() - began)
 
     def solve(self, task: Task) -> Plans:
-        from jaxport.solver.policies import solve_cells
+        from jaxport.solver.policies.cells import solve_cells
 
         report("preparing the models")
         cells = self.grid.cells(task.ids)

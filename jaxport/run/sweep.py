@@ -13,17 +13,17 @@ import numpy as np
 
 import jaxport
 from jaxport.aliases import Cardinalities, FilePath, Models, Policies, RiskAversions, Scenario, Varied
-from jaxport.model.first_period import FirstPeriod
-from jaxport.model.grid import build_grid
-from jaxport.model.mandate import Mandate
-from jaxport.model.market import Market
+from jaxport.analysis.info import RunInfo
+from jaxport.analysis.tables import benchmarks
+from jaxport.model.grid.first_period import FirstPeriod
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
+from jaxport.model.mandate.mandate import Mandate
+from jaxport.model.market.market import Market
 from jaxport.model.misspelling import suggests_keywords
 from jaxport.model.records import SolverSettings
-from jaxport.model.study import build_study
 from jaxport.progress import count, report, shown
 from jaxport.result import Result
-from jaxport.results.info import RunInfo
-from jaxport.results.tables import benchmarks
 from jaxport.run import keywords
 from jaxport.run.job import Job, ThisProcess
 from jaxport.run.schedule import Schedule, interleave
@@ -210,7 +210,7 @@ def _solve(
 
 
 def _schedule(job: Job, todo: np.ndarray, *, paced: bool) -> Schedule:
-    from jaxport.solver.policies import cells_per_call
+    from jaxport.solver.policies.cells import cells_per_call
 
     periods, assets = job.study.rules.max_position.shape
     grid = job.grid

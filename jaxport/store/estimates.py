@@ -6,12 +6,12 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from jaxport.model.covariance import arrays_of
-from jaxport.model.first_period import FirstPeriod
-from jaxport.model.forecast import Forecast
+from jaxport.model.grid.first_period import FirstPeriod
 from jaxport.model.labels import Axes
-from jaxport.model.market import Interval
-from jaxport.model.models import Admissible, Errors
+from jaxport.model.market.covariance import arrays_of
+from jaxport.model.market.expectations import Expectations
+from jaxport.model.market.market import Interval
+from jaxport.model.market.models import Admissible, Errors
 from jaxport.model.risk import DenseRisk, FactorRisk
 
 MOST_STORED_BYTES = 128 * 2**20  # a dense covariance of 4,000 assets
@@ -19,12 +19,12 @@ MOST_STORED_BYTES = 128 * 2**20  # a dense covariance of 4,000 assets
 
 def pack_estimates(first: FirstPeriod, owner: str) -> bytes | None:
     """None if they are too large to be worth their room. `owner` ties the file to one manifest."""
-    forecast, ends = first.forecast, first.forecast.admissible
+    expectations, ends = first.expectations, first.expectations.admissible
     parts = {
         "owner": (owner,),
-        "settings": (forecast.risk_axes, forecast.repair, first.seed),
-        "mean": (forecast.mean,),
-        "risk": arrays_of(forecast.risks[0]),
+        "settings": (expectations.risk_axes, expectations.repair, first.seed),
+        "mean": (expectations.mean,),
+        "risk": arrays_of(expectations.risks[0]),
         "intervals": (*ends.mean, *ends.covariance, *ends.scale),
         "scenarios": [
             part for name, each in first.scenarios.items() for part in (name, *vars(each).values())
@@ -58,5 +58,7 @@ def read_estimates(file: Path, owner: str, assets: tuple[str, ...]) -> FirstPeri
         str(given[at]): Errors(given[at + 1], given[at + 2], float(given[at + 3]))
         for at in range(0, len(given), 4)
     }
-    forecast = Forecast(Axes(assets), parts["mean"][0], (risk,), int(risk_axes), admissible, bool(repair), [])
-    return FirstPeriod(forecast, scenarios, int(seed))
+    expectations = Expectations(
+        Axes(assets), parts["mean"][0], (risk,), int(risk_axes), admissible, bool(repair), []
+    )
+    return FirstPeriod(expectations, scenarios, int(seed))

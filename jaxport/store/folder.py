@@ -17,13 +17,13 @@ import pandas as pd
 from jaxport.aliases import (
     FilePath,
 )
+from jaxport.analysis.info import RunInfo
+from jaxport.analysis.order_inputs import names_of
 from jaxport.errors import InputError
 from jaxport.home import expand_home
-from jaxport.model.covariance import digest
-from jaxport.model.first_period import FirstPeriod
+from jaxport.model.grid.first_period import FirstPeriod
+from jaxport.model.market.covariance import digest
 from jaxport.result import Result
-from jaxport.results.books import names_of
-from jaxport.results.info import RunInfo
 from jaxport.store.estimates import pack_estimates, read_estimates
 from jaxport.store.merge import assemble, best_rows
 from jaxport.store.shards import SolvedShard, StoredGrid, checksum

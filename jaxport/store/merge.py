@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxport.analysis.tables import Tables
 from jaxport.model.records import SolverSettings, Status
-from jaxport.results.tables import Tables
 from jaxport.store.shards import NESTED, SolvedShard, StoredGrid
 
 # Past this many rows, periods and weights hold 32-bit integers and categorical assets, at half the memory.

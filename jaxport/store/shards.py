@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxport.analysis.tables import STATUS_NAMES, Tables
 from jaxport.errors import InputError
-from jaxport.model.grid import Grid, draw_number, drawn_model
+from jaxport.model.grid.grid import Grid, draw_number, drawn_model
+from jaxport.model.mandate.variants import as_axis, varied_columns
 from jaxport.model.records import SolverSettings
-from jaxport.model.variants import as_axis, varied_columns
-from jaxport.results.tables import STATUS_NAMES, Tables
 
 NESTED = ("periods", "weights")
 ASSET = "weights.list.element.asset"  # by far the most text; it is stored and read as codes

@@ -8,9 +8,9 @@ import pytest
 import jaxport as jp
 from jaxport.checks.arithmetic import broken_limit, evaluate
 from jaxport.checks.scip import solve_exactly
-from jaxport.model.models import NAMED_MODELS
+from jaxport.model.grid.study import build_study
+from jaxport.model.market.models import NAMED_MODELS
 from jaxport.model.records import Status
-from jaxport.model.study import build_study
 from tests.checks.test_verify import check, exactly
 from tests.model.mandate_cases import CASES, D
 

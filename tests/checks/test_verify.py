@@ -6,14 +6,14 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxport as jp
+from jaxport.analysis.tables import build_tables
 from jaxport.checks.scip import solve_exactly
 from jaxport.checks.verify import verify_sample
-from jaxport.model.grid import build_grid
-from jaxport.model.models import NAMED_MODELS
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
+from jaxport.model.market.models import NAMED_MODELS
 from jaxport.model.records import Plans, Status
 from jaxport.model.risk import FactorRisk
-from jaxport.model.study import build_study
-from jaxport.results.tables import build_tables
 
 D = np.diag([0.01, 0.04, 0.09])
 INVESTED = jp.Mandate(max_cash=0)

@@ -7,8 +7,8 @@ import jaxport as jp
 from jaxport.cli.commands import EXAMPLE
 from jaxport.cli.config import read_config
 from jaxport.cli.main import main
-from jaxport.model.grid import build_grid
-from jaxport.model.study import build_study
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import pytest
 import jaxport as jp
 from jaxport.cli.config import read_config
 from jaxport.cli.main import main
-from jaxport.model.grid import build_grid
-from jaxport.model.study import build_study
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
 from tests.report.made import made, market
 
 CELL = ["orders", "run", "--cardinality", "2", "--vary", "max_position=0.9"]

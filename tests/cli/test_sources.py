@@ -9,7 +9,7 @@ import pytest
 import jaxport as jp
 from jaxport.cli import data as command
 from jaxport.cli.sources import market_from_config
-from jaxport.model.study import build_study
+from jaxport.model.grid.study import build_study
 
 EXAMPLE = files("jaxport") / "example"
 

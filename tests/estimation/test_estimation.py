@@ -8,9 +8,9 @@ from sklearn.covariance import LedoitWolf
 from sklearn.decomposition import PCA
 
 import jaxport as jp
-from jaxport.model.models import NAMED_MODELS
+from jaxport.model.grid.study import build_study
+from jaxport.model.market.models import NAMED_MODELS
 from jaxport.model.risk import FactorRisk
-from jaxport.model.study import build_study
 from tests.estimation.tables import assert_close, random_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is singular")

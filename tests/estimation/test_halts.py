@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model.study import build_study
+from jaxport.model.grid.study import build_study
 from tests.estimation.tables import assert_close, random_prices
 
 

@@ -8,8 +8,8 @@ import pytest
 
 import jaxport as jp
 from jaxport.cli.sources import market_from_config
+from jaxport.model.grid.study import build_study
 from jaxport.model.provenance import Provenance
-from jaxport.model.study import build_study
 from tests.estimation.tables import random_prices
 
 PRICES = random_prices(140, 3)  # from 1 January to 13 July 2001

@@ -7,8 +7,8 @@ import pytest
 
 import jaxport as jp
 from jaxport.checks.scip import solve_exactly
-from jaxport.model.models import NAMED_MODELS
-from jaxport.model.study import build_study
+from jaxport.model.grid.study import build_study
+from jaxport.model.market.models import NAMED_MODELS
 from tests.checks.test_mandates import random_mandate
 from tests.model.mandate_cases import CASES
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model.study import build_study
+from jaxport.model.grid.study import build_study
 from tests.estimation.tables import random_prices
 
 RETURNS = jp.to_returns(random_prices(130, 2), "month")  # the prices end on Friday 29 June 2001

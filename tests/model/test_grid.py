@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model import forecast
-from jaxport.model.grid import build_grid
-from jaxport.model.study import build_study
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
+from jaxport.model.market import expectations
 
 MEAN = pd.Series({"A": 0.1, "B": 0.2})
 STUDY = build_study(jp.Market(MEAN, np.eye(2) * 0.04, (-0.01, 0.02), 0.01), jp.Mandate())
@@ -159,7 +159,7 @@ def test_a_draw_depends_only_on_its_seed_and_number():
 
 
 def test_draws_do_not_pile_up_in_memory(monkeypatch):
-    monkeypatch.setattr(forecast, "CACHED_BYTES", 10 * 20 * 20 * 8)
+    monkeypatch.setattr(expectations, "CACHED_BYTES", 10 * 20 * 20 * 8)
     study = build_study(jp.Market(np.zeros(20), np.eye(20), covariance_error=0.01), jp.Mandate())
     models = grid_of(study, draws=200).models
     risks = [weakref.ref(study.moments(model).risks[0]) for model in models]

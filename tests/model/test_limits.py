@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model.drift import realise
-from jaxport.model.grid import build_grid
-from jaxport.model.study import build_study
+from jaxport.model.accounting.drift import realise
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
 
 NAMES, INF = ["A", "BRK.B", "C"], np.inf
 MEAN = pd.DataFrame(0.01, [1, 2], NAMES)

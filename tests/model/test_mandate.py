@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model.study import build_study
+from jaxport.model.grid.study import build_study
 
 DATES = pd.to_datetime(["2020-03-31", "2020-06-30", "2020-09-30"])
 MEAN = pd.DataFrame(0.01, DATES, ["A", "B"])

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model.grid import build_grid
-from jaxport.model.study import build_study
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
 
 AB, BA = ["A", "B"], ["B", "A"]
 MEAN = pd.Series([0.10, 0.02], AB)

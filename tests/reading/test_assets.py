@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from jaxport.errors import InputError
-from jaxport.reading.assets import read_assets
+from jaxport.reading.holdings.assets import read_assets
 
 PLAIN = "ticker,sector,beta\nKO,Consumer Staples,0.6\nNA,Financials,1.25\n"
 FACTS = {"KO": {"sector": "Consumer Staples", "beta": 0.6}, "NA": {"sector": "Financials", "beta": 1.25}}

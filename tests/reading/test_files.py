@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.reading import files, values
+from jaxport.reading.files import sheets
+from jaxport.reading.prices import values
 from tests.reading.samples import BOTH, WIDE, assert_same, rows
 
 
@@ -75,7 +76,7 @@ def test_files_that_overlap_in_time(write):
 
 
 def test_size_limits(write, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "MAX_BYTES", 1000)
+    monkeypatch.setattr(sheets, "MAX_BYTES", 1000)
     (tmp_path / "small.gz").write_bytes(gzip.compress(WIDE.encode() * 100))
     for path in (write(WIDE * 100), tmp_path / "small.gz"):
         with pytest.raises(jp.InputError, match="limit"):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxport.errors import InputError
-from jaxport.reading.holdings import read_holdings
+from jaxport.reading.holdings.holdings import read_holdings
 
 PRICES = pd.Series({"KO": 50.0, "BRK.B": 250.0, "XOM": 60.0})
 VALUES = "ticker,value\nKO,30000\nBRK.B,50000\ncash,20000\n"

@@ -10,8 +10,8 @@ import pytest
 import jaxport as jp
 from jaxport.cli.config import read_config
 from jaxport.cli.toml import read_toml
-from jaxport.reading.assets import read_assets
-from jaxport.reading.holdings import read_holdings
+from jaxport.reading.holdings.assets import read_assets
+from jaxport.reading.holdings.holdings import read_holdings
 
 SAMPLES = [
     "date,ticker,series,close\n2021-03-12,A,EQ,10.5\n2021-03-12,A,N1,7\n2021-03-15,B,EQ,11\n",

@@ -18,7 +18,7 @@ import jaxport as jp
 from jaxport.cli.config import KEYS, RANGE_KEYS
 from jaxport.cli.main import build_parser
 from jaxport.estimation.markets import Method
-from jaxport.model.models import SCENARIO_KEYS
+from jaxport.model.market.models import SCENARIO_KEYS
 from jaxport.reading.options import READ_KEYS
 
 TABLES = ("cells", "periods", "weights", "checks", "benchmarks")

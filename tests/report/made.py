@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 import jaxport as jp
-from jaxport.model.first_period import FirstPeriod
-from jaxport.model.grid import build_grid
+from jaxport.analysis.info import RunInfo
+from jaxport.analysis.tables import benchmarks, build_tables
+from jaxport.model.grid.first_period import FirstPeriod
+from jaxport.model.grid.grid import build_grid
+from jaxport.model.grid.study import build_study
 from jaxport.model.records import Plans, Status
-from jaxport.model.study import build_study
 from jaxport.result import Result
-from jaxport.results.info import RunInfo
-from jaxport.results.tables import benchmarks, build_tables
 
 HOSTILE = [
     "NA",

@@ -6,10 +6,10 @@ import pytest
 from jaxport.checks.scip import evaluate, gap_floor, solve_exactly
 from jaxport.model.records import SolverSettings, Status
 from jaxport.model.risk import DenseRisk
-from jaxport.solver import horizon
-from jaxport.solver.policies import solve_cells
-from jaxport.solver.search import Search
-from jaxport.solver.splitting import low_rank
+from jaxport.solver.policies import horizon
+from jaxport.solver.policies.cells import solve_cells
+from jaxport.solver.search.branch_and_bound import Search
+from jaxport.solver.search.factorisation import low_rank
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance, random_instance
 
 

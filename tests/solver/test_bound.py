@@ -6,18 +6,19 @@ import pytest
 
 from jaxport.checks.scip import evaluate, solve_exactly
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver import compilation, residence
-from jaxport.solver.arrays import Multipliers
-from jaxport.solver.device import Device, select_device
-from jaxport.solver.effort import Bench
-from jaxport.solver.focus import Focus
-from jaxport.solver.kernels import rounds
-from jaxport.solver.kernels.bound import dual_bound
-from jaxport.solver.kernels.relaxation import relax
-from jaxport.solver.policies import solve_cells
-from jaxport.solver.posing import Posing
-from jaxport.solver.usage import by_row
-from jaxport.solver.workset import WorkingSet
+from jaxport.solver.backend import compilation
+from jaxport.solver.backend.device import Device, select_device
+from jaxport.solver.kernels.relaxation.admm import relax
+from jaxport.solver.kernels.relaxation.bound import dual_bound
+from jaxport.solver.kernels.tree import rounds
+from jaxport.solver.policies.cells import solve_cells
+from jaxport.solver.problem.arrays import Multipliers
+from jaxport.solver.problem.posing import Posing
+from jaxport.solver.problem.usage import by_row
+from jaxport.solver.search import device_tables
+from jaxport.solver.search.asset_scores import Focus
+from jaxport.solver.search.effort import Bench
+from jaxport.solver.search.working_set import WorkingSet
 from tests.solver.instances import grid, hard_instance
 from tests.solver.mandates import random_mandate
 
@@ -97,7 +98,7 @@ def recompiled(monkeypatch):
     jax.clear_caches()
     monkeypatch.setattr(compilation, "private_folder", lambda: None)
     monkeypatch.setattr(compilation, "_loaded", {})
-    monkeypatch.setattr(residence, "_spare", {})
+    monkeypatch.setattr(device_tables, "_spare", {})
     return exact
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver import brackets
-from jaxport.solver.policies import solve_cells
+from jaxport.solver.policies.cells import solve_cells
+from jaxport.solver.shortcuts import brackets
 from tests.solver.instances import grid, hard_instance
 from tests.solver.mandates import assert_agrees, random_mandate
 

@@ -11,10 +11,11 @@ import pytest
 from jaxport.errors import InputError
 from jaxport.model.records import SolverSettings, Status
 from jaxport.model.risk import DenseRisk
-from jaxport.solver import compilation, device, residence
-from jaxport.solver.compilation import Kernel
-from jaxport.solver.device import Device, select_device
-from jaxport.solver.policies import solve_cells
+from jaxport.solver.backend import compilation, device
+from jaxport.solver.backend.compilation import Kernel
+from jaxport.solver.backend.device import Device, select_device
+from jaxport.solver.policies.cells import solve_cells
+from jaxport.solver.search import device_tables
 from tests.solver.instances import grid, hard_instance
 from tests.solver.mandates import random_mandate
 
@@ -31,7 +32,7 @@ def kernels(monkeypatch):
         return compilation.compiled(kernel, hardware, arguments, watch)
 
     monkeypatch.setattr(device, "compiled", watched)
-    monkeypatch.setattr(residence, "_spare", {})
+    monkeypatch.setattr(device_tables, "_spare", {})
     return seen
 
 
@@ -124,7 +125,7 @@ def test_a_round_follows_the_devices_memory_and_the_size_of_the_sweep(monkeypatc
 
 
 def test_a_round_halves_until_it_fits(monkeypatch):
-    expected, tried, run = solve(np.linspace(0, 1, 100)), [], residence.Residence.run
+    expected, tried, run = solve(np.linspace(0, 1, 100)), [], device_tables.DeviceTables.run
 
     def cramped(self, request):
         tried.append(self.sizes.lanes)
@@ -132,7 +133,7 @@ def test_a_round_halves_until_it_fits(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
         return run(self, request)
 
-    monkeypatch.setattr(residence.Residence, "run", cramped)
+    monkeypatch.setattr(device_tables.DeviceTables, "run", cramped)
     np.testing.assert_allclose(solve(np.linspace(0, 1, 100)).weights, expected.weights, atol=1e-9)
     assert list(dict.fromkeys(tried)) == [120, 64, 32]
 

@@ -8,8 +8,9 @@ import pytest
 
 from jaxport.checks.scip import evaluate
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver import device, residence, swaps
-from jaxport.solver.policies import solve_cells
+from jaxport.solver.backend import device
+from jaxport.solver.policies.cells import solve_cells
+from jaxport.solver.search import device_tables, local_search
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance
 
 
@@ -53,7 +54,7 @@ def test_a_horizon_search_cut_short_is_no_worse_than_forward():
 
 def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
     moments, rules = hard_instance(assets=32)
-    cells, queued, run = grid([6], [1]), [], residence.Residence.run
+    cells, queued, run = grid([6], [1]), [], device_tables.DeviceTables.run
     best = objectives(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()))
 
     def watched(self, request):
@@ -61,7 +62,7 @@ def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
         queued.append(self.count)
         return answer
 
-    monkeypatch.setattr(residence.Residence, "run", watched)
+    monkeypatch.setattr(device_tables.DeviceTables, "run", watched)
     monkeypatch.setattr(device.Device, "capacity", lambda *_: device.Capacity(4, 4, 4, nodes=8))
     cramped = solve_cells([moments], [rules], cells, SolverSettings())
     assert 4 < max(queued) <= 8
@@ -108,7 +109,7 @@ def test_no_long_search_by_swaps_starts_past_the_time_limit(monkeypatch):
     (moments, rules), walks, call = hard_instance(assets=32), [], device.Device.call
 
     def watched(self, kernel, *arguments):
-        walks.append(kernel is swaps.WALK)
+        walks.append(kernel is local_search.WALK)
         return call(self, kernel, *arguments)
 
     def walks_when_late():
@@ -118,5 +119,5 @@ def test_no_long_search_by_swaps_starts_past_the_time_limit(monkeypatch):
 
     monkeypatch.setattr(device.Device, "call", watched)
     assert walks_when_late() > 0
-    monkeypatch.setattr(swaps, "PAIR_COST", 10**6)
+    monkeypatch.setattr(local_search, "PAIR_COST", 10**6)
     assert walks_when_late() == 0

@@ -8,8 +8,9 @@ import pytest
 
 from jaxport.model.records import Moments, SolverSettings, Status, Sums
 from jaxport.model.risk import DenseRisk
-from jaxport.solver import linking, residence
-from jaxport.solver.policies import solve_cells
+from jaxport.solver.policies.cells import solve_cells
+from jaxport.solver.search import device_tables
+from jaxport.solver.shortcuts import linked_periods
 from tests.solver.instances import grid, hard_instance
 
 PERIODS, ASSETS = 30, 12
@@ -18,14 +19,14 @@ PERIODS, ASSETS = 30, 12
 @pytest.fixture
 def stretches(monkeypatch):
     """How many periods each stretch asked for, and how many it proved."""
-    seen, solve = [], linking.Linker.solve
+    seen, solve = [], linked_periods.Linker.solve
 
     def watched(self, cells, span, *rest):
         problems, found = solve(self, cells, span, *rest)
         seen.append((span.stop - span.start, len(problems) // len(cells)))
         return problems, found
 
-    monkeypatch.setattr(linking.Linker, "solve", watched)
+    monkeypatch.setattr(linked_periods.Linker, "solve", watched)
     return seen
 
 
@@ -55,7 +56,7 @@ def test_linked_periods_agree_with_separate_ones(drift, stretches, monkeypatch):
     assert sum(proven for _, proven in stretches) > PERIODS / 2
     assert any(proven < asked for asked, proven in stretches)
 
-    monkeypatch.setattr(linking.Linker, "periods_from", lambda *_: 0)
+    monkeypatch.setattr(linked_periods.Linker, "periods_from", lambda *_: 0)
     apart = solve_cells(*given, realised)
     assert (together.status == Status.OPTIMAL).all()
     assert together.relaxed_turnover[:, 12].any()
@@ -76,21 +77,21 @@ def winding_down():
 
 def test_a_linked_tree_that_is_cut_short_keeps_a_true_bound(monkeypatch):
     stopped = solve_cells(*winding_down(), SolverSettings(node_limit=1))
-    monkeypatch.setattr(linking.Linker, "periods_from", lambda *_: 0)
+    monkeypatch.setattr(linked_periods.Linker, "periods_from", lambda *_: 0)
     apart = solve_cells(*winding_down(), SolverSettings(node_limit=1))
     assert (apart.status == Status.LIMIT).any()
     np.testing.assert_array_equal(stopped.status, apart.status)
 
 
 def test_a_stretch_halves_until_it_fits(monkeypatch):
-    expected, run = solve_cells(*winding_down(), SolverSettings()), residence.Residence.run
+    expected, run = solve_cells(*winding_down(), SolverSettings()), device_tables.DeviceTables.run
 
     def cramped(self, request):
         if not self.device.halvings:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
         return run(self, request)
 
-    monkeypatch.setattr(residence.Residence, "run", cramped)
+    monkeypatch.setattr(device_tables.DeviceTables, "run", cramped)
     np.testing.assert_allclose(
         solve_cells(*winding_down(), SolverSettings()).weights, expected.weights, atol=1e-9
     )

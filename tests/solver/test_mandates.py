@@ -7,7 +7,7 @@ import pytest
 
 import jaxport as jp
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver.policies import solve_cells
+from jaxport.solver.policies.cells import solve_cells
 from tests.model.mandate_cases import CASES
 from tests.solver.instances import grid
 from tests.solver.mandates import assert_agrees, random_mandate

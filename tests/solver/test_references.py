@@ -6,7 +6,7 @@ import pytest
 
 import jaxport as jp
 from experiments import paper_study, workloads
-from jaxport.reading.ready_made import read_orlib
+from jaxport.reading.prices.ready_made import read_orlib
 
 GAP = 1e-6
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver import residence
-from jaxport.solver.policies import solve_cells
+from jaxport.solver.policies.cells import solve_cells
+from jaxport.solver.search import device_tables
 from tests.solver.instances import grid, hard_instance
 
 
@@ -28,14 +28,14 @@ def best_of_all_pairs(moments, rules, theta):
 @pytest.mark.parametrize("node_limit", [15, 10**6])
 def test_a_wide_search_that_shelves_nodes_agrees_with_brute_force(monkeypatch, node_limit):
     moments, rules = hard_instance(assets=150)
-    cells, shelved, run = grid([2], [0.5, 0.6, 0.7, 0.8]), [], residence.Residence.run
+    cells, shelved, run = grid([2], [0.5, 0.6, 0.7, 0.8]), [], device_tables.DeviceTables.run
 
     def watched(self, request):
         answer = run(self, request)
         shelved.append(self.shelved)
         return answer
 
-    monkeypatch.setattr(residence.Residence, "run", watched)
+    monkeypatch.setattr(device_tables.DeviceTables, "run", watched)
     plans = solve_cells([moments], [rules], cells, SolverSettings(node_limit=node_limit))
     best = np.array([best_of_all_pairs(moments, rules, theta) for theta in cells.risk_aversion])
     assert max(shelved) > 0

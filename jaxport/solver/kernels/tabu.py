@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxport.solver.arrays import Covariances, Walks
-from jaxport.solver.kernels.pricing import median
+from jaxport.solver.kernels.relaxation.pricing import median
+from jaxport.solver.problem.arrays import Covariances, Walks
 
 # An asset that has left stays out for up to this many moves. One that has come stays for a share of K.
 LONGEST_ABSENCE, LONGEST_STAY = 40, 0.25

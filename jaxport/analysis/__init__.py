@@ -1,0 +1,1 @@
+"""From the solver's weights to tables, plans and orders."""

@@ -1,0 +1,1 @@
+"""What a plan earns, costs and breaks, and its trades in whole lots."""

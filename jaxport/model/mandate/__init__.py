@@ -1,0 +1,1 @@
+"""What is allowed: limits and costs, from the user's words to arrays by period and asset."""

@@ -1,0 +1,1 @@
+"""What is expected: means, covariances, their intervals, and the models within them."""

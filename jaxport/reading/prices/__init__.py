@@ -1,0 +1,1 @@
+"""From sheets to numbers by date and ticker."""

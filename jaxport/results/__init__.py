@@ -1,1 +1,0 @@
-"""The tables, a cell's plan and the summary."""

@@ -1,0 +1,1 @@
+"""Why a cell has no plan, or no proof."""

@@ -1,0 +1,1 @@
+"""A node's convex relaxation, and the bound that it proves."""

@@ -1,0 +1,224 @@
+"""The search for good multipliers: Douglas-Rachford splitting (ADMM) on each node's convex relaxation.
+
+One half-step holds the shared risk, the budget and what the sums are sums of. It is solved exactly, through
+an eigendecomposition that all nodes share. The other holds each asset's own terms and the limits on the sums,
+and is closed form given the remaining prices.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int, UInt8
+
+from jaxport.solver.kernels.moving import once
+from jaxport.solver.kernels.relaxation.bound import usable
+from jaxport.solver.kernels.relaxation.envelope import Mixture, proximal, ramps_between
+from jaxport.solver.kernels.relaxation.price_steps import Ascent
+from jaxport.solver.kernels.relaxation.pricing import (
+    Priced,
+    allows,
+    by_asset,
+    median,
+    priced,
+    shared_risk,
+    times,
+)
+from jaxport.solver.problem.arrays import ByLimit, Covariances, Form, Groups, Multipliers, Posed
+from jaxport.solver.problem.tolerances import HUGE, TINY
+from jaxport.solver.problem.usage import by_row, pieces_of, total
+
+OVER_RELAXATION = 1.6
+# Prices take about this fraction of the step that would meet their limits.
+PRICE_RESIDUAL = 2.0
+
+
+class Iterate(NamedTuple):
+    point: Array  # the splitting's own variable: the coordinates, less a step along the shared gradient
+    tangent: Array
+    prices: ByLimit[Array]
+    trade_prices: Array
+
+
+class Relaxed(NamedTuple):
+    multipliers: Multipliers
+    stiffness: Float[Array, " rows"]  # to iterate on with, as a multiple of the problem's
+    mixture: Mixture
+
+
+class SharedStep(NamedTuple):
+    """All of the shared half-step that depends on the weight on risk."""
+
+    damping: Array
+    budget_direction: Array
+    budget_stiffness: Array
+
+
+class Splitting:
+    """The two half-steps for a round's nodes, with all that does not change between iterations."""
+
+    def __init__(
+        self,
+        form: Form,
+        groups: Groups,
+        covariances: Covariances,
+        posed: Posed,
+        allowed: UInt8[Array, "rows periods assets"],
+        stiffness: Float[Array, " rows"],
+        caution: Float[Array, " rows"],
+    ) -> None:
+        self.precision, self.assets = covariances.metric.dtype, allowed.shape[-1]
+        posed, self.diagonal = jax.tree.map(
+            lambda part: part.astype(self.precision), (posed, covariances.diagonal)
+        )
+        self.form, self.groups, self.covariances, self.posed = form, groups, covariances, posed
+        self.least, self.most = form.split(posed.least), form.split(posed.most)
+        self.pieces = pieces_of(form, posed.dealing, posed.previous)
+        self.stiffness = posed.each.stiffness * stiffness[:, None, None]
+        self.step = (1 / self.stiffness) * (1 / covariances.metric)
+        self.asset_step, self.sum_step = self.step[..., : self.assets], self.step[..., self.assets :]
+        huge = jnp.asarray(HUGE, self.precision)
+        self.possible = [jnp.where(allows(allowed, index), huge, -huge) for index in range(form.pieces)]
+        self.ascent = Ascent(
+            form, groups, posed, self.pieces, allowed, self.asset_step, self.stiffness, caution[:, None, None]
+        )
+        self.steady = None if form.counts.risk else self._shared(posed.each.risk_weight)
+
+    def _less_modes(self, point: Array, shares: Array) -> Array:
+        return point - times(shares * times(point, self.covariances.to_modes), self.covariances.from_modes)
+
+    def _shared(self, risk_weight: Array) -> SharedStep:
+        modal_risk = 2 * risk_weight * self.covariances.spectrum / self.stiffness
+        # The last modes would part the sums from their weights, so they are removed altogether.
+        rigid = jnp.arange(modal_risk.shape[-1]) >= modal_risk.shape[-1] - self.form.counts.sums
+        damping = jnp.where(rigid, 1, modal_risk / (modal_risk + 1))
+        direction = self._less_modes(
+            jnp.where(jnp.arange(self.step.shape[-1]) < self.assets, self.step, 0), damping
+        )
+        return SharedStep(damping, direction, 1 / jnp.maximum(total(direction[..., : self.assets]), TINY))
+
+    def _with_sums(self, weights: Array) -> Array:
+        if self.groups.sums is None:
+            return weights
+        return jnp.concatenate([weights, by_row(weights, self.groups.sums.astype(self.precision))], axis=-1)
+
+    def _priced(self, prices: ByLimit[Array], trade_prices: Array) -> Priced:
+        return priced(self.form, self.groups, self.diagonal, self.posed, prices, trade_prices)
+
+    def start(self, multipliers: Multipliers) -> Iterate:
+        """The iterate that these multipliers would have if they were optimal."""
+        tangent, packed, trade_prices = map(usable, multipliers)
+        prices = self.form.split(
+            jnp.where(jnp.isinf(jnp.where(packed > 0, self.posed.most, self.posed.least)), 0, packed)
+        )
+        weight = 2 * self._priced(prices, trade_prices).risk_weight
+        if self.groups.sums is None:
+            point = self._less_modes(tangent, weight * self.covariances.spectrum / self.stiffness)
+            return Iterate(point - self.step * prices.budget, tangent, prices, trade_prices)
+        slope = weight * shared_risk(self.covariances, tangent.astype(float)).astype(self.precision)
+        slope += prices.budget + by_asset(prices.sums, self.groups.sums)
+        point = self._with_sums(tangent) - self.step * jnp.concatenate([slope, -prices.sums], axis=-1)
+        return Iterate(point, tangent, prices, trade_prices)
+
+    def own_step(self, iterate: Iterate) -> tuple[Mixture, ByLimit[Array], Array]:
+        """Prices move first and the weights answer them: in the other order the iteration can cycle."""
+        point, own = iterate.point[..., : self.assets], self._priced(iterate.prices, iterate.trade_prices)
+        ramps = ramps_between(own, self.pieces)
+        mixture, crossings = proximal(own, self.pieces, ramps, self.possible, point, self.asset_step)
+        variance = self._variance(mixture) if self.form.counts.risk else None
+        prices, trade_prices = self.ascent.step(
+            own, mixture, crossings, iterate.prices, iterate.trade_prices, variance
+        )
+        own = self._priced(prices, trade_prices)
+        return (
+            proximal(own, self.pieces, ramps, self.possible, point, self.asset_step)[0],
+            prices,
+            trade_prices,
+        )
+
+    def mixture(self, iterate: Iterate) -> Mixture:
+        own = self._priced(iterate.prices, iterate.trade_prices)
+        point = iterate.point[..., : self.assets]
+        return proximal(
+            own, self.pieces, ramps_between(own, self.pieces), self.possible, point, self.asset_step
+        )[0]
+
+    def _variance(self, mixture: Mixture) -> Array:
+        modes = times(self._with_sums(mixture.weights), self.covariances.to_modes)
+        own = self.diagonal * mixture.mean(mixture.left**2, mixture.right**2)
+        return total(self.covariances.spectrum * modes**2) + total(own)
+
+    def advance(self, iterate: Iterate) -> tuple[Iterate, Array]:
+        mixture, prices, trade_prices = self.own_step(iterate)
+        own, coordinates = self._priced(prices, trade_prices), mixture.weights
+        if self.groups.sums is not None:
+            wanted = iterate.point[..., self.assets :]
+            sums = median(self.least.sums, wanted, self.most.sums)
+            prices = prices._replace(sums=(wanted - sums) / self.sum_step)
+            coordinates = jnp.concatenate([coordinates, sums], axis=-1)
+
+        shared = self.steady or self._shared(own.risk_weight)
+        unpriced = self._less_modes(2 * coordinates - iterate.point, shared.damping)
+        invested = total(unpriced[..., : self.assets])
+        price = median(0.0, (invested - 1) * shared.budget_stiffness, own.return_weight * self.posed.spread)
+        price = median(
+            (invested - self.most.budget) * shared.budget_stiffness,
+            price,
+            (invested - self.least.budget) * shared.budget_stiffness,
+        )
+        tangent = unpriced - price * shared.budget_direction
+        point = iterate.point + OVER_RELAXATION * (tangent - coordinates)
+        return Iterate(
+            point, tangent[..., : self.assets], prices._replace(budget=price), trade_prices
+        ), mixture.weights
+
+    def stiffening(self, before: Iterate, after: Iterate, weights: Array, next_weights: Array) -> Array:
+        """Stiffer if the half-steps disagree by more than they move, and softer if by less.
+
+        A price that is still moving stands for a limit that the weights pass, which is a disagreement too.
+        """
+        metric = self.covariances.metric[..., : self.assets]
+        apart = (after.tangent - weights) ** 2
+        if self.form.has_side_limits or after.trade_prices.shape[1]:
+            old, new = (self._priced(each.prices, each.trade_prices) for each in (before, after))
+            pushed = jnp.abs(new.slope - old.slope) + jnp.abs(new.buying - old.buying)
+            apart += (PRICE_RESIDUAL * self.asset_step * pushed) ** 2
+        disagreement, movement = (
+            (metric * part).sum(axis=(1, 2)) for part in (apart, (next_weights - weights) ** 2)
+        )
+        settled = max(100 * jnp.finfo(self.precision).eps ** 2, 1e-20)
+        return median(0.4, jnp.sqrt(jnp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5)
+
+
+def relax(
+    groups: Groups,
+    covariances: Covariances,
+    posed: Posed,
+    allowed: UInt8[Array, "rows periods assets"],
+    multipliers: Multipliers,
+    stiffness: Float[Array, " rows"],
+    caution: Float[Array, " rows"],
+    iterations: Int[Array, ""],
+    *,
+    form: Form,
+) -> Relaxed:
+    """Iterate in the precision of `covariances.metric`. Nothing here needs to be exact, or even finite.
+
+    The steps of the prices are divided by `caution`.
+    """
+    splitting = Splitting(form, groups, covariances, posed, allowed, stiffness, caution)
+    start = splitting.start(multipliers)
+
+    def advance(_: int, carried: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
+        return *splitting.advance(carried[0]), carried[0]
+
+    iterate, weights, before = lax.fori_loop(
+        0, iterations, advance, (start, jnp.zeros_like(start.tangent), start)
+    )
+    mixture = once(splitting.mixture(iterate))
+    return Relaxed(
+        Multipliers(iterate.tangent, jnp.concatenate(iterate.prices, axis=-1), iterate.trade_prices),
+        stiffness * splitting.stiffening(before, iterate, weights, mixture.weights),
+        mixture,
+    )

@@ -1,0 +1,164 @@
+"""The convex envelope of an asset's loss over the pieces that a node allows it, and its proximal point.
+
+The envelope follows each piece's own loss, and crosses each gap between pieces on a straight ramp. A weight
+on a ramp stands for a mixture of its two ends. With one ramp, from zero to the smallest sensible position,
+this is the perspective relaxation.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxport.solver.kernels.moving import once
+from jaxport.solver.kernels.relaxation.pricing import Priced, median
+from jaxport.solver.problem.tolerances import TINY
+from jaxport.solver.problem.usage import Piece, trade_cost
+
+# With no threshold and no price on holding, a ramp would have no length.
+SHORTEST_RAMP = 1e-6
+
+
+class Ramp(NamedTuple):
+    left: Array | float
+    right: Array | float
+    per_length: Array
+    sliding: Array | float  # 1 if an end moves with the charges, rather than sitting on a limit
+
+
+class Mixture(NamedTuple):
+    """Weights, each a mixture of the ends of its ramp. Off a ramp, both ends are the weight itself."""
+
+    weights: Float[Array, "rows periods assets"]
+    beyond: tuple[Float[Array, "rows periods assets"], ...]  # for each gap, the share of the pieces past it
+    left: Float[Array, "rows periods assets"]
+    right: Float[Array, "rows periods assets"]
+    fraction: Float[Array, "rows periods assets"]  # the right end's share; 0 off a ramp
+
+    def shares(self) -> list[Array]:
+        """Of each piece."""
+        between = [before - after for before, after in pairwise(self.beyond)]
+        return [1 - self.beyond[0], *between, self.beyond[-1]]
+
+    def share_with(self, flags: Sequence[Array | float]) -> Array:
+        pairs = zip(self.shares(), flags, strict=True)
+        parts = [share * flag for share, flag in pairs if isinstance(flag, Array) or flag]
+        return sum(parts[1:], parts[0])
+
+    def mean(self, at_left: Array, at_right: Array) -> Array:
+        return at_left + self.fraction * (at_right - at_left)
+
+
+def ramps_between(own: Priced, pieces: Sequence[Piece]) -> dict[tuple[int, int], Ramp]:
+    """For each pair of pieces, the line that touches both losses from below."""
+    ramps = {}
+    for (first, low), (second, high) in combinations(enumerate(pieces), 2):
+        left, right = low.high, high.low
+        sliding: Array | float = 0.0
+        if low.is_point and not high.is_point:
+            right, sliding = _touch(own, low, high, 1)
+        elif high.is_point and not low.is_point:
+            left, sliding = _touch(own, high, low, -1)
+        ramps[first, second] = Ramp(
+            left, right, once(1 / jnp.maximum(right - left, SHORTEST_RAMP / 2)), sliding
+        )
+    return ramps
+
+
+def _touch(own: Priced, point: Piece, interval: Piece, side: int) -> tuple[Array, Array]:
+    """Where a line from a point touches an interval to its right (side 1) or left (side -1)."""
+    at, moved = point.low, point.low - own.previous
+    jump = own.charge(interval) - own.charge(point) + own.tilt(interval) * at - own.size_cost(at)
+    jump -= trade_cost(moved, own.buying, own.selling)
+    flatness = 1 / jnp.maximum(own.curvature, TINY)
+    buying, selling = (
+        at + side * jnp.sqrt(jnp.maximum(jump + cost * moved, 0) * flatness)
+        for cost in (own.buying, -own.selling)
+    )
+    if side > 0:
+        ideal = jnp.maximum(buying, jnp.minimum(own.previous, selling))
+        low, high = jnp.maximum(interval.low, at + SHORTEST_RAMP), jnp.asarray(interval.high)
+    else:
+        ideal = jnp.minimum(selling, jnp.maximum(own.previous, buying))
+        low, high = jnp.asarray(interval.low), jnp.minimum(interval.high, at - SHORTEST_RAMP)
+    end = once(median(low, ideal, high))
+    return end, ((end > low) & (end < high)).astype(end.dtype)
+
+
+def _steepness(own: Priced, low: Piece, high: Piece, ramp: Ramp) -> Array:
+    """The ramp's slope, less `own.slope`. Term by term, since a difference of losses loses digits."""
+    bought = median(0.0, (ramp.right - own.previous) * ramp.per_length, 1.0)
+    steepness = own.curvature * (ramp.left + ramp.right) + bought * (own.buying + own.selling) - own.selling
+    if own.long is not None and own.short is not None:
+        steepness += median(0.0, ramp.right * ramp.per_length, 1.0) * (own.long + own.short) - own.short
+    return steepness + (own.charge(high) - own.charge(low)) * ramp.per_length
+
+
+def proximal(
+    own: Priced,
+    pieces: Sequence[Piece],
+    ramps: dict[tuple[int, int], Ramp],
+    possible: Sequence[Float[Array, "rows periods assets"]],
+    point: Float[Array, "rows periods assets"],
+    step: Float[Array, "rows periods assets"],
+) -> tuple[Mixture, list[Ramp]]:
+    """Minimise each asset's envelope plus `(x - point)^2 / (2 step)`. Also gives the ramp over each gap.
+
+    `possible` is HUGE where a node allows a piece, and else -HUGE. With bytes the loop would not vectorise.
+    """
+    pulled, shrink = point - step * own.slope, 1 / (1 + 2 * own.curvature * step)
+    steepness = {
+        pair: _steepness(own, pieces[pair[0]], pieces[pair[1]], ramp) for pair, ramp in ramps.items()
+    }
+
+    steepness = once(steepness) if len(pieces) > 2 else steepness
+
+    def inside(index: int) -> Array:
+        piece = pieces[index]
+        best = piece.low
+        if not piece.is_point:
+            aim = pulled - step * own.tilt(piece)
+            best = median(
+                (aim - step * own.buying) * shrink, own.previous, (aim + step * own.selling) * shrink
+            )
+            best = median(piece.low, best, piece.high)
+        return jnp.minimum(best, possible[index])
+
+    def choose(options: list[tuple[Array, Ramp]], sign: int) -> tuple[Array, Ramp]:
+        chosen = options[0]
+        for other in options[1:]:
+            better = sign * other[0] > sign * chosen[0]
+            chosen = jax.tree.map(lambda new, old, better=better: jnp.where(better, new, old), other, chosen)
+        return chosen
+
+    weights, beyond, crossings = inside(len(pieces) - 1), [], []
+    for gap in reversed(range(len(pieces) - 1)):
+        # Take the gentlest ramp from each piece before the gap, and the steepest of those.
+        gentlest = []
+        for first in range(gap + 1):
+            options = [
+                (jnp.maximum(steepness[first, second], -possible[second]), ramps[first, second])
+                for second in range(gap + 1, len(pieces))
+            ]
+            slope, ramp = choose(options, -1)
+            gentlest.append((jnp.minimum(slope, possible[first]), ramp))
+        slope, ramp = choose(gentlest, 1)
+        on_ramp = pulled - step * slope
+        weights = jnp.maximum(inside(gap), jnp.minimum(on_ramp, weights))
+        beyond.append(once(median(0.0, (on_ramp - ramp.left) * ramp.per_length, 1.0)))
+        crossings.append(
+            ramp._replace(per_length=once(ramp.per_length), sliding=once(ramp.sliding))
+            if len(pieces) > 2
+            else ramp
+        )
+
+    left, right, fraction = weights, weights, jnp.zeros_like(weights)
+    for share, ramp in zip(beyond, crossings, strict=True):
+        mixed = (share > 0) & (share < 1)
+        left, right = jnp.where(mixed, ramp.left, left), jnp.where(mixed, ramp.right, right)
+        fraction = jnp.where(mixed, share, fraction)
+    return Mixture(weights, tuple(reversed(beyond)), left, right, fraction), crossings[::-1]

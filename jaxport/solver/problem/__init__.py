@@ -1,0 +1,1 @@
+"""Cells as mixed-integer QPs, and what a plan costs in one."""

@@ -1,0 +1,325 @@
+"""From cells to problems: the mandate and the market of each, over some periods, from given weights."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxport.model.mandate.frozen_holdings import widened
+from jaxport.model.records import Cells, Moments, Rules, Sums
+from jaxport.model.risk import Risk
+from jaxport.solver.problem.arrays import ByLimit, Dealing, Form, Groups, Posed, Scalars, take
+from jaxport.solver.problem.pieces import Span, intervals_and_bits, long_span, most_holdings, short_span
+from jaxport.solver.problem.problems import Problems
+from jaxport.solver.problem.tolerances import GAP_FLOOR_SHARE, LIMIT_KEPT, TINY
+from jaxport.solver.problem.usage import total, trade_cost
+
+Made = TypeVar("Made")
+# The finest that a sum can be kept to, as a share of its largest coefficient.
+FINEST_SLACK = 1e-13
+
+
+class Posing:
+    """The models and variants of a shard, stacked once so that posing a period is a few gathers.
+
+    An array that all variants share has one row.
+    """
+
+    def __init__(self, moments: Sequence[Moments], variants: Sequence[Rules]) -> None:
+        self.moments, self.variants = moments, variants
+        self.periods, self.assets = variants[0].max_position.shape
+        self.mean = np.stack([each.mean for each in moments])
+        self.risk_scale = np.array([each.risk_scale for each in moments])
+        self.frozen = variants[0].frozen
+        self.lending = self._stack(lambda rules: rules.lending_rate)
+        self.spread = self._stack(lambda rules: rules.borrowing_rate) - self.lending
+        self.buying_cost = self._stack(lambda rules: rules.transaction_cost)
+        self.selling_cost = self._stack(lambda rules: _given(rules.selling_cost, rules.transaction_cost))
+        self.short_fee, self.trade_fee, self.min_trade, self.benchmark = (
+            self._optional(name) for name in ("short_fee", "trade_fee", "min_trade", "benchmark")
+        )
+        self.long, self.short = (
+            Span(*(_stacked(parts) for parts in zip(*self._each(span), strict=True)))
+            for span in (long_span, short_span)
+        )
+        self.room = _stacked(self._each(most_holdings))
+
+        def used(*names: str) -> bool:
+            return any(getattr(rules, name) is not None for rules in variants for name in names)
+
+        weights, holdings = variants[0].weight_sums, variants[0].holding_sums
+        counts = ByLimit(
+            1,
+            1 + (len(holdings.names) if holdings else 0),
+            len(weights.names) if weights else 0,
+            *(
+                int(used(name))
+                for name in ("max_turnover", "max_gross", "min_return", "max_volatility", "max_trades")
+            ),
+        )
+        shorts = used("max_short") or bool(variants[0].initial_weights.min() < 0)
+        self.form = Form(counts, shorts, used("min_trade", "max_trades", "trade_fee"))
+        self.members = holdings.values if holdings and counts.holdings > 1 else None
+        self.sums, self.sum_scale = None, np.ones(0)
+        if weights and counts.sums:
+            largest = np.abs(weights.values).max(axis=(0, 2))
+            self.sum_scale = np.where(largest > 0, largest, 1)
+            self.sums = weights.values / self.sum_scale[:, None]
+        self.least, self.most = (np.stack(ends) for ends in zip(*map(self._limits, variants), strict=True))
+        by_asset = (
+            *self.long,
+            *self.short,
+            self.buying_cost,
+            self.selling_cost,
+            self.short_fee,
+            self.trade_fee,
+        )
+        varied = any(part is not None and len(part) > 1 for part in by_asset)
+        self.own_dealing = varied or self.form.trading or self.frozen is not None
+
+    def with_variants(self, variants: Sequence[Rules]) -> "Posing":
+        """Of the same form, so that the same kernels serve."""
+        other = Posing(self.moments, variants)
+        other.own_dealing |= self.own_dealing
+        return other
+
+    def most_held(self, cells: Cells) -> int:
+        """In any period of any of these cells."""
+        frozen = 0 if self.frozen is None else self.frozen.sum(axis=1).max()
+        return int(max(min(cells.cardinality.max(), self.room.max()), frozen))
+
+    def _each(self, make: Callable[[Rules], Made]) -> list[Made]:
+        """What depends only on the limits on positions and cash, made once for variants that share those."""
+        keys = [
+            tuple(map(id, (each.min_position, each.max_position, each.max_short, each.min_cash)))
+            for each in self.variants
+        ]
+        made = {key: make(each) for key, each in dict(zip(keys, self.variants, strict=True)).items()}
+        return [made[key] for key in keys]
+
+    def _stack(self, of: Callable[[Rules], np.ndarray]) -> np.ndarray:
+        return _stacked([of(rules) for rules in self.variants])
+
+    def _optional(self, name: str) -> np.ndarray | None:
+        if all(getattr(rules, name) is None for rules in self.variants):
+            return None
+        none = np.zeros((self.periods, self.assets))
+        return self._stack(lambda rules: _given(getattr(rules, name), none))
+
+    def _limits(self, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+        """Both ends of every limit (T, limits), but for what depends on the cell."""
+        least, most = np.empty((2, self.periods, sum(self.form.counts)))
+        least[:], most[:] = -np.inf, np.inf
+        low, high = self.form.split(least), self.form.split(most)
+        low.budget[:, 0] = 1 - rules.max_cash if self.form.shorts else np.maximum(1 - rules.max_cash, 0)
+        high.budget[:, 0] = 1 - rules.min_cash
+        low.holdings[:, 0] = _given(rules.min_holdings, 0)
+        if isinstance(rules.holding_sums, Sums):
+            low.holdings[:, 1:], high.holdings[:, 1:] = rules.holding_sums.low, rules.holding_sums.high
+        low.holdings[low.holdings <= 0] = -np.inf
+        if isinstance(rules.weight_sums, Sums):
+            low.sums[:], high.sums[:] = (
+                rules.weight_sums.low / self.sum_scale,
+                rules.weight_sums.high / self.sum_scale,
+            )
+        for column, limit in (
+            (high.turnover, rules.max_turnover),
+            (high.gross, rules.max_gross),
+            (high.trades, rules.max_trades),
+            (high.shortfall, None if rules.min_return is None else rules.lending_rate - rules.min_return),
+            (high.risk, None if rules.max_volatility is None else np.square(rules.max_volatility)),
+        ):
+            if limit is not None:
+                column[:, 0] = limit
+        return least, most
+
+    @cached_property
+    def _covariances(self) -> tuple[np.ndarray, list[Risk], np.ndarray]:
+        """The number of each model's risk in each period, the risk of each number, and its variances."""
+        numbers: dict[Risk, int] = {}
+        table = [[numbers.setdefault(risk, len(numbers)) for risk in each.risks] for each in self.moments]
+        return np.array(table), list(numbers), np.array([risk.diagonal() for risk in numbers])
+
+    def _typical(self, model: np.ndarray, at: np.ndarray) -> Float[np.ndarray, "4 cells"]:
+        """The median and the largest of the absolute means, and the same of the variances."""
+        if at.shape[1] == 1:
+            return self._typical_by_period[:, model, at[:, 0]]
+        numbers, _, variances = self._covariances
+        sizes = (np.abs(self.mean[:, at[0]]), variances[numbers[:, at[0]]])
+        return np.array([of(part, axis=(1, 2)) for part in sizes for of in (np.median, np.max)])[:, model]
+
+    @cached_property
+    def _typical_by_period(self) -> np.ndarray:
+        numbers, _, variances = self._covariances
+        means = [of(np.abs(self.mean), axis=2) for of in (np.median, np.max)]
+        return np.array([*means, *(of(variances, axis=1)[numbers] for of in (np.median, np.max))])
+
+    def pose(
+        self,
+        cells: Cells,
+        periods: slice,
+        previous: Float[np.ndarray, "cells assets"],
+        later: Int[np.ndarray, " cells"] | None = None,
+    ) -> Problems:
+        """`later` moves each problem on by some periods, in which nothing may be frozen."""
+        form, previous = self.form, previous[:, None]
+        at = np.arange(periods.start, periods.stop)[None] + (0 if later is None else later[:, None])
+
+        def of(values: np.ndarray, first: np.ndarray | int) -> np.ndarray:
+            return values.reshape(-1, *values.shape[2:]).take(first * self.periods + at, axis=0)
+
+        def pick(values: np.ndarray) -> np.ndarray:
+            return of(values, 0 if len(values) == 1 else cells.variant[:, None])
+
+        frozen = None if self.frozen is None else self.frozen[periods]
+        long, short = (Span(*map(pick, span)) for span in (self.long, self.short))
+        min_trade = 0.0 if self.min_trade is None else pick(self.min_trade)
+        intervals, allowed = intervals_and_bits(form, long, short, previous, min_trade, frozen)
+        shape = (len(cells), periods.stop - periods.start, self.assets)
+
+        def dealt(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values, shape) if self.own_dealing else values
+
+        dealing = Dealing(
+            tuple(dealt(span.low) for span in intervals),
+            tuple(dealt(span.high) for span in intervals),
+            dealt(pick(self.buying_cost)),
+            dealt(pick(self.selling_cost)),
+            None if self.short_fee is None else dealt(pick(self.short_fee)),
+            None if self.trade_fee is None else dealt(pick(self.trade_fee)),
+        )
+        tied = None if frozen is None or len(frozen) == 1 else frozen & (np.arange(len(frozen)) > 0)[:, None]
+        groups = take(Groups(self.members, self.sums, None), periods)._replace(frozen=tied)
+
+        covariance, risks, pull, idle_risk = self._risks(cells.model * self.periods + at[:, 0], shape[1])
+        lending = pick(self.lending)[:, :, None]
+        posed = Posed[np.ndarray](
+            scalars=np.zeros((len(cells), len(Scalars._fields))),
+            gain=of(self.mean, cells.model[:, None]) - lending,
+            previous=previous,
+            spread=pick(self.spread)[:, :, None] + np.zeros((len(cells), 1, 1)),
+            least=of(self.least, cells.variant[:, None]),
+            most=of(self.most, cells.variant[:, None]),
+            slack=np.full((*shape[:2], sum(form.counts)), LIMIT_KEPT) if form.has_side_limits else None,
+            pull=pull,
+            idle_risk=idle_risk,
+            dealing=dealing,
+        )
+        problems = Problems(form, groups, posed, np.broadcast_to(allowed, shape), risks, self.own_dealing)
+        problems.cardinality[:] = np.minimum(cells.cardinality[:, None], pick(self.room))
+        problems.scalars.covariance[:] = covariance
+        if frozen is not None and frozen[0].any():
+            self._widen(problems, cells, periods)
+        self._finish(problems, cells, lending, self._typical(cells.model, at))
+        return problems
+
+    def _risks(
+        self, starts: np.ndarray, periods: int
+    ) -> tuple[np.ndarray, list[tuple[Risk, ...]], np.ndarray | None, np.ndarray | None]:
+        """`Scalars.covariance`, `Problems.risks`, `Posed.pull` and `Posed.idle_risk`.
+
+        `starts` numbers the model and the first period of each problem.
+        """
+        starts, which = np.unique(starts, return_inverse=True)
+        numbers, known, _ = self._covariances
+        at = starts[:, None] + np.arange(periods)
+        distinct: dict[tuple[int, ...], int] = {}
+        rows = [distinct.setdefault(tuple(row), len(distinct)) for row in numbers.take(at).tolist()]
+        covariance, risks = (
+            np.array(rows)[which],
+            [tuple(known[number] for number in row) for row in distinct],
+        )
+        if self.benchmark is None:
+            return covariance, risks, None, None
+        benchmark = self.benchmark[0, at % self.periods]
+        pull = np.empty(benchmark.shape)
+        for place in np.ndindex(at.shape):
+            pull[place] = 2 * known[numbers.take(at[place])].times(benchmark[place])
+        return covariance, risks, pull[which], total(pull * benchmark)[which] / 2
+
+    def _widen(self, problems: Problems, cells: Cells, periods: slice) -> None:
+        most, previous = self.form.split(problems.posed.most), problems.posed.previous[:, 0]
+        for variant in np.unique(cells.variant):
+            rows = np.flatnonzero(cells.variant == variant)
+            for at, period in enumerate(range(periods.start, periods.stop)):
+                wide = widened(
+                    self.variants[variant], period, most.holdings[rows, at, 0], previous[rows], at > 0
+                )
+                most.budget[rows, at, 0] = 1 - wide.min_cash
+                most.holdings[rows, at] = np.column_stack([wide.cardinality, wide.holding_highs])
+                most.sums[rows, at], most.gross[rows, at] = (
+                    wide.weight_highs / self.sum_scale,
+                    wide.max_gross[:, None],
+                )
+
+    def _finish(self, problems: Problems, cells: Cells, lending: np.ndarray, sizes: np.ndarray) -> None:
+        """Fill in the scalars, and count each limit from what holding nothing uses of it."""
+        form, posed, scalars = self.form, problems.posed, problems.scalars
+        dealing, previous, most = posed.dealing, posed.previous[:, 0], form.split(posed.most)
+        typical_mean, largest_mean, typical_variance, largest_variance = sizes
+        risk_scale = self.risk_scale[cells.model]
+        return_weight, risk_weight = 1 - cells.risk_aversion, cells.risk_aversion * risk_scale
+        scalars.return_weight[:], scalars.risk_weight[:] = return_weight, risk_weight
+
+        dearest = max(dealing.buying_cost.max(), dealing.selling_cost.max())
+        largest = return_weight * np.maximum(largest_mean, max(np.abs(lending).max(), dearest))
+        typical = return_weight * typical_mean + risk_weight * typical_variance
+        # With medians of zero, an optimum of zero could never be told from its own rounding.
+        typical = np.where(typical > 0, typical, GAP_FLOOR_SHARE * (largest + risk_weight * largest_variance))
+        scalars.floor[:] = np.maximum(GAP_FLOOR_SHARE * typical, TINY)
+
+        idle_cost = np.einsum(
+            "pn->p", trade_cost(-previous, dealing.buying_cost[:, 0], dealing.selling_cost[:, 0])
+        )
+        if dealing.trade_fee is not None:
+            idle_cost += ((previous != 0) * dealing.trade_fee[:, 0]).sum(axis=1)
+        idle_risk = np.zeros((1, 1, 1)) if posed.idle_risk is None else posed.idle_risk
+        scalars.offset[:] = return_weight * (
+            idle_cost - lending.sum(axis=(1, 2))
+        ) + risk_weight * idle_risk.sum(axis=(1, 2))
+        if form.counts.turnover:
+            most.turnover[:, 0] -= total(np.abs(previous))
+        if form.counts.trades:
+            most.trades[:, 0] -= np.count_nonzero(previous, axis=1, keepdims=True)
+        if posed.slack is not None:
+            slack = form.split(posed.slack)
+            slack.sums[:] = np.clip(LIMIT_KEPT / self.sum_scale, FINEST_SLACK, LIMIT_KEPT)
+            most.shortfall[:, 0] -= idle_cost[:, None]
+            slack.shortfall[:] *= np.clip(largest_mean + dearest + np.abs(lending).max(), TINY, 1)[
+                :, None, None
+            ]
+            # A variance is kept to a share of itself, so that its root is kept as closely as a weight.
+            limit = np.where(
+                risk_scale[:, None, None] > 0, most.risk / np.maximum(risk_scale, TINY)[:, None, None], np.inf
+            )
+            finest = 1e-4 * largest_variance[:, None, None] + TINY
+            slack.risk[:] *= np.where(
+                np.isfinite(limit), np.maximum(np.minimum(limit, np.sqrt(limit)), finest), 1
+            )
+            most.risk[:] = limit - idle_risk
+
+        # No feasible plan loses this much, so a bound beyond it proves that there is none.
+        gross = posed.most[:, :, 0].max(axis=1)
+        if form.shorts:
+            gross = np.minimum(
+                problems.cardinality.max(axis=1) * posed.reach.max(), posed.reach.sum(axis=2).max()
+            )
+        gross = np.abs(gross) + (0 if self.benchmark is None else np.abs(self.benchmark).sum(axis=2).max())
+        fees = sum(0 if fee is None else fee.max() for fee in (dealing.short_fee, dealing.trade_fee))
+        per_unit = largest_mean + np.abs(lending).max() + posed.spread.max() + 2 * dearest + fees
+        each_period = risk_weight * largest_variance * gross**2 + return_weight * per_unit * gross
+        if dealing.trade_fee is not None:
+            each_period += return_weight * fees * problems.cardinality.max(axis=1)
+        scalars.ceiling[:] = scalars.offset + 2 * (posed.gain.shape[1] * each_period + scalars.floor)
+
+
+def _given(value: np.ndarray | None, otherwise: np.ndarray | float) -> np.ndarray:
+    return np.asarray(otherwise) if value is None else value
+
+
+def _stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    if all(each is arrays[0] or np.array_equal(each, arrays[0]) for each in arrays):
+        return arrays[0][None]
+    return np.stack(arrays)

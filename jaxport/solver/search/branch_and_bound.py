@@ -1,0 +1,308 @@
+"""The host's part of a search: it hands problems to the device, and looks in between stretches of rounds.
+
+It looks for the time limit, and for a working set that is narrower or better tuned.
+"""
+
+import os
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import UInt8
+
+from jaxport.solver.problem.arrays import Form, Multipliers, Nodes, take
+from jaxport.solver.problem.problems import Outcome, Problems
+from jaxport.solver.problem.tolerances import GAP_USED
+from jaxport.solver.problem.usage import cutoffs
+from jaxport.solver.search.deadline import Deadline
+from jaxport.solver.search.device_tables import DeviceTables, make_room
+from jaxport.solver.search.effort import Effort, SearchContext
+from jaxport.solver.search.factorisation import foresee_tuning
+from jaxport.solver.search.local_search import suggestions
+from jaxport.solver.search.pacing import LONGEST_CALL, Pace
+from jaxport.solver.search.working_set import (
+    DENSE_WIDTH,
+    NARROWEST,
+    WorkingSet,
+    pad_columns,
+    padded_width,
+    width_for,
+)
+
+# A tree that is within this gap soon finds its best plan by itself.
+SWAPPING_GAP = 0.01
+CORE_NODES = 40
+# Nodes with this few assets in play nearly always fit the narrowest set together.
+SHELVED_ASSETS = 52
+
+
+class Search:
+    """Improves `found` for problems that fit the device's tables together."""
+
+    def __init__(self, context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> None:
+        self.context, self.problems, self.found, self.effort = context, problems, found, effort
+        self.periods, self.universe = problems.allowed.shape[1:]
+        self.set_aside = np.full(len(problems), np.inf)
+        self.unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
+        self.late = self.has_tried_core = False
+        self.pace = Pace(self.periods)
+
+    def run(self) -> UInt8[np.ndarray, "*noted"]:
+        """If noting, gives the pieces that a plan which is better by more than the gap could still use."""
+        problems, found = self.problems, self.found
+        # Risk alone is never negative, which settles a singular covariance as soon as a plan has none.
+        only_risk = (problems.scalars.return_weight == 0) & (problems.scalars.turnover_weight == 0)
+        found.bound[only_risk] = np.maximum(found.bound[only_risk], 0)
+        # With no room for a holding there is one plan, which needs no search.
+        idle = problems.cardinality.max(axis=1) == 0
+        if idle.any() and not self.effort.surveying:
+            rows = np.flatnonzero(idle)
+            nothing = np.zeros_like(found.plan[rows])
+            found.offer(rows, nothing, problems.take(rows).loss(nothing))
+        rows = np.flatnonzero(~idle | self.effort.surveying)
+        nodes = roots(problems, found, rows, self.effort.precision)
+        assets = np.arange(self.universe)
+        width = (
+            width_for(len(self._in_play(nodes, assets)), self.universe) if self.universe > NARROWEST else None
+        )
+        while len(nodes.bound):
+            nodes, assets, width = self._stretch(nodes, assets, width or padded_width(self.universe))
+        none_under_ceiling = self.set_aside >= problems.scalars.ceiling
+        found.bound[:] = np.minimum(np.where(none_under_ceiling, np.inf, self.set_aside), found.loss)
+        found.timed_out[:] = self.late
+        return self.unexplored
+
+    def _in_play(self, nodes: Nodes, assets: np.ndarray) -> np.ndarray:
+        """Which of the working set's assets some node may hold."""
+        holding = self.problems.holding_pieces()
+        if holding.size > 1:
+            holding = holding[nodes.problem][:, :, assets]
+        allowed = nodes.allowed[:, :, : len(assets)]
+        # An asset with no piece left stays, since it is what shows its node to be infeasible.
+        return np.flatnonzero(((allowed & holding != 0) | (allowed == 0)).any(axis=(0, 1)))
+
+    def _stretch(self, nodes: Nodes, assets: np.ndarray, width: int) -> tuple[Nodes, np.ndarray, int]:
+        """Search in one working set until another would be better. Gives the open nodes, and its width."""
+        found, effort, pace = self.found, self.effort, self.pace
+        # A few problems get wider rounds once their trees have grown enough to pay for compiling them.
+        context = replace(self.context, crowd=max(self.context.crowd, len(nodes.bound) * pace.is_long))
+        kept = self._in_play(nodes, assets) if pace.nodes or width < len(assets) else np.arange(len(assets))
+        kept = kept if len(kept) else np.arange(1)
+        nodes, assets = narrowed(nodes, kept, width, self.problems.form), assets[kept]
+        rows, nodes.place[:, 0] = np.unique(nodes.problem, return_inverse=True)
+        problems = self.problems if len(rows) == len(self.problems) else self.problems.take(rows)
+        pace.covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
+        pace.lanes = context.capacity(self.periods * width).lanes
+        tuned = pace.tunes(width, len(nodes.bound))
+        working = WorkingSet(context, problems, assets, width, effort.precision, tuned=tuned)
+        context.scores.fade()
+        pace.plan_review(width, working.rank)
+
+        tables = DeviceTables(context, working, problems, take(found, rows), nodes)
+        if width > DENSE_WIDTH and tables.is_new and _cores() > 1:
+            # Nearly every wide search narrows, and a second core can compile for that meanwhile.
+            tables.foresee()
+            few = WorkingSet(context, problems, assets[:1], NARROWEST, effort.precision)
+            some = narrowed(nodes, np.arange(1), few.width, problems.form)
+            DeviceTables(context, few, problems, take(found, rows), some).foresee()
+            foresee_tuning(context.device, few.width)
+        tables.enter()
+        if effort.noting:
+            tables.start_noting()
+        nodes, width = self._run(tables, rows) or (take(nodes, slice(0)), width)
+        self.set_aside[rows] = np.minimum(self.set_aside[rows], tables.report(found, rows))
+        if effort.noting:
+            self._note(rows, tables.unexplored(), working)
+        tables.leave()
+        nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
+        context.device.finished += effort.probing * (len(rows) - len(np.unique(nodes.problem)))
+        if effort.probing and self.periods == 1 and not effort.surveying:
+            if width > DENSE_WIDTH and len(nodes.bound) and not self.has_tried_core:
+                self._try_core(nodes, assets)
+            if not problems.form.trading:
+                self._swap(rows, problems, nodes, working)
+        return nodes, assets, width
+
+    def _try_core(self, nodes: Nodes, assets: np.ndarray) -> None:
+        """Search among the assets that the relaxations hold most of. Good plans let the bound drop others."""
+        self.has_tried_core, rows = True, np.unique(nodes.problem)
+        weights = np.abs(np.nan_to_num(nodes.multipliers.tangent[:, 0, : len(assets)])).max(axis=0)
+        weights += (self.found.plan[rows, 0][:, assets] != 0).any(axis=0)
+        core = np.zeros(self.universe, bool)
+        core[assets[np.argsort(-weights)[:NARROWEST]]] = True
+        self._probe(rows, self.problems.take(rows).confined(core), CORE_NODES)
+
+    def _probe(self, rows: np.ndarray, confined: Problems, nodes: int) -> None:
+        """Keep any better plans from a short search of part of each problem."""
+        part, effort = take(self.found, rows), self.effort
+        part.nodes[:], nodes = 0, min(nodes, effort.node_limit)
+        brief = Effort(
+            effort.gap,
+            nodes,
+            Deadline.after(None, self.context.device),
+            effort.precision,
+            nodes,
+            probing=False,
+        )
+        Search(self.context, confined, part, brief).run()
+        self.found.offer(rows, part.plan, part.loss)
+
+    def _swap(self, rows: np.ndarray, problems: Problems, nodes: Nodes, working: WorkingSet) -> None:
+        """Look for better plans, for problems that have stopped short or are going on long."""
+        stopped = self.set_aside < cutoffs(self.problems.posed, self.found.loss, self.effort.gap)
+        if not (self.pace.is_long or stopped.any()):
+            return
+        found, effort, bound = self.found, self.effort, self.set_aside.copy()
+        np.minimum.at(bound, nodes.problem, nodes.bound)
+        gap, work = self.problems.gap(found.loss, bound)[rows], 0.0
+        wanted = (gap > effort.gap) & ~np.isin(rows, nodes.problem)
+        if (gap > SWAPPING_GAP).any():
+            work = self.pace.swapping(gap.max())
+            wanted |= (gap > SWAPPING_GAP) & (work > 0)
+        if not wanted.any():
+            return
+        rows, hard = rows[wanted], problems.take(np.flatnonzero(wanted))
+        chosen = suggestions(
+            self.context, working, hard, take(found, rows), work, effort.deadline, self.pace.nodes
+        )
+        self._probe(rows, hard.confined(chosen), 0)
+
+    def _run(self, tables: DeviceTables, rows: np.ndarray) -> tuple[Nodes, int] | None:
+        effort, pace, lanes, working = self.effort, self.pace, tables.sizes.lanes, tables.working
+        width, rank, narrowest = working.width, working.rank, width_for(1, self.universe)
+        round_cost = pace.round_cost(width, rank)
+        rounds, next_look = 0, -(-tables.count // lanes)
+        shelving = tables.sizes.shelf > 0
+        while True:
+            until: float = next_look - rounds
+            # In the narrowest set, only a review or the time limit can change anything.
+            if narrowest >= width and not effort.deadline.has_passed:
+                until = max(until, (pace.next_review - pace.work) / round_cost)
+            asked = effort._replace(node_limit=0) if self.late else effort
+            # A wide root first goes round again, by when it may be in a narrower set.
+            request = asked.request(min(until, LONGEST_CALL / round_cost))._replace(
+                root_wait=narrowest < width, narrow=SHELVED_ASSETS * shelving
+            )
+            done, visited, seen = tables.run(request)
+            self.context.scores.observe(working.assets, seen)
+            rounds, pace.work, pace.nodes = rounds + done, pace.work + done * round_cost, pace.nodes + visited
+            open_nodes = tables.count
+            if not open_nodes:
+                return None
+            newly_late = not self.late and effort.deadline.has_passed
+            self.late |= newly_late
+            moves = newly_late and open_nodes > 2 * len(rows)
+            if not tables.queued:
+                shelving, next_look = False, 0
+            if rounds < next_look and not moves:
+                continue
+            due = tables.queued or open_nodes
+            next_look = rounds + max(-(-due // lanes), rounds // 2)
+            # The last few nodes are not worth a new working set.
+            left = pace.to_come(due) * round_cost
+            if pace.work >= pace.next_review:
+                moves |= left >= 2 * pace.building_cost(width, rank)
+                pace.plan_review(width, rank)
+            # Nodes that are not yet on the shelf would not fit the narrowest set.
+            best = 2 * narrowest if shelving else narrowest
+            if moves or pace.narrows(width, rank, best, open_nodes):
+                nodes = tables.open_nodes()
+                nodes.place[:, 0] = rows[nodes.problem]
+                narrower = width_for(len(self._in_play(nodes, working.assets)), self.universe)
+                narrows = narrower < width and pace.narrows(width, rank, narrower, open_nodes)
+                if moves or narrows:
+                    return nodes, narrower if narrows else width
+
+    def _sift(self, nodes: Nodes, working: WorkingSet) -> Nodes:
+        """Drop the nodes that better plans have closed, and those that the time limit has."""
+        problem, loss = nodes.problem, self.found.loss
+        closed = nodes.bound >= cutoffs(self.problems.posed, loss, GAP_USED * self.effort.gap)[problem]
+        cut_short = (
+            ~closed & self.late & (nodes.depth > 0) & (np.isfinite(loss[problem]) | self.effort.surveying)
+        )
+        np.minimum.at(self.set_aside, problem[closed | cut_short], nodes.bound[closed | cut_short])
+        if self.effort.noting and cut_short.any():
+            self._note(problem[cut_short], nodes.allowed[cut_short], working)
+        return take(nodes, np.flatnonzero(~closed & ~cut_short))
+
+    def _note(self, rows: np.ndarray, allowed: np.ndarray, working: WorkingSet) -> None:
+        """An asset outside the working set is zero in these nodes."""
+        some = allowed.any(axis=(1, 2))
+        rows, holding = rows[some], self.problems.holding_pieces()
+        whole = self.problems.allowed[rows] & ~(holding if holding.size == 1 else holding[rows])
+        whole[:, :, working.assets] = allowed[some, :, : len(working.assets)]
+        np.bitwise_or.at(self.unexplored, rows, whole)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def roots(problems: Problems, found: Outcome, rows: np.ndarray, precision: type) -> Nodes:
+    """Over all assets."""
+    place = np.zeros((len(rows), 3), np.int32)
+    place[:, 0] = rows
+    starts = Multipliers(found.plan[rows], found.prices[rows], found.trade_prices[rows])
+    stiffness, multipliers = jax.tree.map(lambda part: part.astype(precision), (np.ones(len(rows)), starts))
+    return Nodes(place, problems.allowed[rows], found.bound[rows], stiffness, multipliers)
+
+
+def narrowed(nodes: Nodes, kept: np.ndarray, width: int, form: Form) -> Nodes:
+    """With these of their columns, which ascend, and padding."""
+    leading = kept[-1] == len(kept) - 1
+
+    def columns(values: np.ndarray, fill: int = 0) -> np.ndarray:
+        return pad_columns(values[:, :, slice(len(kept)) if leading else kept], width, fill)
+
+    tangent, prices, trade_prices = nodes.multipliers
+    multipliers = Multipliers(columns(tangent), prices, columns(trade_prices))
+    # Padding has only the piece that is zero.
+    allowed = columns(nodes.allowed, 1 << form.shorts)
+    return Nodes(nodes.place, allowed, nodes.bound, np.ones_like(nodes.stiffness), multipliers)
+
+
+def search(context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
+    """Improve `found` in place, in as many batches as the device needs. Gives what `Search.run` gives."""
+    periods, assets = problems.allowed.shape[1:]
+    unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
+    covariance = np.unique(problems.scalars.covariance, return_inverse=True)[1] // context.slots
+    waiting = np.argsort(covariance, kind="stable")
+    while len(waiting):
+        room = context.capacity(periods * padded_width(assets)).problems
+        rows = waiting[: min(room, np.count_nonzero(covariance[waiting] == covariance[waiting[0]]))]
+        share = effort._replace(deadline=effort.deadline.part(len(rows) / len(waiting)))
+        batch, part = problems if len(rows) == len(problems) else problems.take(rows), take(found, rows)
+        try:
+            noted = Search(context, batch, part, share).run()
+        except jax.errors.JaxRuntimeError as error:
+            make_room(context.device, error)
+            continue
+        found.put(rows, part)
+        if effort.noting:
+            unexplored[rows] = noted
+        waiting = waiting[len(rows) :]
+    return unexplored
+
+
+def settle(context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> None:
+    """Search, and search again in float64 where float32 has stalled."""
+    search(context, problems, found, effort)
+    planless = np.isinf(found.loss) & (found.nodes < effort.first_plan_nodes)
+    stalled = planless | (~found.timed_out & (found.nodes < effort.node_limit))
+    rows = np.flatnonzero(unproven(problems, found, effort.gap) & stalled)
+    if len(rows) and effort.precision != np.float64:
+        again = take(found, rows)
+        again.prices[:] = 0
+        search(
+            replace(context, crowd=1, linked=False),
+            problems.take(rows),
+            again,
+            effort._replace(precision=np.float64),
+        )
+        found.put(rows, again)
+
+
+def unproven(problems: Problems, found: Outcome, gap: float) -> np.ndarray:
+    return np.where(
+        np.isfinite(found.loss), problems.gap(found.loss, found.bound) > gap, found.bound < np.inf
+    )

@@ -1,0 +1,1 @@
+"""What only saves time: each can be switched off."""
