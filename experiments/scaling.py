@@ -56,9 +56,9 @@ def write_config(folder: Path, cells: int) -> Path:
 
 def timed_sweep(cells: int, workers: int) -> Timing:
     from jaxport.cli.config import read_config
-    from jaxport.run import sweep
+    from jaxport.run import driver
 
-    timing, solve = Timing(), sweep._solve
+    timing, solve = Timing(), driver._solve
 
     def watched(job: Any, schedule: Any, solvers: Any, began: float, keep: Callable, todo: Any) -> None:
         def watched_keep(shard: Any) -> None:
@@ -71,7 +71,7 @@ def timed_sweep(cells: int, workers: int) -> Timing:
         solve(job, schedule, solvers, began, watched_keep, todo)
         timing.solving, timing.processor = time.perf_counter() - wall, time.process_time() - processor
 
-    with tempfile.TemporaryDirectory() as folder, patch.object(sweep, "_solve", watched):
+    with tempfile.TemporaryDirectory() as folder, patch.object(driver, "_solve", watched):
         market, mandate, keywords = read_config(write_config(Path(folder), cells))
         result = jp.sweep(market, mandate, **keywords, workers=workers, device="cpu", out=Path(folder, "run"))
     if not result.ok:

@@ -37,6 +37,7 @@ class RunInfo:
     notices: list[str] = field(default_factory=list)
     devices: list[str] = field(default_factory=list)  # the one that each worker used
     seconds: float = 0.0
+    compile_seconds: float = 0.0  # the part of them that was spent waiting for the compiler
     versions: dict[str, str] = field(default_factory=dict)
     varied: list[str] = field(default_factory=list)  # the names in `vary`, each a column of the cells table
     packed_terms: dict[str, Any] | None = None  # the whole mandate; None in a folder of format 1

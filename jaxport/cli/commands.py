@@ -46,7 +46,7 @@ def sweep(args: Namespace) -> int:
         from jaxport.cli.config import read_config
 
         market, mandate, keywords = read_config(config)
-        flags = {"workers": args.workers, "address": args.address, "device": args.device}
+        flags = {name: getattr(args, name) for name in ("workers", "address", "device", "compile")}
         keywords |= {name: value for name, value in flags.items() if value is not None}
         result = jaxport.sweep(market, mandate, out=out, fresh=args.fresh, **keywords)
         progress.report("writing the report")

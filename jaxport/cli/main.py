@@ -64,6 +64,11 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--workers", type=int, metavar="N", help="start a local Ray with N workers")
     sweep.add_argument("--address", help="attach to the Ray cluster at this address")
     sweep.add_argument("--device", choices=["auto", "cpu", "gpu"], help="where to solve (default: auto)")
+    sweep.add_argument(
+        "--compile",
+        choices=["auto", "full"],
+        help="auto starts at once, and compiles meanwhile if that would pay. full waits for the fastest build",
+    )
     sweep.set_defaults(run=commands.sweep)
 
     orders = subparsers.add_parser(

@@ -67,6 +67,9 @@ class Rules:
     min_trade: np.ndarray | None = None
     trade_fee: np.ndarray | None = None
     frozen: np.ndarray | None = None  # booleans
+    impact: np.ndarray | None = None  # charged on the square of a trade; any volume is already in it
+    max_purchase: np.ndarray | None = None  # infinite where there is no limit
+    max_sale: np.ndarray | None = None  # likewise
 
     # The variants of one sweep have the same rows, and differ at most in `low` and `high`.
     weight_sums: Sums | None = None
@@ -99,6 +102,7 @@ class SolverSettings:
     drift: bool = False
     precision: Literal["double", "mixed"] = "mixed"
     device: Literal["auto", "cpu", "gpu"] = "auto"
+    compile: Literal["auto", "full"] = "auto"
 
 
 class Status(IntEnum):

@@ -29,7 +29,7 @@ class Placement:
 
 
 def solver_settings(
-    *, gap: Any, node_limit: Any, time_limit: Any, drift: Any, precision: Any, device: Any
+    *, gap: Any, node_limit: Any, time_limit: Any, drift: Any, precision: Any, device: Any, compile: Any
 ) -> SolverSettings:
     if not (_is_number(gap) and 0 <= gap < 1):
         raise InputError(f"gap must be a fraction from 0 to below 1, such as 1e-6, not {gap!r}.")
@@ -42,6 +42,7 @@ def solver_settings(
         drift=flag("drift", drift),
         precision=_one_of("precision", precision, ("double", "mixed")),
         device=_one_of("device", device, ("auto", "cpu", "gpu")),
+        compile=_one_of("compile", compile, ("auto", "full")),
     )
 
 

@@ -3,13 +3,11 @@
 import platform
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from functools import cache
-from typing import TYPE_CHECKING, Literal
-
-import numpy as np
+from typing import Literal
 
 import jaxport
 from jaxport.aliases import Cardinalities, FilePath, Models, Policies, RiskAversions, Scenario, Varied
@@ -22,21 +20,15 @@ from jaxport.model.mandate.mandate import Mandate
 from jaxport.model.market.market import Market
 from jaxport.model.misspelling import suggests_keywords
 from jaxport.model.records import SolverSettings
-from jaxport.progress import count, report, shown
+from jaxport.progress import report, shown
 from jaxport.result import Result
 from jaxport.run import keywords
-from jaxport.run.job import Job, ThisProcess
-from jaxport.run.schedule import Schedule, interleave
+from jaxport.run.driver import solve_all
+from jaxport.run.job import Job
 from jaxport.store.folder import open_folder, workers_of
 from jaxport.store.merge import assemble, best_rows, unsettled
 from jaxport.store.shards import SolvedShard, StoredGrid
 
-if TYPE_CHECKING:
-    from jaxport.run.workers import RayWorkers
-
-# Before any pace is known, a shard has this many cells x periods x assets: about a second of easy cells.
-FIRST_SHARD_ENTRIES = 500_000
-HORIZON_COST = 8  # roughly, of a grid with the horizon policy against one without
 # Without a run folder, the shards of a grid with more cells x periods than this wait in a temporary one.
 MOST_IN_MEMORY = 1_000_000
 
@@ -61,6 +53,7 @@ def sweep(
     verify: int = 0,
     device: Literal["auto", "cpu", "gpu"] = "auto",
     precision: Literal["double", "mixed"] = "mixed",
+    compile: Literal["auto", "full"] = "auto",
     workers: int | None = None,
     address: str | None = None,
     gpus_per_worker: float | None = None,
@@ -88,6 +81,8 @@ def sweep(
         verify: how many cells to sample and solve again with SCIP.
         device: "auto" takes a GPU if there is one; "gpu" insists on it.
         precision: "mixed" iterates in float32, and still bounds and finishes in float64.
+        compile: "auto" starts at once, and compiles meanwhile if the work would repay it. "full" waits
+            for the fastest build.
         workers: start a local Ray with this many workers; with `address`, use this many of the cluster's.
         address: a Ray cluster's "host:port", or "auto". With neither, Ray is not used.
         gpus_per_worker: a fraction, to put several workers on each GPU.
@@ -100,7 +95,13 @@ def sweep(
     """
     began = time.monotonic()
     settings = keywords.solver_settings(
-        gap=gap, node_limit=node_limit, time_limit=time_limit, drift=drift, precision=precision, device=device
+        gap=gap,
+        node_limit=node_limit,
+        time_limit=time_limit,
+        drift=drift,
+        precision=precision,
+        device=device,
+        compile=compile,
     )
     where = keywords.placement(
         workers=workers, address=address, gpus_per_worker=gpus_per_worker, device=device
@@ -149,14 +150,13 @@ def sweep(
         def keep(shard: SolvedShard) -> None:
             shards.append(folder.save(shard) if folder else shard)
 
+        def describe() -> None:
+            if folder:
+                folder.describe(info, workers_of(shards), baselines, first_period)
+
         if len(todo):
-            report("starting the workers" if where.uses_ray else "starting the solver")
-            with _workers(job, where, most=len(todo)) as started:
-                if folder:
-                    folder.describe(info, workers_of(shards), baselines, first_period)
-                schedule = _schedule(job, todo, paced=bool(folder or where.uses_ray))
-                _solve(job, schedule, started, began, keep, todo)
-                info = replace(info, notices=[*info.notices, *started.notices])
+            ran = solve_all(job, where, todo, list(shards), began, keep, describe, stored=bool(folder))
+            info = replace(info, notices=[*info.notices, *ran.notices], compile_seconds=ran.compile_seconds)
 
         report("gathering the tables")
         parts = best_rows(shards, settings.gap)
@@ -175,65 +175,6 @@ def sweep(
         if folder:
             folder.describe(info, solvers, baselines, first_period, checks)
     return Result(tables.cells, tables.periods, tables.weights, checks, baselines, info, first_period)
-
-
-def _solve(
-    job: Job,
-    schedule: Schedule,
-    workers: "RayWorkers | ThisProcess",
-    began: float,
-    keep: Callable[[SolvedShard], None],
-    todo: np.ndarray,
-) -> None:
-    # A cell that gets a second try counts once.
-    waiting, saved = np.zeros(len(job.grid), dtype=bool), len(job.grid) - len(todo)
-    waiting[todo] = True
-    count(saved, len(waiting))
-
-    def hand_out() -> None:
-        while workers.has_idle and (task := schedule.take(time.monotonic() - began, workers.size)):
-            workers.submit(task)
-
-    while not schedule.finished(time.monotonic() - began, workers.size):
-        hand_out()
-        for task, answer in workers.collect():
-            if isinstance(answer, str):
-                shard = job.give_up(task.ids, answer) if schedule.failed(task) else None
-            else:
-                shard = answer.shard
-                schedule.done(task, answer.seconds, answer.unproven)
-            hand_out()  # no worker waits for the disk
-            if shard:
-                keep(shard)
-                saved, waiting[shard.ids] = saved + int(np.count_nonzero(waiting[shard.ids])), False
-                count(saved, len(waiting))
-
-
-def _schedule(job: Job, todo: np.ndarray, *, paced: bool) -> Schedule:
-    from jaxport.solver.policies.cells import cells_per_call
-
-    periods, assets = job.study.rules.max_position.shape
-    grid = job.grid
-    cost = periods * assets * (HORIZON_COST if "horizon" in grid.policies else 1)
-    return Schedule(
-        interleave(todo, grid.shape),
-        group=len(grid.cardinalities) * len(grid.policies),
-        first=max(FIRST_SHARD_ENTRIES // cost, 1),
-        most=cells_per_call(assets, periods),
-        time_limit=job.settings.time_limit,
-        paced=paced,
-    )
-
-
-@contextmanager
-def _workers(job: Job, where: keywords.Placement, *, most: int) -> Iterator["RayWorkers | ThisProcess"]:
-    if where.uses_ray:
-        from jaxport.run.workers import ray_workers
-
-        with ray_workers(job, where, most=most) as workers:
-            yield workers
-    else:
-        yield ThisProcess(job)
 
 
 @cache

@@ -15,7 +15,8 @@ import jaxport
 from jaxport.errors import InputError
 from jaxport.progress import is_watched, report
 from jaxport.run import cluster
-from jaxport.run.job import Answer, Delivery, Job, reason
+from jaxport.run.attempts import Answer, Delivery, reason
+from jaxport.run.job import Job
 from jaxport.run.keywords import MOST_WORKERS, Placement
 from jaxport.run.schedule import Task
 
@@ -303,10 +304,11 @@ def _worker_class() -> type:
 
         def solve(self, task: Any) -> Any:
             from jaxport.progress import Progress, reported_to
+            from jaxport.run.attempts import attempt
 
             self.latest = Progress()
             with reported_to(self.latest):
-                return self.job.attempt(task, packed=True, worker=self.name)
+                return attempt(self.job, task, packed=True, worker=self.name)
 
         def progress(self) -> tuple[str, float]:
             return (self.latest.stage, self.latest.in_hand) if self.latest else ("starting", 0.0)

@@ -97,7 +97,7 @@ class ScriptedJob(Job):
     def device(self):
         return self.script.device
 
-    def solve(self, task):
+    def solve(self, task, watch=None):
         script, ids = self.script, set(task.ids.tolist())
         names = ("CUDA_VISIBLE_DEVICES", "JAX_PLATFORMS", "XLA_CLIENT_MEM_FRACTION", "HOME")
         (script.folder / f"worker-{os.getpid()}").write_text("|".join(os.environ.get(n, "") for n in names))

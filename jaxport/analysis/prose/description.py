@@ -25,6 +25,10 @@ ADJECTIVES = {"day": "daily", "week": "weekly", "month": "monthly", "quarter": "
 NOT_RECORDED = "The version that wrote this run did not record its files, window or estimator."
 
 
+# Waiting for the compiler is mentioned from this much on.
+NOTICEABLE_SECONDS, NOTICEABLE_SHARE = 0.5, 0.1
+
+
 def headline(run: RunTables) -> str:
     info = run.info
     periods = counted(len(info.period_labels), "period")
@@ -195,4 +199,6 @@ def _devices(info: RunInfo) -> str:
     ]
     kept = f"; {counted(info.cells_reused, 'cell')} kept from an earlier run" if info.cells_reused else ""
     took = f", in {info.seconds:,.1f} s" if info.seconds else ""  # an interrupted run was never timed
+    if info.compile_seconds >= max(NOTICEABLE_SECONDS, NOTICEABLE_SHARE * info.seconds):
+        took += f", {info.compile_seconds:.1f} s of it compiling"
     return (", ".join(names) or "no device") + took + kept

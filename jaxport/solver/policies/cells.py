@@ -29,6 +29,8 @@ from jaxport.solver.shortcuts.linked_periods import Linker, linked
 MOST_CELLS = 8192
 MOST_WEIGHTS = 1 << 22
 
+Watch = Callable[[str, float], None]
+
 
 def cells_per_call(assets: int, periods: int) -> int:
     """The most cells to solve in one call, which bounds the solver's memory whatever the grid."""
@@ -41,7 +43,7 @@ def solve_cells(
     cells: Cells,
     settings: SolverSettings,
     realised: np.ndarray | None = None,
-    watch: Callable[[str, float], None] | None = None,
+    watch: Watch | None = None,
 ) -> Plans:
     """Solve every cell. `realised` (T, n) is needed only for drift.
 
