@@ -67,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument(
         "--compile",
         choices=["auto", "full"],
-        help="auto starts at once, and compiles meanwhile if that would pay. full waits for the fastest build",
+        help="auto starts at once, and compiles meanwhile if that pays. full waits for the fastest build",
     )
     sweep.set_defaults(run=commands.sweep)
 
