@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from math import prod
 from numbers import Real
@@ -39,6 +39,7 @@ class ModelAxis(Sequence[Model]):
     listed: tuple[Model, ...]
     draws: int
     seed: int
+    robust: int | None = None  # its position, if the robust plan is sought
 
     def __len__(self) -> int:
         return len(self.listed) + self.draws
@@ -66,25 +67,43 @@ def draw_number(name: str) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cell ids count from 0 through model (slowest), variant, risk aversion, cardinality and policy."""
+    """Cell ids count from 0 through estimate (slowest), model, variant, risk aversion, K and policy.
+
+    Each estimate has a grid of its own, since its variants differ, but all number the cells alike.
+    """
 
     models: ModelAxis
     variants: Variants
     risk_aversions: np.ndarray
     cardinalities: np.ndarray
     policies: tuple[str, ...]
+    estimates: dict[str, np.ndarray] = field(default_factory=dict)  # each varied setting of the estimate
 
     @property
     def shape(self) -> tuple[int, ...]:
-        slower = len(self.models), len(self.variants), len(self.risk_aversions)
+        """The first axis runs through the models of every estimate."""
+        models = prod(map(len, self.estimates.values())) * len(self.models)
+        slower = models, len(self.variants), len(self.risk_aversions)
         return *slower, len(self.cardinalities), len(self.policies)
 
     def __len__(self) -> int:
         return prod(self.shape)
 
+    @property
+    def per_model(self) -> int:
+        """How many cells a model has under one estimate."""
+        return prod(self.shape[1:])
+
+    def estimate_of(self, ids: np.ndarray) -> np.ndarray:
+        return ids // (len(self.models) * self.per_model)
+
+    def is_robust(self, ids: np.ndarray) -> np.ndarray:
+        return ids // self.per_model % len(self.models) == self.models.robust
+
     def cells(self, ids: np.ndarray) -> Cells:
         model, variant, theta, size, policy = np.unravel_index(np.asarray(ids, dtype=np.int64), self.shape)
         horizon = np.array([name == "horizon" for name in self.policies])
+        model = model % len(self.models)
         return Cells(model, self.cardinalities[size], self.risk_aversions[theta], horizon[policy], variant)
 
 
