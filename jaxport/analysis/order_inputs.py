@@ -11,7 +11,7 @@ from jaxport.errors import InputError, suggestion
 from jaxport.model.accounting.lots import ShareAccount
 from jaxport.model.labels import Labelled, Names, listing, match, name_of, read
 from jaxport.model.mandate.mandate import is_holdings
-from jaxport.model.mandate.matching import respell
+from jaxport.model.mandate.spelling import respell, respelt
 
 SAME_WEALTH = 1e-6  # relative
 NO_WEALTH = (
@@ -94,9 +94,7 @@ def _by_asset(
         return match(given.values, 0, None, assets, given.setting), []
     found, named = respell(names, assets), set(names)
     found = {name: asset for name, asset in found.items() if adds_up or asset not in named}
-    if found:
-        pairs = ", ".join(f"{name} as {asset}" for name, asset in list(found.items())[:8])
-        notices.append(f"In {given.setting}, tickers were read in the market's spelling: {pairs}.")
+    notices += respelt(found, given.setting)
     places = pd.Index(assets).get_indexer([found.get(name, name) for name in names])
     values = np.full(len(assets) + 1, fill)  # the last gathers the unknown names
     values[places] = given.values

@@ -11,7 +11,7 @@ from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Names, listing
 from jaxport.model.mandate.limits import ExposureLimit, GroupLimit, Limit
 from jaxport.model.mandate.mandate import Mandate
-from jaxport.model.mandate.matching import respell
+from jaxport.model.mandate.spelling import respell
 from jaxport.model.market.market import Market
 from jaxport.reading.holdings.assets import read_assets
 from jaxport.reading.holdings.holdings import read_holdings
@@ -23,30 +23,34 @@ LIMIT_KEYS = (*LIMIT_KINDS, "min", "max", "min_holdings", "max_holdings", "relat
 
 def mandate_from_config(table: Mapping[str, Any], assets_file: Any, market: Market, folder: Path) -> Mandate:
     """Paths are relative to `folder`. `assets_file` is the value of `assets` in [data], if there is one."""
-    tickers, facts = market.axes.assets, None
+    tickers, facts = market.axes.assets, asset_facts(assets_file, folder)
     keywords: dict[str, Any] = {}
-    if assets_file is not None:
-        paths, options = _file("assets", assets_file, folder)
-        facts = read_assets(paths, **options)
     for key, value in table.items():
         if key == "limits":
             entries = value if isinstance(value, list) else [value]
             keywords[key] = [_limit(entry, number, facts, tickers) for number, entry in enumerate(entries, 1)]
-        elif key in HOLDINGS_KEYS and _names_a_file(value):
-            paths, options = _file(key, value, folder)
+        elif key in HOLDINGS_KEYS and names_a_file(value):
+            paths, options = file_and_options(key, value, folder)
             keywords[key] = read_holdings(paths, _first_decisions_prices(market), **options)
         else:
             may_be_unknown = key in HOLDINGS_KEYS and table.get("unknown_assets") == "ignore"
-            keywords[key] = _by_ticker(key, value, tickers, may_be_unknown=may_be_unknown)
+            keywords[key] = by_ticker(key, value, tickers, may_be_unknown=may_be_unknown)
     return Mandate(**keywords)
 
 
-def _names_a_file(value: Any) -> bool:
+def asset_facts(assets_file: Any, folder: Path) -> pd.DataFrame | None:
+    if assets_file is None:
+        return None
+    paths, options = file_and_options("assets", assets_file, folder)
+    return read_assets(paths, **options)
+
+
+def names_a_file(value: Any) -> bool:
     value = value.get("file") if isinstance(value, dict) else value
     return isinstance(value[0] if isinstance(value, list) and value else value, str)
 
 
-def _file(key: str, value: Any, folder: Path) -> tuple[list[Path], dict[str, Any]]:
+def file_and_options(key: str, value: Any, folder: Path) -> tuple[list[Path], dict[str, Any]]:
     """A path, several, or a table with `file` and the reader's overrides."""
     options = dict(value) if isinstance(value, dict) else {"file": value}
     return config_paths(key, options.pop("file", value), folder), options
@@ -62,10 +66,10 @@ def _first_decisions_prices(market: Market) -> pd.DataFrame | None:
     return pd.DataFrame(prices, pd.to_datetime([day]) if day else [0]) if prices else None
 
 
-def _by_ticker(key: str, value: Any, tickers: Names, *, may_be_unknown: bool = False) -> Any:
+def by_ticker(key: str, value: Any, tickers: Names, *, may_be_unknown: bool = False) -> Any:
     """Without quotes, TOML reads the key BRK.B as a table BRK that holds B. Put such tickers together."""
     if isinstance(value, list):
-        return [_by_ticker(key, part, tickers, may_be_unknown=may_be_unknown) for part in value]
+        return [by_ticker(key, part, tickers, may_be_unknown=may_be_unknown) for part in value]
     if not isinstance(value, dict) or not any(isinstance(part, dict) for part in value.values()):
         return value
     known, joined = set(tickers), {}
@@ -114,12 +118,12 @@ def _limit(entry: Any, number: int, facts: pd.DataFrame | None, tickers: Names) 
             raise InputError(f'{where} must list its tickers, as in tickers = ["XOM", "CVX"].')
         return GroupLimit(source, **keywords)
     if isinstance(source, str):
-        source = _column(source, facts, where)
+        source = column_of(source, facts, where)
     elif kind == "group" and not isinstance(source, dict):
         raise InputError(
             f"{where} must name a column of the assets file as its group. For a list, use tickers."
         )
-    source = _by_ticker(kind, source, tickers, may_be_unknown=True)
+    source = by_ticker(kind, source, tickers, may_be_unknown=True)
     if kind == "group":
         return GroupLimit(source, **keywords)
     if counts := [key for key in keywords if key.endswith("holdings")]:
@@ -127,7 +131,7 @@ def _limit(entry: Any, number: int, facts: pd.DataFrame | None, tickers: Names) 
     return ExposureLimit(source, **keywords)
 
 
-def _column(name: str, facts: pd.DataFrame | None, where: str) -> pd.Series:
+def column_of(name: str, facts: pd.DataFrame | None, where: str) -> pd.Series:
     if facts is None:
         raise InputError(
             f'{where} names the column {name!r}. Add its file to [data], as in assets = "assets.csv".'

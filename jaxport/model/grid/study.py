@@ -1,5 +1,6 @@
 """A market and a mandate, matched to each other and ready to solve."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxport.errors import InputError
 from jaxport.model.mandate.mandate import Mandate
 from jaxport.model.mandate.matching import AccountFacts, halts_of, match_mandate
+from jaxport.model.mandate.stress import Stress
 from jaxport.model.mandate.terms import Terms
 from jaxport.model.mandate.validation import idle_limits
 from jaxport.model.market.covariance import arrays_of, digest
@@ -69,16 +71,16 @@ class Study(Expectations):
         }
 
 
-def build_study(market: Market, mandate: Mandate) -> Study:
+def build_study(market: Market, mandate: Mandate, stresses: Mapping[str, Stress] | None = None) -> Study:
     if not isinstance(market, Market):
         raise InputError(
             f"market is a {type(market).__name__}. Build it with Market, estimate or walk_forward."
         )
     if not isinstance(mandate, Mandate):
         raise InputError(f"mandate is a {type(mandate).__name__}. Build it with Mandate(...).")
-    terms, axes, account, notices = match_mandate(mandate, market)
+    terms, axes, account, notices = match_mandate(mandate, market, stresses)
     if market.without_halts and terms.benchmark is None and not (terms.initial_weights * market.halted).any():
-        return build_study(market.without_halts, mandate)  # nothing is left to freeze
+        return build_study(market.without_halts, mandate, stresses)  # nothing is left to freeze
     notices += idle_limits(terms)
     shape = terms.shape
     widths = np.maximum(market.mean_error.high, -market.mean_error.low)

@@ -194,20 +194,24 @@ def _title(limit: Limit) -> str:
 
 
 def _labels(limit: GroupLimit) -> dict[str, str]:
-    """The label of each asset that has one."""
+    remedy = ", or give each list of assets a GroupLimit of its own"
+    return labels_by_asset(limit.members, _title(limit), remedy)
+
+
+def labels_by_asset(table: Any, title: str, other_remedy: str = "") -> dict[str, str]:
+    """The label of each asset that has one, from a mapping or a Series."""
     labels: dict[str, str] = {}
-    table: Any = limit.members
     for key, label in table.items():
         if not pd.api.types.is_scalar(label):
             raise InputError(
-                f"{_title(limit)} maps {key!r} to {label!r:.60}. Map each asset to one label, as in "
-                "{'XOM': 'Energy'}, or give each list of assets a GroupLimit of its own."
+                f"{title} maps {key!r} to {label!r:.60}. Map each asset to one label, as in "
+                f"{{'XOM': 'Energy'}}{other_remedy}."
             )
         if not pd.isna(label) and label != "":
             # pandas makes floats of a column of codes that has a blank in it.
             text = name_of(int(label) if isinstance(label, float) and label.is_integer() else label)
             if labels.setdefault(name_of(key), text) != text:
-                raise InputError(f"{_title(limit)} has two labels for {key!r}. Give each asset once.")
+                raise InputError(f"{title} has two labels for {key!r}. Give each asset once.")
     return labels
 
 

@@ -1,8 +1,6 @@
 """Matching a mandate to a market's assets and periods."""
 
-import re
-from collections import Counter, defaultdict
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +10,12 @@ from jaxport.model.labels import Axes, Labelled, Names, listing, name_of, read
 from jaxport.model.mandate.limits import GroupLimit, among, match_limit, periods_of, tickers_of
 from jaxport.model.mandate.mandate import Mandate, is_holdings, read_frozen, read_settings, states_wealth
 from jaxport.model.mandate.ranges import BY_ASSET, BY_PERIOD, IMPLAUSIBLE_LEVERAGE, ORDERED, check_order
+from jaxport.model.mandate.spelling import as_spelt_in, respell, respelt
+from jaxport.model.mandate.stress import Stress
+from jaxport.model.mandate.stress_moves import complete_moves
 from jaxport.model.mandate.terms import Terms
 from jaxport.model.market.market import Market
 
-_CLASS_MARK = re.compile(r"[.\-/ ]")  # between a company and its share class, as in BRK.B
 MOST_SLIPS = 3
 WHOLE_BENCHMARK = 0.05  # how far from 1 its weights may sum without a notice
 
@@ -36,7 +36,7 @@ class Matched(NamedTuple):
     notices: list[str]
 
 
-def match_mandate(mandate: Mandate, market: Market) -> Matched:
+def match_mandate(mandate: Mandate, market: Market, stresses: Mapping[str, Stress] | None) -> Matched:
     settings, notices = read_settings(mandate), list[str]()
     notices += _of_files(mandate)
     frozen = None if mandate.frozen is None else read_frozen(mandate.frozen)
@@ -75,12 +75,13 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
                 "The benchmark has one file's weights in every period. If they are a fund's latest, they "
                 "favour what has already risen, so its record here flatters the fund."
             )
-    frozen_axes = _as_spelt_in(frozen, axes, "frozen", notices) if isinstance(frozen, tuple) else axes
+    frozen_axes = as_spelt_in(frozen, axes, "frozen", notices) if isinstance(frozen, tuple) else axes
+    names, moves = complete_moves(stresses, market, initial, notices, ignore_unknown=ignore)
     terms = Terms(
         shape=shape,
         settings={name: given.values for name, given in aligned.items()},
         limits=tuple(
-            match_limit(limit, _as_spelt_in(tickers_of(limit), axes, "limits", notices), tradable)
+            match_limit(limit, as_spelt_in(tickers_of(limit), axes, "limits", notices), tradable)
             for limit in mandate.limits
         ),
         initial_weights=initial,
@@ -90,6 +91,8 @@ def match_mandate(mandate: Mandate, market: Market) -> Matched:
         tradable=tradable,
         frozen=_frozen(frozen, halts_of(market, shape), tradable, frozen_axes, shape),
         benchmark=benchmark,
+        stresses=names,
+        moves=moves,
     )
     _check_initial(terms)
     return Matched(terms, axes, _account(mandate, settings.get("initial_weights"), axes), notices)
@@ -127,37 +130,6 @@ def halts_of(market: Market, shape: tuple[int, int]) -> np.ndarray | None:
     return None if market.halted is None else np.broadcast_to(market.halted, shape)
 
 
-def respell(names: Names, assets: Names) -> dict[str, str]:
-    """For each name that the market lacks, its one asset that differs only in a share class's mark."""
-    known = set(assets)
-    if not (unknown := [name for name in names if name not in known]):
-        return {}
-    spellings = defaultdict(list)
-    for asset in assets:
-        spellings[_CLASS_MARK.sub("", asset)].append(asset)
-    fits = {
-        name: spellings.get(_CLASS_MARK.sub("", name), []) for name in unknown if re.search(r"[^\W\d]", name)
-    }
-    return {name: found[0] for name, found in fits.items() if len(found) == 1}
-
-
-def _as_spelt_in(names: Names, axes: Axes, setting: str, notices: list[str]) -> Axes:
-    """The market's assets under the spellings that `names` has for them, such as BRKB for BRK.B."""
-    found = respell(names, axes.assets)
-    claims = Counter([*found.values(), *names])
-    found = {name: asset for name, asset in found.items() if claims[asset] == 1}
-    notices += _respelt(found, setting)
-    spellings = {asset: name for name, asset in found.items()}
-    return (
-        replace(axes, assets=tuple(spellings.get(asset, asset) for asset in axes.assets)) if found else axes
-    )
-
-
-def _respelt(found: dict[str, str], setting: str) -> list[str]:
-    pairs = [f"{name} as {asset}" for name, asset in found.items()]
-    return [f"In {setting}, tickers were read in the market's spelling: {_some(pairs)}."] if pairs else []
-
-
 def _on_market(
     given: Labelled, axes: Axes, notices: list[str], *, ignore: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +139,7 @@ def _on_market(
         weights = axes.align(given, 1).values
         return weights, weights.sum(axis=-1)
     found = respell(names, axes.assets)
-    notices += _respelt(found, setting)
+    notices += respelt(found, setting)
     position = {asset: at for at, asset in enumerate(axes.assets)}
     places = np.array([position.get(found.get(name, name), -1) for name in names], dtype=int)
     unknown = [name for name, place in zip(names, places, strict=True) if place < 0]
@@ -196,10 +168,6 @@ def _on_market(
         for part in (gathered[:-1].T.copy(), np.broadcast_to(gathered[-1], gathered[:-1].shape).T)
     )
     return weights, weights.sum(axis=-1) + rest[..., 0]
-
-
-def _some(texts: list[str], most: int = 8) -> str:
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
 
 
 def _shares(holdings: Any, axes: Axes) -> np.ndarray | None:

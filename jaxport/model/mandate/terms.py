@@ -32,6 +32,8 @@ class Terms:
     tradable: np.ndarray | None  # these three are (T, n)
     frozen: np.ndarray | None
     benchmark: np.ndarray | None
+    stresses: tuple[str, ...] = ()  # (S,) their names
+    moves: np.ndarray | None = None  # (S, n)
     _shared: Memo = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
