@@ -1,6 +1,7 @@
 """The types of the public signatures. T counts periods and n assets; labels are matched by name."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
 from os import PathLike
 from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
@@ -40,9 +41,25 @@ class ScenarioErrors(TypedDict, total=False):
     mean_error: ByPeriodAndAsset | None
     covariance_error: ByAssetPair | None
     covariance_scale: float | None
+    start: str | date | None
+    end: str | date | None
+    mean_shift: ByPeriodAndAsset | None
+    volatility: float | None
+    correlation: float | None
 
 
-Scenario: TypeAlias = tuple[ByPeriodAndAsset | None, ByAssetPair | None] | ScenarioErrors
+class WholeMarket(Protocol):
+    """A `Market`."""
+
+    @property
+    def periods(self) -> int: ...
+    @property
+    def covariance(self) -> SupportsArray: ...
+
+
+Scenario: TypeAlias = tuple[ByPeriodAndAsset | None, ByAssetPair | None] | ScenarioErrors | WholeMarket
+# An estimator's name, a table of dates by tickers, or one forecast for each ticker.
+Mean: TypeAlias = Literal["sample", "shrunk"] | SupportsArray | Mapping[Label, float]
 
 # Each axis of the grid takes one value or many.
 Policy: TypeAlias = Literal["forward", "horizon"]
@@ -51,7 +68,10 @@ Cardinalities: TypeAlias = int | Iterable[int] | SupportsArray
 RiskAversions: TypeAlias = float | Iterable[float] | SupportsArray
 Models: TypeAlias = ModelName | Iterable[ModelName]
 Policies: TypeAlias = Policy | Iterable[Policy]
-Varied: TypeAlias = Mapping[str, float | Iterable[float] | SupportsArray]  # an axis for each setting named
+# An axis for each setting named. Forecasts are named through a mapping.
+Varied: TypeAlias = Mapping[
+    str, float | str | Iterable[float | str | None] | SupportsArray | Mapping[str, Mean]
+]
 
 FilePath: TypeAlias = str | PathLike[str]
 Files: TypeAlias = FilePath | Iterable[FilePath]  # a file, a folder, or several
@@ -82,6 +102,7 @@ class ReadKeywords(TypedDict, total=False):
 class EstimateKeywords(TypedDict, total=False):
     """The further keywords of `estimate` and `walk_forward`."""
 
+    mean: Mean
     mean_error: MeanError | IntervalMethod | None
     covariance_error: CovarianceError | IntervalMethod | None
     covariance_scale: CovarianceScale | None

@@ -7,9 +7,10 @@ import pytest
 
 import jaxport as jp
 from jaxport import aliases
-from jaxport.estimation import estimators, intervals
+from jaxport.estimation import intervals
 from jaxport.estimation.markets import METHOD_KEYS
 from jaxport.model.grid.grid import POLICIES
+from jaxport.model.market import estimators
 from jaxport.model.market.models import SCENARIO_KEYS
 from jaxport.reading.options import READ_KEYS
 from jaxport.reading.spacing import PERIODS

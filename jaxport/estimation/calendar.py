@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from jaxport.errors import InputError, suggestion
-from jaxport.reading.spacing import PERIODS, frequency
+from jaxport.reading.frames import rows_between
+from jaxport.reading.spacing import PERIODS, frequency, label
 
 # A last row that follows the one before by less than this share of the usual spacing was cut short.
 SHORT_ROW = 0.75
+HOLIDAY_DAYS = 7
 LONG_GAP_DAYS = 20  # longer than any market's holidays
 # Rows in a year, by the days in a market's week. Markets that close at all also close for holidays.
 ROWS_A_YEAR = {1: 52, 3: 156, 5: 252, 6: 252 * 6 / 5, 7: 365}
@@ -62,6 +64,26 @@ def missed_periods(dates: pd.DatetimeIndex, period: str | None, blank: pd.Index 
             elif days[row] > longest_usual_gap(period):
                 missed.extend(_later(before, period, step + 1) for step in range(count))
     return pd.DatetimeIndex(missed, name=dates.name).as_unit(dates.unit)
+
+
+def rows_within(dates: pd.Index, start: object, end: object) -> np.ndarray:
+    """The positions of two or more rows of returns. Neither date may lie well outside them all."""
+    rows = np.flatnonzero(rows_between(dates, start, end))
+    runs = f"the returns run from {label(dates[0])} to {label(dates[-1])}"
+    # The first return begins a row before its date, and a holiday may lie at either end.
+    step, holiday = (dates[-1] - dates[0]) / max(len(dates) - 1, 1), pd.Timedelta(days=HOLIDAY_DAYS)
+    edges = pd.DatetimeIndex([dates[0] - step - holiday, dates[rows[0]], dates[-1] + max(step, holiday)])
+    early, _, late = rows_between(edges, start, end)
+    for name, when, is_outside in (("start", start, early), ("end", end, late)):
+        if when is not None and is_outside:
+            raise InputError(
+                f"{name} = {when} lies outside the prices: {runs}. Move it, or give more history."
+            )
+    if len(rows) < 2:
+        raise InputError(
+            f"An estimate needs 2 rows, but only {label(dates[rows[0]])} is within its dates. Widen them."
+        )
+    return rows
 
 
 def period_ends(dates: pd.DatetimeIndex, period: str) -> pd.DatetimeIndex:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxport.estimation import estimators
-from jaxport.estimation.history import Window
 from jaxport.estimation.method import Method
 from jaxport.estimation.trail import NAMED
+from jaxport.model.market import estimators
 from jaxport.model.market.market import FactorCovariance
+from jaxport.model.market.samples import Sample
 from jaxport.model.risk import FactorRisk
 from jaxport.reading.frames import some
 
@@ -22,17 +22,17 @@ class SingularCovarianceWarning(UserWarning):
     """Some portfolios have no estimated risk, and an optimiser will favour them."""
 
 
-def covariances(windows: list[Window], assets: pd.Index, method: Method) -> tuple[list[Any], list[str]]:
-    """A table or a `FactorCovariance` for each window, and notices."""
+def covariances(samples: list[Sample], assets: pd.Index, method: Method) -> tuple[list[Any], list[str]]:
+    """A table or a `FactorCovariance` for each sample, and notices."""
     error = None if isinstance(method.covariance_error, str) else method.covariance_error
-    centred = [estimators.deviations(window.returns) for window in windows]
-    own = [_estimate(rows, method) for rows in centred]
+    centred = [estimators.deviations(sample.returns) for sample in samples]
+    own = [sample.of_trading_assets(rows) for sample, rows in zip(samples, centred, strict=True)]
     notices = []
     if method.covariance in ("sample", "ewma"):
         notices += _singular(centred, method.covariance)
     elif method.covariance == "ledoit_wolf":
-        notices += _inflated(windows, centred, own, assets)
-    risks = [_of_all_assets(*parts) for parts in zip(windows, centred, own, strict=True)]
+        notices += _inflated(samples, centred, own, assets)
+    risks = [Sample.of_all_assets(*parts) for parts in zip(samples, centred, own, strict=True)]
     wide = len(assets) > min(map(len, centred)) and not _is_entrywise(error, len(assets))
     if method.covariance != "factor" and not wide:
         everything = np.arange(len(assets))
@@ -49,42 +49,6 @@ def covariances(windows: list[Window], assets: pd.Index, method: Method) -> tupl
     ], notices
 
 
-def estimable(window: Window) -> tuple[np.ndarray, np.ndarray]:
-    """The halted assets that have enough returns for estimates of their own, and those returns."""
-    enough = (~np.isnan(window.halted_returns)).sum(axis=0) >= max(2, window.needed // 2)
-    return np.flatnonzero(window.halted)[enough], window.halted_returns[:, enough]
-
-
-def _estimate(centred: np.ndarray, method: Method) -> FactorRisk:
-    match method.covariance:
-        case "ewma":
-            return estimators.ewma(centred, method.halflife)
-        case "factor":
-            return estimators.statistical_factors(centred, method.factors)
-        case "sample":
-            return estimators.sample(centred)
-        case "shrunk_correlation":
-            return estimators.shrunk_correlation(centred)
-    return estimators.ledoit_wolf(centred)
-
-
-def _of_all_assets(window: Window, centred: np.ndarray, risk: FactorRisk) -> FactorRisk:
-    root, specific, trading = risk.root, risk.specific, window.trading
-    if not trading.all():
-        # An asset without estimates gets a typical variance, which keeps the matrix well scaled.
-        root = np.zeros((len(trading), risk.root.shape[1]))
-        specific = np.full(len(trading), np.median(risk.diagonal()))
-        root[trading], specific[trading] = risk.root, risk.specific
-        halted, returns = estimable(window)
-        if len(halted):
-            # Fitted afterwards, so that whether an asset reopens has no bearing on the others' estimates.
-            own = estimators.deviations(np.hstack([window.returns, returns]))[:, -len(halted) :]
-            fitted = estimators.regressed(own, centred, risk)
-            root[halted], specific[halted] = fitted.root, fitted.specific
-    root *= np.sqrt(window.rows_per_period)
-    return FactorRisk(root, specific * window.rows_per_period)
-
-
 def _singular(centred: list[np.ndarray], estimator: str) -> list[str]:
     singular = next(filter(estimators.is_singular, centred), None)
     if singular is None:
@@ -93,16 +57,16 @@ def _singular(centred: list[np.ndarray], estimator: str) -> list[str]:
         f"The {estimator} covariance of {singular.shape[1]} assets from {len(singular)} rows is singular, "
         'so some portfolios seem riskless. Prefer covariance = "ledoit_wolf".'
     )
-    warnings.warn(notice, SingularCovarianceWarning, stacklevel=5)
+    warnings.warn(notice, SingularCovarianceWarning, stacklevel=6)
     return [notice]
 
 
 def _inflated(
-    windows: list[Window], centred: list[np.ndarray], risks: list[FactorRisk], assets: pd.Index
+    samples: list[Sample], centred: list[np.ndarray], risks: list[FactorRisk], assets: pd.Index
 ) -> list[str]:
     inflated = np.zeros(len(assets), bool)
-    for window, rows, risk in zip(windows, centred, risks, strict=True):
-        inflated[window.trading] |= risk.diagonal() > INFLATED**2 * np.square(rows).mean(axis=0)
+    for sample, rows, risk in zip(samples, centred, risks, strict=True):
+        inflated[sample.trading] |= risk.diagonal() > INFLATED**2 * np.square(rows).mean(axis=0)
     notice = (
         f'"ledoit_wolf" more than doubles the volatility of {some(assets[inflated], NAMED)}. '
         'covariance = "shrunk_correlation" keeps each asset\'s own.'

@@ -8,7 +8,9 @@ import pandas as pd
 
 from jaxport.errors import InputError
 from jaxport.estimation import calendar
+from jaxport.estimation.method import Method
 from jaxport.estimation.trail import NAMED, carried_rows
+from jaxport.model.market.samples import Sample
 from jaxport.reading.frames import some
 from jaxport.reading.spacing import PERIODS, label
 
@@ -38,6 +40,23 @@ class Window:
     @property
     def trading(self) -> np.ndarray:
         return ~(self.short | self.delisted | self.halted)
+
+    def sample(self, method: Method) -> Sample:
+        """What there is to estimate from. A halted asset needs only half the usual number of returns."""
+        enough = (~np.isnan(self.halted_returns)).sum(axis=0) >= max(2, self.needed // 2)
+        halted = self.halted.copy()
+        halted[halted] = enough
+        return Sample(
+            self.returns,
+            self.halted_returns[:, enough],
+            self.trading,
+            halted,
+            self.rows_per_period,
+            method.covariance,
+            method.halflife,
+            method.factors,
+            method.mean if isinstance(method.mean, str) else "forecast",
+        )
 
     def without_halts(self) -> "Window":
         """This window with its halted assets left out."""
@@ -80,10 +99,13 @@ class History:
         min_history: int | None,
         reopened: Sequence[str] = (),
         silent: Sequence[str] = (),
+        *,
+        may_stop: bool = True,
     ) -> Window:
         """What the `window` rows before row `stop` say.
 
         Finer prices may show that some assets have `reopened` since, and that others have fallen `silent`.
+        Without `may_stop`, an asset with enough returns counts as trading, however they end.
         """
         first = 0 if window is None else max(stop - window, 0)
         priced = self.priced[:stop]
@@ -100,7 +122,7 @@ class History:
         holding_rows = rows_per_year / self.per_year if rows_per_year and self.per_year else 1
         open_rows = np.cumsum(priced.any(axis=1))  # on a holiday nobody has a price
         silent_rows = open_rows[-1] - open_rows[last_priced]
-        stopped = (last_priced >= 0) & (silent_rows >= np.clip(round(holding_rows), 1, STALE_ROWS))
+        stopped = may_stop & (last_priced >= 0) & (silent_rows >= np.clip(round(holding_rows), 1, STALE_ROWS))
         if reopened or silent:
             names = self.table.columns.astype(str)
             stopped = (stopped & ~names.isin(reopened)) | (names.isin(silent) & (last_priced >= 0))

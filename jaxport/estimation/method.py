@@ -6,8 +6,11 @@ from numbers import Integral, Real
 from typing import Any
 
 from jaxport.errors import InputError, suggestion
-from jaxport.estimation import estimators, intervals
+from jaxport.estimation import intervals
 from jaxport.model.labels import check_period_count
+from jaxport.model.market import estimators
+
+ONLY_FOR = {"halflife": "ewma", "factors": "factor"}  # settings that one covariance estimator uses
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,12 @@ class Method:
     confidence: float = 0.95
     seed: int = 0
     periods_per_year: float | None = None
+    mean: Any = "sample"
 
     def __post_init__(self) -> None:
         _check_choice("covariance", self.covariance, estimators.ESTIMATORS)
+        if isinstance(self.mean, str):
+            _check_choice("mean", self.mean, estimators.MEANS, "a table of forecasts or ")
         for name in ("mean_error", "covariance_error"):
             if isinstance(getattr(self, name), str):
                 _check_choice(name, getattr(self, name), intervals.METHODS, "a number or ")
@@ -46,7 +52,7 @@ class Method:
                 raise InputError(f"{name} must be a number above {floor}, not {value!r}.")
         if not (isinstance(self.confidence, Real) and 0 < self.confidence < 1):
             raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {self.confidence!r}.")
-        for name, estimator in (("halflife", "ewma"), ("factors", "factor")):
+        for name, estimator in ONLY_FOR.items():
             if getattr(self, name) is not None and self.covariance != estimator:
                 raise InputError(
                     f'{name} applies only to covariance = "{estimator}". Set that, or remove it.'

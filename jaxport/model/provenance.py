@@ -12,6 +12,8 @@ class Provenance:
 
     method: str  # "plan" or "walk_forward"
     estimator: str
+    mean: str = "sample"  # or "shrunk", or "forecast" for the user's own
+    mean_files: list[str] = field(default_factory=list)  # that the forecasts were read from
     window: int | None = None  # in rows; None for all earlier rows
     row: str | None = None  # how often the rows come: "day", "week", "month", "quarter" or "year"
     period: str | None = None  # the length of a period, likewise

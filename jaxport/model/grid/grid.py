@@ -259,10 +259,7 @@ def _scenarios(study: Study, scenarios: Mapping[str, Any] | None) -> dict[str, M
             raise InputError(
                 f"A scenario cannot be called {name!r}. Give it a name in words that no model has already."
             )
-    return {
-        name: study.admissible.scenario(name, errors, study.axes, study.risk_axes)
-        for name, errors in scenarios.items()
-    }
+    return {name: study.scenario(name, errors) for name, errors in scenarios.items()}
 
 
 def _check_draws(study: Study, count: int, names: Iterable[str]) -> None:

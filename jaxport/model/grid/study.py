@@ -102,5 +102,6 @@ def build_study(market: Market, mandate: Mandate, stresses: Mapping[str, Stress]
         periods_per_year=market.periods_per_year,
         provenance=market.provenance,
         repair=market.repair,
+        reestimator=market.reestimator,
         _notices=[*market.notices, *notices],
     )

@@ -30,6 +30,7 @@ from jaxport.model.market.covariance import (
     usable,
     with_periods_of,
 )
+from jaxport.model.market.reestimation import Reestimator
 from jaxport.model.provenance import Provenance
 from jaxport.model.risk import DenseRisk, Risk
 
@@ -134,6 +135,7 @@ class Market:
         self.halted = None if halts is None else _halted(halts, self.tradable, axes)
         # Set by `estimate`: the same market with its halted assets left out, for accounts that hold none.
         self.without_halts: Market | None = None
+        self.reestimator: Reestimator | None = None  # set by `estimate` and `walk_forward`
         self.notices = (notices,) if isinstance(notices, str) else tuple(notices or ())
         if not isinstance(repair, bool | np.bool_):
             raise InputError(f"repair must be true or false, not {repair!r}.")

@@ -1,22 +1,21 @@
 """The values of the model axis, and the admissible errors that each stands for."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from jaxport.errors import InputError, suggestion
-from jaxport.model.labels import Axes, Labelled, read
-from jaxport.model.market.covariance import NOT_FINITE, arrays_of, digest, shifted, symmetric
+from jaxport.model.market.covariance import arrays_of, digest, shifted
 from jaxport.model.market.market import Interval
+from jaxport.model.market.reestimation import Span
 from jaxport.model.market.semidefinite import deviations, is_definite
+from jaxport.model.records import Moments
 from jaxport.model.risk import Risk
 
 NAMED_FRACTIONS = {"nominal": 0.0, "optimistic": 1.0, "pessimistic": -1.0}
-SCENARIO_KEYS = ("mean_error", "covariance_error", "covariance_scale")
-ON_THE_EDGE = 1e-6  # of the interval's width: a scenario at its end may have been rounded past it
+ERROR_KEYS = ("mean_error", "covariance_error", "covariance_scale")
+SCENARIO_KEYS = (*ERROR_KEYS, "start", "end", "mean_shift", "volatility", "correlation")
 DRAW_STEPS = 0.7 ** np.arange(20)  # how much of a drawn covariance error to try, until one is semidefinite
 
 
@@ -30,22 +29,72 @@ class Errors:
 
 
 @dataclass(frozen=True, eq=False)
+class Departure:
+    """What a scenario does beyond the intervals. It starts from `span`, `moments` or the nominal model."""
+
+    span: Span | None = None
+    moments: Moments | None = None
+    mean_shift: np.ndarray = field(default_factory=lambda: np.zeros(()))  # in the market's order; broadcasts
+    volatility: float = 1.0
+    correlation: float = 0.0
+
+    @property
+    def fingerprint(self) -> str:
+        start = self.span and self.span.fingerprint
+        if self.moments:
+            hashes = {risk: digest(*arrays_of(risk)) for risk in set(self.moments.risks)}
+            start = digest(self.moments.mean, [hashes[risk] for risk in self.moments.risks])
+        return digest(start, self.mean_shift, self.volatility, self.correlation)
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
-    """A fraction of the way to an extreme, a user's scenario, or a seeded draw."""
+    """A fraction of the way to an extreme, a user's scenario, a seeded draw or a seeded resample."""
 
     name: str
     fraction: float = 0.0  # towards optimistic above 0, and towards pessimistic below
     errors: Errors | None = None
     draw: tuple[int, int] | None = None  # the seed, and the draw's number
+    resample: tuple[int, int] | None = None  # likewise
+    departure: Departure | None = None  # of a scenario, besides its errors
+
+    @property
+    def needs_returns(self) -> bool:
+        return bool(self.resample or (self.departure and self.departure.span))
 
     @cached_property
     def fingerprint(self) -> str:
         """Equal for two models exactly when they have the same name and meaning."""
         errors = () if self.errors is None else (self.errors.mean, self.errors.covariance, self.errors.scale)
-        return digest(self.name, self.fraction, self.draw, *errors)
+        further = [part for part in (self.resample, self.departure and self.departure.fingerprint) if part]
+        return digest(self.name, self.fraction, self.draw, *errors, *further)
 
 
 NAMED_MODELS = {name: Model(name, fraction) for name, fraction in NAMED_FRACTIONS.items()}
+ROBUST = Model("robust")  # its planned figures are the nominal model's
+
+
+def drawn_model(seed: int, number: int) -> Model:
+    return Model(f"draw {number}", draw=(seed, number))
+
+
+def resampled_model(seed: int, number: int) -> Model:
+    return Model(f"resample {number}", resample=(seed, number))
+
+
+def draw_number(name: str) -> int:
+    """Which draw has this name, or 0 if none has."""
+    return _number_in(name, "draw")
+
+
+def resample_number(name: str) -> int:
+    """Which resample has this name, or 0 if none has."""
+    return _number_in(name, "resample")
+
+
+def _number_in(name: str, kind: str) -> int:
+    found = re.fullmatch(kind + " ([1-9][0-9]{0,17})", name)
+    return int(found[1]) if found else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,51 +117,6 @@ class Admissible:
         end, way = (0 if fraction > 0 else 1), abs(fraction)
         return Errors(
             self.mean_part_way(fraction), way * self.covariance[end], 1 + way * (self.scale[end] - 1)
-        )
-
-    def scenario(self, name: str, given: Any, axes: Axes, risk_axes: int) -> Model:
-        """From a pair (mean error, covariance error), or a mapping with any of SCENARIO_KEYS."""
-        if isinstance(given, tuple) and len(given) == 2:
-            given = dict(zip(SCENARIO_KEYS, given, strict=False))
-        if not isinstance(given, Mapping):
-            raise InputError(
-                f"Scenario {name!r} must be a tuple (mean error, covariance error), or a table with "
-                f"any of {', '.join(SCENARIO_KEYS)}."
-            )
-        for key in given:
-            if key not in SCENARIO_KEYS:
-                raise InputError(
-                    f"Scenario {name!r} has the unknown key {key!r}.{suggestion(key, SCENARIO_KEYS)} "
-                    f"The keys are {', '.join(SCENARIO_KEYS)}."
-                )
-
-        def point(key: str, default: float, ends: Any, asset_axes: int) -> np.ndarray:
-            value = default if given.get(key) is None else given[key]
-            labelled = read(value, f"{key} of scenario {name!r}")
-            if key == "covariance_scale" and labelled.values.ndim:
-                raise InputError(f"{labelled.setting} must be one number.")
-            aligned = axes.align(labelled, asset_axes, fill=0.0 if asset_axes == 1 else None)
-            aligned.refuse(~np.isfinite(aligned.values), NOT_FINITE)
-            _check_inside(aligned, ends, key, axes, asset_axes)
-            return symmetric(aligned) if asset_axes == 2 else aligned.values
-
-        mean = point("mean_error", 0.0, self.mean, 1)
-        covariance = point("covariance_error", 0.0, self.covariance, risk_axes)
-        return Model(
-            name, errors=Errors(mean, covariance, float(point("covariance_scale", 1, self.scale, 0)))
-        )
-
-
-def _check_inside(given: Labelled, ends: Any, key: str, axes: Axes, asset_axes: int) -> None:
-    values, low, high = np.broadcast_arrays(given.values, *ends)
-    slack = ON_THE_EDGE * (high - low)
-    outside = (values < low - slack) | (values > high + slack)
-    if outside.any():
-        unlabelled = Labelled(given.setting, values, (None,) * values.ndim)
-        replace(axes, sorted_input="").align(unlabelled, asset_axes).refuse(
-            outside,
-            f"That is outside the market's interval, {low[outside][0]:.6g} to {high[outside][0]:.6g}. "
-            f"Move the scenario inside it, or widen the market's {key}.",
         )
 
 

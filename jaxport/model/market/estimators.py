@@ -1,11 +1,27 @@
-"""Covariance estimators. Each gives `root @ root.T + diag(specific)`, so none needs an n x n matrix."""
+"""Estimators. Each covariance is `root @ root.T + diag(specific)`, so none needs an n x n matrix."""
 
 import numpy as np
 
 from jaxport.model.risk import FactorRisk
 
 ESTIMATORS = ("ledoit_wolf", "shrunk_correlation", "sample", "ewma", "factor")
+MEANS = ("sample", "shrunk")
 DEFAULT_FACTORS = 5
+
+
+def james_stein(returns: np.ndarray) -> float:
+    """The share of the way that sample means move to their average: how much of their spread is noise.
+
+    What all the assets do together moves the average too, so it is not counted as noise.
+    """
+    means, assets = np.nanmean(returns, axis=0), returns.shape[1]
+    spread = np.square(means - means.mean()).sum()
+    if assets < 2 or spread == 0:
+        return 0.0
+    centred = deviations(returns)
+    own = np.square(centred - centred.mean(axis=1, keepdims=True)).sum(axis=0) / (len(returns) - 1)
+    noise = (own / (~np.isnan(returns)).sum(axis=0)).sum() / (assets - 1)
+    return float(min(max(assets - 3, 1) * noise / spread, 1))
 
 
 def deviations(returns: np.ndarray) -> np.ndarray:
