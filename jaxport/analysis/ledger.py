@@ -19,10 +19,11 @@ from jaxport.model.accounting.accounts import (
 from jaxport.model.accounting.drift import Trading
 from jaxport.model.grid.grid import Grid
 from jaxport.model.grid.study import Study
+from jaxport.model.mandate.declarations import SETTINGS
 from jaxport.model.records import Cells, Rules
 
 # What the accounts depend on. Variants that share all of these are worked out together.
-_CHARGES = ("transaction_cost", "selling_cost", "trade_fee", "short_fee", "lending_rate", "borrowing_rate")
+_CHARGES = tuple(keyword for keyword, setting in SETTINGS.items() if setting.is_charge)
 Rows = np.ndarray | slice
 
 

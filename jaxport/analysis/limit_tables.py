@@ -7,26 +7,36 @@ import numpy as np
 import pandas as pd
 
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
-from jaxport.model.accounting.drift import NO_TRADE
+from jaxport.model.mandate.declarations import Step, Unit, bounds_of
 from jaxport.model.mandate.frozen_holdings import Widened, widened
 from jaxport.model.mandate.terms import Terms
 from jaxport.model.records import Rules
 
-BINDS = 1e-7  # a value this near a bound is at it
+BINDS = 1e-7  # a value this near a bound is at it; for a sum, times its row's size
 LIMIT_COLUMNS = {"period": int, "limit": str, "value": float, "min": float, "max": float, "binds": bool}
 GROUP_COLUMNS = {"period": int, "limit": str, "group": str, "weight": float, "holdings": int}
-# A limit's name and unit, and by plan and period its value, least and greatest.
-Line = tuple[str, str, np.ndarray, np.ndarray | float, np.ndarray | float]
+
+
+class Line(NamedTuple):
+    """One limit. The numbers broadcast to (plan, period)."""
+
+    name: str
+    unit: Unit
+    value: np.ndarray
+    low: np.ndarray | float = -np.inf
+    high: np.ndarray | float = np.inf
+    size: np.ndarray | float = 1.0  # what tolerances are relative to
 
 
 class Standing(NamedTuple):
     """Arrays are (plan, period, limit). Bounds are as they applied, after any widening or relaxing."""
 
     names: list[str]
-    units: list[str]  # count, share (of wealth), position (one asset's share), return, volatility or number
+    units: list[Unit]
     value: np.ndarray
     low: np.ndarray  # infinite where there is none, as is `high`
     high: np.ndarray
+    size: np.ndarray
 
     @property
     def applies(self) -> np.ndarray:
@@ -34,7 +44,13 @@ class Standing(NamedTuple):
 
     @property
     def binds(self) -> np.ndarray:
-        return (self.value <= self.low + BINDS) | (self.value >= self.high - BINDS)
+        return np.minimum(self.value - self.low, self.high - self.value) <= BINDS * self.size
+
+    @property
+    def broken(self) -> np.ndarray:
+        """For the limits on totals. A limit on each asset shows only one of them."""
+        excess = np.maximum(self.low - self.value, self.value - self.high)
+        return (excess > LIMIT_TOLERANCE * self.size) & (np.array(self.units) != "position")
 
 
 def no_rows(columns: dict[str, type]) -> pd.DataFrame:
@@ -72,12 +88,13 @@ def standing(
     """`weights` and `starts` are (C, T, n), `net` and `risk` (C, T), and the last two (C,)."""
     each = (widened(rules, at, cardinality, starts[:, at], horizon) for at in range(starts.shape[1]))
     in_force = Widened(*(np.stack(parts, axis=1) for parts in zip(*each, strict=True)))
-    lines = [*_totals(rules, in_force, weights, starts, net, risk), *_positions(rules, weights, starts)]
-    value, low, high = (
+    step = Step(starts, weights, rules)
+    lines = [*_totals(step, in_force, net, risk), *_sums(step, in_force), *_of_assets(step)]
+    arrays = (
         np.stack([np.broadcast_to(part, net.shape) for part in parts], axis=2, dtype=float)
         for parts in list(zip(*lines, strict=True))[2:]
     )
-    return Standing([line[0] for line in lines], [line[1] for line in lines], value, low, high)
+    return Standing([line.name for line in lines], [line.unit for line in lines], *arrays)
 
 
 def as_given(found: Standing, per_year: float | None) -> Standing:
@@ -93,73 +110,64 @@ def as_given(found: Standing, per_year: float | None) -> Standing:
     names = [
         name + " a year" * bool(is_rate) for name, is_rate in zip(found.names, returns | risks, strict=True)
     ]
-    return Standing(names, found.units, *arrays)
+    return found._replace(names=names, value=arrays[0], low=arrays[1], high=arrays[2])
 
 
-def _totals(
-    rules: Rules,
-    in_force: Widened,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    net: np.ndarray,
-    risk: np.ndarray,
-) -> Iterator[Line]:
-    held, size = weights != 0, np.abs(weights - starts)
-    traded = size > NO_TRADE
-    fewest = (
-        -np.inf
-        if rules.min_holdings is None
-        else np.where(rules.min_holdings > 0, rules.min_holdings, -np.inf)
-    )
-    yield "holdings", "count", held.sum(axis=2), fewest, in_force.cardinality
-    yield "cash", "share", 1 - weights.sum(axis=2), in_force.min_cash, rules.max_cash
-    if (most := rules.max_turnover) is not None:
-        turnover = (size * traded).sum(axis=2)
-        rose = rules.relax_turnover & (turnover > most + LIMIT_TOLERANCE)
-        yield "turnover", "share", turnover, -np.inf, np.where(rose, turnover, most)
-    if rules.min_return is not None:
-        yield "return", "return", net, rules.min_return, np.inf
-    if rules.max_volatility is not None:
-        name = "volatility" if rules.benchmark is None else "tracking error"
-        yield name, "volatility", np.sqrt(risk), -np.inf, rules.max_volatility
-    if rules.max_gross is not None:
-        yield "gross", "share", np.abs(weights).sum(axis=2), -np.inf, in_force.max_gross
-    if rules.max_trades is not None:
-        yield "trades", "count", traded.sum(axis=2), -np.inf, rules.max_trades
-    for sums, amounts, highs, form, unit in (
-        (rules.weight_sums, weights, in_force.weight_highs, "{}", "share"),
-        (rules.holding_sums, held, in_force.holding_highs, "holdings of {}", "count"),
+def _totals(step: Step, in_force: Widened, net: np.ndarray, risk: np.ndarray) -> list[Line]:
+    """A minimum and a maximum of the same total share a line."""
+    rules = step.rules
+    lines = {"holdings": Line("holdings", "count", (step.after != 0).sum(axis=2), high=in_force.cardinality)}
+    for bound in bounds_of(rules, "period"):
+        name, end = bound.label, in_force.of(bound.keyword, rules)
+        if bound.part is not None:
+            value = bound.start + bound.parts(step).sum(axis=2)
+        elif bound.unit == "return":
+            value = net
+        else:
+            name, value = name if rules.benchmark is None else "tracking error", np.sqrt(risk)
+        if bound.keyword == "max_turnover" and rules.relax_turnover:
+            end = np.where(value > end + LIMIT_TOLERANCE, value, end)
+        line = lines.get(name, Line(name, bound.unit, value))
+        lines[name] = (
+            line._replace(high=end)
+            if bound.is_most
+            else line._replace(low=np.where(end == bound.off, -np.inf, end))
+        )
+    return list(lines.values())
+
+
+def _sums(step: Step, in_force: Widened) -> Iterator[Line]:
+    for sums, highs, counts in (
+        (step.rules.weight_sums, in_force.weight_highs, False),
+        (step.rules.holding_sums, in_force.holding_highs, True),
     ):
         if sums is not None:
-            totals = (amounts.swapaxes(0, 1) @ sums.values.swapaxes(1, 2)).swapaxes(0, 1)
+            totals, sizes = sums.totals(step.after != 0 if counts else step.after), sums.sizes()
             for row, name in enumerate(sums.names):
-                kind = unit if sums.is_group[row] else "number"
-                yield form.format(name), kind, totals[..., row], sums.low[:, row], highs[..., row]
+                unit: Unit = "count" if counts else "share" if sums.is_group[row] else "number"
+                numbers = totals[..., row], sums.low[:, row], highs[..., row], sizes[:, row]
+                yield Line("holdings of " * counts + name, unit, *numbers)
 
 
-def _positions(rules: Rules, weights: np.ndarray, starts: np.ndarray) -> Iterator[Line]:
+def _of_assets(step: Step) -> Iterator[Line]:
     """A limit on each asset shows as the asset that is nearest to its own bound."""
+    rules = step.rules
     free = True if rules.frozen is None else ~rules.frozen
-
-    def nearest(name: str, sizes: np.ndarray, bounds: np.ndarray, *, is_most: bool) -> Line:
-        applies = (sizes > 0) & free & (is_most | (bounds > 0))
-        asset = np.where(applies, bounds - sizes if is_most else sizes - bounds, np.inf).argmin(axis=2)
+    for bound in bounds_of(rules, "asset"):
+        if (ends := getattr(rules, bound.keyword)) is None:
+            continue
+        sizes = bound.parts(step)
+        room = ends - sizes if bound.is_most else sizes - ends
+        applies = free & (bound.is_most | (ends > 0)) & (sizes > 0)
+        if (
+            bound.in_force
+        ):  # a trade that may pass the stated value, as to close a position, is not held by it
+            applies &= room >= -LIMIT_TOLERANCE
+        asset = np.where(applies, room, np.inf).argmin(axis=2)
         plan, period = np.indices(asset.shape)
         value = np.where(applies[plan, period, asset], sizes[plan, period, asset], np.nan)
-        bound = bounds[period, asset]
-        return (
-            (name, "position", value, -np.inf, bound) if is_most else (name, "position", value, bound, np.inf)
-        )
-
-    yield nearest("largest position", weights, rules.max_position, is_most=True)
-    yield nearest("smallest position", np.abs(weights), rules.min_position, is_most=False)
-    if rules.max_short is not None:
-        yield nearest("largest short", -weights, rules.max_short, is_most=True)
-    if rules.min_trade is not None:
-        size = np.abs(weights - starts)
-        # Closing a small position is no trade at its least size: nothing smaller would have been better.
-        counts = (size > NO_TRADE) & (size >= rules.min_trade - LIMIT_TOLERANCE)
-        yield nearest("smallest trade", size * counts, rules.min_trade, is_most=False)
+        line, end = Line(bound.label, bound.unit, value), ends[period, asset]
+        yield line._replace(high=end) if bound.is_most else line._replace(low=end)
 
 
 def group_limits(terms: Terms) -> Iterator[tuple[str, list[str], np.ndarray]]:

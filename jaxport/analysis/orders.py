@@ -17,6 +17,7 @@ from jaxport.model.accounting.drift import trade
 from jaxport.model.accounting.lots import CASH_ROUNDING, ShareAccount, asset_excess, whole_lots
 from jaxport.model.grid.first_period import FirstPeriod
 from jaxport.model.labels import listing
+from jaxport.model.mandate.declarations import bounds_of
 from jaxport.model.mandate.frozen_holdings import widened
 from jaxport.model.records import Moments, Rules
 
@@ -118,16 +119,14 @@ class Ordering:
     def _crossed(self, account: ShareAccount, orders: np.ndarray, net: float, risk: float) -> dict[str, str]:
         """Each limit that the account breaks afterwards, and by how much."""
         rules, names, crossed = self.rules, names_of(self.info), {}
-        before, after = account.weights(), account.weights(orders)
-        for limit, excess in asset_excess(account, orders, rules).items():
-            for at in np.flatnonzero(excess):
-                what, size = (
-                    (f"the trade in {names[at]}", after[at] - before[at])
-                    if limit == "min_trade"
-                    else (names[at], after[at])
-                )
-                bound = abs(size) + excess[at] * (1 if limit.startswith("min") else -1)
-                crossed[f"{limit} of {names[at]}"] = _beyond(what, abs(size), bound, "%", limit)
+        step = account.step(orders, rules)
+        before, after, excess = step.before, step.after, asset_excess(step)
+        for bound in bounds_of(rules, "asset"):
+            limit, sizes = bound.keyword, bound.parts(step)
+            for at in np.flatnonzero(excess[limit]):
+                what = "the trade in " * bound.on_trades + names[at]
+                end = sizes[at] + excess[limit][at] * (-1 if bound.is_most else 1)
+                crossed[f"{limit} of {names[at]}"] = _beyond(what, sizes[at], end, "%", limit)
         if rules.relax_turnover and rules.max_turnover is not None:
             planned = np.abs(self.target - rules.initial_weights).sum()
             rules = replace(rules, relax_turnover=False, max_turnover=np.maximum(rules.max_turnover, planned))
@@ -137,12 +136,13 @@ class Ordering:
         )
         cardinality = np.array([self.cell["cardinality"]])
         found = standing(rules, weights, starts, nets, risks, cardinality, np.array([False]))
-        for name, unit, value, low, high in zip(*found[:2], *(each[0, 0] for each in found[2:]), strict=True):
-            value = account.cash_after(orders, rules) / account.wealth if name == "cash" else value
-            bound = low if value < low - LIMIT_TOLERANCE else high if value > high + LIMIT_TOLERANCE else None
-            if bound is not None and unit != "position":
-                form = "" if unit in ("count", "number") else "%"
-                crossed[name] = _beyond(name, value, bound, form, "minimum" if value < low else "maximum")
+        found.value[..., found.names.index("cash")] = account.cash_after(orders, rules) / account.wealth
+        for at in np.flatnonzero(found.broken[0, 0]):
+            name, (value, low, high) = found.names[at], (each[0, 0, at] for each in found[2:5])
+            end, side = (low, "minimum") if value < low else (high, "maximum")
+            crossed[name] = _beyond(
+                name, value, end, "" if found.units[at] in ("count", "number") else "%", side
+            )
         return crossed
 
     def _moves(self, account: ShareAccount, held: Held) -> list[str]:
@@ -192,11 +192,10 @@ def _more(said: list[str]) -> str:
 
 def _beyond(what: str, value: float, bound: float, form: str, limit: str) -> str:
     """With as many digits as it takes to tell the two apart."""
-    scale = 100 if form else 1
+    numbers = [round(100 * each, 12) + 0 if form else each for each in (value, bound)]
     for digits in range(4, 13):
         shown = [
-            np.format_float_positional(round(scale * each, 12) + 0, digits, fractional=False, trim="-") + form
-            for each in (value, bound)
+            np.format_float_positional(each, digits, fractional=False, trim="-") + form for each in numbers
         ]
         if shown[0] != shown[1]:
             break

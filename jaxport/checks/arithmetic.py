@@ -9,7 +9,7 @@ from jaxport.model.records import Moments, Rules
 from jaxport.model.risk import FactorRisk
 
 UNCHANGED = 1e-12  # a weight that moves by no more was not traded
-KEPT = 1e-9  # how well a portfolio must keep each limit
+KEPT = 1e-9  # how well a portfolio must keep each limit; a sum, relative to its largest coefficient
 
 
 class Ceilings(NamedTuple):
@@ -163,8 +163,9 @@ def _excesses(
         (rules.holding_sums, held, most.holding_sums),
     ):
         if sums is not None:
-            totals = sums.values[period] @ amounts
-            yield from zip(sums.names, np.maximum(sums.low[period] - totals, totals - highs), strict=True)
+            totals, largest = sums.values[period] @ amounts, np.abs(sums.values[period]).max(axis=1)
+            excess = np.maximum(sums.low[period] - totals, totals - highs) / np.where(largest, largest, 1.0)
+            yield from zip(sums.names, excess, strict=True)
 
 
 def contradicts_itself(rules: Rules) -> bool:

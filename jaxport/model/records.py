@@ -35,6 +35,16 @@ class Sums:
     high: np.ndarray  # (T, m); infinity likewise
     is_group: np.ndarray  # (m,) false for an exposure
 
+    def sizes(self) -> np.ndarray:
+        """Each row's largest coefficient (T, m). Tolerances are relative to it, so no unit is favoured."""
+        values = self.values if self.values.strides[0] else self.values[:1]  # mostly one period, repeated
+        largest = np.maximum(values.max(axis=2), -values.min(axis=2))
+        return np.broadcast_to(np.where(largest > 0, largest, 1.0), self.low.shape)
+
+    def totals(self, amounts: np.ndarray) -> np.ndarray:
+        """From (C, T, n) to (C, T, m)."""
+        return (amounts.swapaxes(0, 1) @ self.values.swapaxes(1, 2)).swapaxes(0, 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Rules:

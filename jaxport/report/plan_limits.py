@@ -27,7 +27,7 @@ def limits_for_page(
     for ids, found in _standings(info, cells, periods, moves):
         shown = as_given(found, info.rates_per_year)
         shared |= {"names": shown.names, "kinds": [KINDS.get(unit, "rough") for unit in shown.units]}
-        values = numbers(np.where(found.applies, np.round(shown.value, 5), np.nan).swapaxes(1, 2))
+        values = numbers(np.where(found.applies, _rounded(shown), np.nan).swapaxes(1, 2))
         binds = (found.binds & found.applies).swapaxes(1, 2).astype(int).tolist()
         bounds = np.stack([shown.low, shown.high], axis=1).transpose(0, 3, 1, 2)
         for cell, value, bind, ends in zip(ids.tolist(), values, binds, bounds, strict=True):
@@ -36,6 +36,12 @@ def limits_for_page(
                 shared["bounds"].append(numbers(ends))
             own[cell] = {"values": value, "binds": bind, "bounds": known[key]}
     return shared, own
+
+
+def _rounded(found: Standing) -> np.ndarray:
+    """To five decimals, or to more for an exposure whose values are small."""
+    scale = 10.0 ** (5 - np.minimum(np.floor(np.log10(found.size)) + 1, 0))
+    return np.rint(found.value * scale) / scale
 
 
 def _standings(

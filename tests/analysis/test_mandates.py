@@ -57,7 +57,9 @@ def test_risk_is_measured_against_the_benchmark():
         ("frozen", lambda e: {"frozen": [1], "initial_weights": [0.3, 0.3 + e * (e > 1e-9), 0.4]}),
         ("group 'g'", lambda e: {"limits": [jp.GroupLimit([0, 2], min=0.7 + e, name="g")]}),
         ("holdings of group", lambda e: {"limits": [jp.GroupLimit([0, 2], max_holdings=2 - (e > 1e-9))]}),
-        ("exposure", lambda e: {"limits": [jp.ExposureLimit([1, 2, 3], max=0.9 - e)]}),
+        ("exposure", lambda e: {"limits": [jp.ExposureLimit([1, 0.5, 0.75], max=0.9 - e)]}),
+        ("exposure", lambda e: {"limits": [jp.ExposureLimit([1e12, 0, 0], max=(0.9 - e) * 1e12)]}),
+        ("exposure", lambda e: {"limits": [jp.ExposureLimit([1e-9, 0, 0], min=(0.9 + e) * 1e-9)]}),
     ],
 )
 def test_every_limit_is_kept_to_a_billionth(limit, settings):

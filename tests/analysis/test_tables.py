@@ -87,7 +87,7 @@ def test_each_cell_is_valued_under_its_own_model(covariance):
         ("max_position", [np.nan, 0.4, 0, 0]),
         ("max_position", [np.inf, 0.4, 0, 0]),
         ("min_position", [0.1 - 2e-9, 0.4, 0, 0]),
-        ("min_position", [0.4, 0, -1e-300, 0]),
+        ("max_short", [0.4, 0, -1e-300, 0]),
         ("cardinality", [0.3, 0.3, 1e-300, 0]),
         ("min_cash", [0.4, 0.4 + 2e-9, 0, 0]),
         ("max_cash", [0.3 - 2e-9, 0, 0, 0]),

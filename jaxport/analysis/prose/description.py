@@ -10,9 +10,8 @@ from jaxport.analysis.dating import day
 from jaxport.analysis.info import RunInfo
 from jaxport.analysis.prose.wording import Facts, counted, percent, setting, span
 from jaxport.analysis.tables import RunTables
-from jaxport.model.mandate.ranges import COUNTS, OFF
+from jaxport.model.mandate.declarations import COUNTS, SETTINGS
 from jaxport.model.mandate.sums import NO_BOUND, MatchedLimit
-from jaxport.model.mandate.terms import YEARLY_RATES
 from jaxport.model.provenance import Provenance
 
 MOST_LIMITS, MOST_NAMES = 12, 4
@@ -133,7 +132,9 @@ def _mandate(info: RunInfo) -> Facts:
 
 def _yearly(info: RunInfo, name: str) -> str:
     periods, ends = info.rates_per_year or 1, np.array(info.mandate[name])
-    ends = np.maximum(1 + ends, 0) ** periods - 1 if name in YEARLY_RATES else ends * np.sqrt(periods)
+    ends = (
+        np.maximum(1 + ends, 0) ** periods - 1 if SETTINGS[name].yearly == "rate" else ends * np.sqrt(periods)
+    )
     return span(*map(percent, ends))
 
 
@@ -141,9 +142,9 @@ def _further_rules(info: RunInfo) -> Facts:
     """The settings that are off by default. The grid's line has the varied ones."""
     said = []
     for name, ends in info.mandate.items():
-        if (name in OFF or name == "selling_cost") and name not in info.varied:
+        if (SETTINGS[name].off is not None or name == "selling_cost") and name not in info.varied:
             value = span(*(f"{end:g}" if name in COUNTS else percent(end) for end in ends))
-            if name in (*YEARLY_RATES, "max_volatility"):
+            if SETTINGS[name].yearly:
                 value = f"{_yearly(info, name)} a year" if info.rates_per_year else f"{value} per period"
             said.append(f"{name} {value}")
     if (terms := info.terms) is None:

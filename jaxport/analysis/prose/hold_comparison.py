@@ -24,6 +24,7 @@ from jaxport.analysis.prose.wording import (
 from jaxport.analysis.tables import RunTables
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
 from jaxport.model.accounting.drift import trade
+from jaxport.model.mandate.declarations import Step, bounds_of
 from jaxport.model.records import Rules, Sums
 
 FIRST_PERIOD = {
@@ -90,8 +91,7 @@ def _breaches(
     rules = _first_period_of(rules)
     held = np.broadcast_to(rules.initial_weights, (len(sizes), 1, len(info.assets)))
     found = standing(rules, held, held, net[:, None], risk[:, None], sizes, np.zeros(len(sizes), bool))
-    above, below = found.value > found.high + LIMIT_TOLERANCE, found.value < found.low - LIMIT_TOLERANCE
-    broken = (above | below)[:, 0] & (np.array(found.units) != "position")
+    above, broken = found.value > found.high, found.broken[:, 0]
     shown, of_positions = as_given(found, info.rates_per_year), list(_of_positions(info, rules))
     for plan in range(len(sizes)):
         own = []
@@ -107,20 +107,18 @@ def _breaches(
 def _of_positions(info: RunInfo, rules: Rules) -> Iterator[Breach]:
     """For each limit on single assets, the one that is furthest past it."""
     held = rules.initial_weights
-    free = (held != 0) & (True if rules.frozen is None else ~rules.frozen[0])
-    shortest = 0 * held if rules.max_short is None else rules.max_short[0]
-    for name, side, excess, bounds in (
-        ("max_position", "above", held - rules.max_position[0], rules.max_position[0]),
-        ("max_short", "past", -held - shortest, shortest),
-        ("min_position", "below", rules.min_position[0] - np.abs(held), rules.min_position[0]),
-    ):
-        if count := np.count_nonzero(free & (excess > LIMIT_TOLERANCE)):
-            worst = np.where(free, excess, 0).argmax()
+    step = Step(held, held, rules, lambda values: values[0])
+    for bound in sorted(bounds_of(rules, "asset"), key=lambda bound: not bound.is_most):
+        excess = bound.excess(step)
+        if count := np.count_nonzero(excess > LIMIT_TOLERANCE):
+            worst = excess.argmax()
+            side = "below" if not bound.is_most else "above" if held[worst] > 0 else "past"
             fact = f"{info.assets[worst]} is {percent(held[worst])}"
             if count > 1:
                 fact = f"{count:,} positions, such as {info.assets[worst]} at {percent(held[worst])}"
                 side = f"are {side}"
-            yield Breach(fact, f"{side} a {name} of", percent(bounds[worst]))
+            end = np.broadcast_to(bound.applied(step), held.shape)[worst]
+            yield Breach(fact, f"{side} a {bound.keyword} of", percent(end))
 
 
 def _first_period_of(rules: Rules) -> Rules:

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from jaxport.model.accounting.accounts import Positions
-from jaxport.model.accounting.drift import NO_TRADE
+from jaxport.model.mandate.declarations import Bound, Step, bounds_of
 from jaxport.model.mandate.frozen_holdings import Widened, widened
 from jaxport.model.records import Rules
 
-LIMIT_TOLERANCE = 1e-9  # what a returned portfolio may pass a limit by
+LIMIT_TOLERANCE = 1e-9  # what a returned portfolio may pass a limit by; for a sum, times its row's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,62 +57,43 @@ def limits_in_force(conduct: Conduct, rules: Rules) -> Widened:
 def breaches(conduct: Conduct, rules: Rules, limits: Widened) -> Iterator[tuple[str, np.ndarray]]:
     """For each limit, where it is broken. A weight that is not a number breaks max_position."""
     positions, slack = conduct.positions, LIMIT_TOLERANCE
-    yield from _of_positions(positions, rules)
+    # Most limits need only the weights that are not zero, which are few.
+    held = Step(positions.weight, positions.weight, rules, lambda values: values.take(positions.place))
+
+    @cache
+    def traded() -> Step:
+        return Step(np.stack(conduct.starts, axis=1), conduct.weights, rules)
+
+    def total(bound: Bound) -> np.ndarray:
+        if bound.unit == "volatility":
+            return np.sqrt(np.maximum(conduct.risk, 0))
+        known = {"cash": conduct.cash, "turnover": conduct.turnover, "return": conduct.net}
+        if bound.label in known:
+            return known[bound.label]
+        return bound.parts(traded()).sum(axis=2) if bound.on_trades else positions.total(bound.parts(held))
+
+    if not (is_number := np.isfinite(positions.weight)).all():
+        yield "max_position", positions.count(~is_number) > 0
+    for bound in bounds_of(rules, "asset"):
+        step = traded() if bound.on_trades else held
+        is_open = step.setting(bound.keyword) != 0 if bound.excludes else True  # a shut side is exactly 0
+        broken: np.ndarray = bound.excess(step) > slack * is_open
+        if broken.any():
+            yield bound.keyword, (broken.sum(axis=2) if bound.on_trades else positions.count(broken)) > 0
     yield "cardinality", positions.held > limits.cardinality
-    yield "min_cash", conduct.cash < limits.min_cash - slack
-    yield "max_cash", conduct.cash > rules.max_cash + slack
-    if rules.min_holdings is not None:
-        yield "min_holdings", positions.held < rules.min_holdings
-    if rules.max_gross is not None:
-        yield "max_gross", positions.total(np.abs(positions.weight)) > limits.max_gross + slack
-    if rules.max_turnover is not None:
-        excused = conduct.relaxed & rules.relax_turnover
-        yield "max_turnover", (conduct.turnover > rules.max_turnover + slack) & ~excused
-    if rules.min_return is not None:
-        yield "min_return", conduct.net < rules.min_return - slack
-    if rules.max_volatility is not None:
-        yield "max_volatility", conduct.risk > np.square(rules.max_volatility + slack)
+    for bound in bounds_of(rules, "period"):
+        used, end = total(bound), limits.of(bound.keyword, rules)
+        broken = used > end + slack if bound.is_most else used < end - slack
+        is_relaxed = bound.keyword == "max_turnover" and rules.relax_turnover
+        yield bound.keyword, broken & ~conduct.relaxed if is_relaxed else broken
     for sums, highs, counts in (
         (rules.weight_sums, limits.weight_highs, False),
         (rules.holding_sums, limits.holding_highs, True),
     ):
         if sums is not None:
-            amounts = (conduct.weights != 0).astype(float) if counts else conduct.weights
-            totals = (amounts.swapaxes(0, 1) @ sums.values.swapaxes(1, 2)).swapaxes(0, 1)
-            broken = (totals < sums.low - slack) | (totals > highs + slack)
+            totals = sums.totals((conduct.weights != 0).astype(float) if counts else conduct.weights)
+            broken = np.maximum(sums.low - totals, totals - highs) > slack * sums.sizes()
             for row in np.flatnonzero(broken.any(axis=(0, 1))):
                 yield f"the limit on {'the holdings of ' * counts}{sums.names[row]}", broken[:, :, row]
-    if not (rules.frozen is None and rules.min_trade is None and rules.max_trades is None):
-        yield from _of_trades(conduct, rules)
-
-
-def _of_positions(positions: Positions, rules: Rules) -> Iterator[tuple[str, np.ndarray]]:
-    def ceiling(most: np.ndarray) -> np.ndarray:
-        return np.where(most > 0, most + LIMIT_TOLERANCE, 0.0).take(place)  # a side that is shut is exactly 0
-
-    weight, place = positions.weight, positions.place
-    size = weight if rules.max_short is None else np.abs(weight)
-    broken = {
-        "max_position": ~(weight <= ceiling(rules.max_position)),
-        "min_position": size < np.maximum(rules.min_position - LIMIT_TOLERANCE, 0.0).take(place),
-    }
-    if rules.max_short is not None:
-        broken["max_short"] = -weight > ceiling(rules.max_short)
-    for name, where in broken.items():
-        if rules.frozen is not None:
-            where &= ~rules.frozen.take(place) | np.isnan(weight)
-        if where.any():
-            yield name, positions.count(where) > 0
-
-
-def _of_trades(conduct: Conduct, rules: Rules) -> Iterator[tuple[str, np.ndarray]]:
-    before = np.stack(conduct.starts, axis=1)
-    change = conduct.weights - before
-    traded = np.abs(change) > NO_TRADE
     if rules.frozen is not None:
-        yield "frozen", (traded & rules.frozen).any(axis=2)
-    if rules.max_trades is not None:
-        yield "max_trades", traded.sum(axis=2) > rules.max_trades
-    if rules.min_trade is not None:
-        least = np.where(change * before < 0, np.minimum(rules.min_trade, np.abs(before)), rules.min_trade)
-        yield "min_trade", (traded & (np.abs(change) < least - LIMIT_TOLERANCE)).any(axis=2)
+        yield "frozen", ((traded().change != 0) & rules.frozen).any(axis=2)

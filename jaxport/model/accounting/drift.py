@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxport.model.mandate.declarations import NO_TRADE
 from jaxport.model.records import Rules
-
-NO_TRADE = 1e-12  # a change of weight up to this is rounding
 
 
 class Trading(NamedTuple):

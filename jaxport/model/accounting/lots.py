@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
+from jaxport.model.mandate.declarations import Step, bounds_of
 from jaxport.model.records import Rules
 
 CASH_ROUNDING = 1e-14  # of wealth: what adding up the orders in another sequence can change
@@ -30,6 +31,9 @@ class ShareAccount:
 
     def weights(self, orders: np.ndarray | float = 0.0) -> np.ndarray:
         return (self.shares + orders) * self.price / self.wealth
+
+    def step(self, orders: np.ndarray, rules: Rules) -> Step:
+        return Step(self.weights(), self.weights(orders), rules, lambda values: values[0])
 
     def costs(self, orders: np.ndarray, rules: Rules) -> np.ndarray:
         """Of each order, in money."""
@@ -102,21 +106,10 @@ def _retreats(
             yield np.where(np.arange(len(held)) == asset, -held, exact)
 
 
-def asset_excess(account: ShareAccount, orders: np.ndarray, rules: Rules) -> dict[str, np.ndarray]:
-    """By how much each asset passes each limit of its own. A frozen asset has none."""
-    before, after = account.weights(), account.weights(orders)
-    least_trade = _first(rules.min_trade)
-    least_trade = np.where(orders * before < 0, np.minimum(least_trade, np.abs(before)), least_trade)
-    excess = {
-        "max_position": after - rules.max_position[0],
-        "min_position": (rules.min_position[0] - np.abs(after)) * (after != 0),
-        "max_short": -after - _first(rules.max_short),
-        "min_trade": (least_trade - np.abs(after - before)) * (orders != 0),
-    }
-    frozen = _first(rules.frozen) != 0
-    return {
-        name: np.where((by > LIMIT_TOLERANCE) & ~np.asarray(frozen), by, 0.0) for name, by in excess.items()
-    }
+def asset_excess(step: Step) -> dict[str, np.ndarray]:
+    """By how much each asset passes each limit of its own, where that is more than rounding."""
+    excess = {bound.keyword: bound.excess(step) for bound in bounds_of(step.rules, "asset")}
+    return {name: np.where(by > LIMIT_TOLERANCE, by, 0.0) for name, by in excess.items()}
 
 
 def _choose(
@@ -161,19 +154,18 @@ def _terms(
     account: ShareAccount, orders: np.ndarray, aim: np.ndarray, rules: Rules
 ) -> tuple[np.ndarray, ...]:
     """Each asset's part in what is spent, in the distance, and in each limited sum; and those sums' ends."""
-    before, after = account.weights(), account.weights(orders)
-    spent = (orders * account.price + account.costs(orders, rules)) / account.wealth
-    limited: list[tuple[Any, float, float]] = [
-        (sum(asset_excess(account, orders, rules).values()), -np.inf, 0.0)
-    ]
-    for most, sizes in ((rules.max_turnover, after - before), (rules.max_gross, after)):
-        limited += [] if most is None else [(np.abs(sizes), -np.inf, most[0])]
-    if rules.min_holdings is not None:
-        limited.append(((after != 0).astype(float), rules.min_holdings[0], np.inf))
+    step = account.step(orders, rules)
+    after, spent = step.after, (orders * account.price + account.costs(orders, rules)) / account.wealth
+    limited: list[tuple[Any, ...]] = [(sum(asset_excess(step).values()), -np.inf, 0.0)]
+    for bound in bounds_of(rules, "period"):
+        if bound.part is not None and bound.label != "cash":  # an account's cash also pays the costs
+            end = step.setting(bound.keyword)
+            limited.append((bound.parts(step), *((-np.inf, end) if bound.is_most else (end, np.inf))))
     for sums, amounts in ((rules.weight_sums, after), (rules.holding_sums, after != 0)):
-        limited += (
-            [] if sums is None else zip(sums.values[0] * amounts, sums.low[0], sums.high[0], strict=True)
-        )
+        if sums is not None:
+            size = sums.sizes()[0]
+            rows = sums.values[0] * amounts / size[:, None]
+            limited += zip(rows, sums.low[0] / size, sums.high[0] / size, strict=True)
     if rules.max_cash[0] > rules.min_cash[0]:
         limited.append((spent, account.cash / account.wealth - rules.max_cash[0], np.inf))
     parts, low, high = zip(*limited, strict=True)

@@ -20,6 +20,11 @@ class Widened(NamedTuple):
     holding_highs: np.ndarray  # (C, m) in place of `holding_sums.high`
     flagged: np.ndarray  # (C,) whether any of them gave way
 
+    def of(self, keyword: str, rules: Rules) -> np.ndarray:
+        """A limit on a total, whether or not it is one that can give way."""
+        values: np.ndarray = getattr(self if keyword in self._fields else rules, keyword)
+        return values
+
 
 def widened(
     rules: Rules, period: int, cardinality: np.ndarray, previous: np.ndarray, horizon: np.ndarray | bool

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxport.aliases import ByAsset, ByGroup, Matrix, Members
 from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Axes, Labelled, Names, listing, name_of, read
-from jaxport.model.mandate.ranges import IMPLAUSIBLE_LEVERAGE, PERCENTAGE, check_order, check_range
+from jaxport.model.mandate.declarations import PERCENTAGE
+from jaxport.model.mandate.ranges import IMPLAUSIBLE_LEVERAGE, check_order, check_range
 from jaxport.model.mandate.sums import NO_BOUND, MatchedLimit
 from jaxport.model.misspelling import suggests_keywords
 

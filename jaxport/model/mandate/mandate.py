@@ -10,8 +10,9 @@ import pandas as pd
 from jaxport.aliases import Benchmark, ByPeriod, ByPeriodAndAsset, Frozen, Holdings
 from jaxport.errors import InputError
 from jaxport.model.labels import Labelled, Names, read
+from jaxport.model.mandate.declarations import ORDERED, SETTINGS
 from jaxport.model.mandate.limits import ExposureLimit, GroupLimit, Limit, asset_list
-from jaxport.model.mandate.ranges import BY_ASSET, BY_PERIOD, OFF, ORDERED, check_order, check_range
+from jaxport.model.mandate.ranges import check_order, check_range
 from jaxport.model.misspelling import suggests_keywords
 
 
@@ -103,13 +104,12 @@ Mandate.__init__ = suggests_keywords(Mandate.__init__)  # type: ignore[method-as
 
 def read_settings(mandate: Mandate) -> dict[str, Labelled]:
     """The numeric settings, but for those that are unset or plainly off."""
-    given = {name: getattr(mandate, name) for name in (*BY_ASSET, *BY_PERIOD)}
-    settings = {
-        name: read(value, name)
-        for name, value in given.items()
-        if not (value is None and (name in OFF or name in ("borrowing_rate", "selling_cost")))
-        and not (type(value) is float and value == OFF.get(name))
-    }
+    settings = {}
+    for name, setting in SETTINGS.items():
+        value = getattr(mandate, name)
+        is_unset = value is None and (setting.optional or setting.off is not None)
+        if not is_unset and not (type(value) is float and value == setting.off):
+            settings[name] = read(value, name)
     wealth = stated_wealth(mandate)
     settings["initial_wealth"] = read(1.0 if wealth is _NotGiven else wealth, "initial_wealth")
     if settings["initial_wealth"].values.ndim:
@@ -118,8 +118,8 @@ def read_settings(mandate: Mandate) -> dict[str, Labelled]:
         if (value := getattr(mandate, name)) is not None:
             settings[name] = _read_weights(value, name, dimensions)
     shorts = "max_short" in settings and bool(settings["max_short"].values.any())
-    for name, setting in settings.items():
-        check_range(name, setting, shorts=shorts)
+    for name, given in settings.items():
+        check_range(name, given, shorts=shorts)
     return settings
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Axes, Labelled, Names, listing, name_of, read
+from jaxport.model.mandate.declarations import APPLIED, ORDERED, SETTINGS
 from jaxport.model.mandate.limits import GroupLimit, among, match_limit, periods_of, tickers_of
 from jaxport.model.mandate.mandate import Mandate, is_holdings, read_frozen, read_settings, states_wealth
-from jaxport.model.mandate.ranges import BY_ASSET, BY_PERIOD, IMPLAUSIBLE_LEVERAGE, ORDERED, check_order
+from jaxport.model.mandate.ranges import IMPLAUSIBLE_LEVERAGE, check_order
 from jaxport.model.mandate.spelling import as_spelt_in, respell, respelt
 from jaxport.model.mandate.stress import Stress
 from jaxport.model.mandate.stress_moves import complete_moves
@@ -40,7 +41,7 @@ def match_mandate(mandate: Mandate, market: Market, stresses: Mapping[str, Stres
     settings, notices = read_settings(mandate), list[str]()
     notices += _of_files(mandate)
     frozen = None if mandate.frozen is None else read_frozen(mandate.frozen)
-    asset_axes = {name: int(name in BY_ASSET) for name in (*BY_ASSET, *BY_PERIOD) if name in settings}
+    asset_axes = {name: int(SETTINGS[name].by == "asset") for name in APPLIED if name in settings}
     axes = market.axes
     for name, count in asset_axes.items():
         axes = axes.including(settings[name], count)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxport.model.mandate.declarations import APPLIED, ORDERED, SETTINGS
 from jaxport.model.mandate.implied_bounds import TIGHTENED, tighten
-from jaxport.model.mandate.ranges import BY_ASSET, BY_PERIOD, OFF, ORDERED, crossing
+from jaxport.model.mandate.ranges import crossing
 from jaxport.model.mandate.sums import HOLDING_BOUNDS, WEIGHT_BOUNDS, MatchedLimit, build_rows
 from jaxport.model.market.covariance import digest
 from jaxport.model.records import Rules, Sums
 
-YEARLY_RATES = ("lending_rate", "borrowing_rate", "short_fee", "min_return")
 # What has been worked out already, by its name and the varied values that it depends on.
 Memo = dict[Hashable, Any]
 
@@ -62,9 +62,21 @@ class Terms:
 
     def basis(self) -> str:
         """A hash of what the variants are made from. Mandates with equal `rules` may differ in it."""
-        settings = [part for pair in self.settings.items() for part in pair]
+        names = sorted(self.settings, key=lambda name: name != "min_position")  # as stored runs have them
+        settings = [part for name in names for part in (name, self.settings[name])]
         limits = [(limit.name, limit.fingerprint()) for limit in self.limits]
         return digest(*settings, limits, self.yearly, self.relax_turnover)
+
+    def extremes(self) -> dict[str, list[float]]:
+        """The least and greatest finite value of each setting in use, as it was applied in one period."""
+        rules, ends = self.rules, {}
+        applied = {name: values for name in APPLIED if (values := getattr(rules, name)) is not None}
+        can_hold = {name: values > 0 for name, values in applied.items() if SETTINGS[name].excludes}
+        can_hold["min_position"] = np.any(list(can_hold.values()), axis=0)
+        for name, values in applied.items():
+            counts = can_hold[name] if name in can_hold and can_hold[name].any() else np.isfinite(values)
+            ends[name] = [float(values[counts].min()), float(values[counts].max())]
+        return ends
 
     def _build(self, varied: Mapping[str, float], memo: Memo) -> Rules:
         def once(name: Hashable, depends: tuple[str, ...], build: Callable[..., Any], *arguments: Any) -> Any:
@@ -74,7 +86,7 @@ class Terms:
             return memo[key]
 
         full = {}
-        for name in (*BY_ASSET, *BY_PERIOD):
+        for name in APPLIED:
             is_set = name in varied or name in self.settings
             source = "lending_rate" if name == "borrowing_rate" and not is_set else name
             if is_set or source != name:
@@ -101,24 +113,27 @@ class Terms:
 
     def _spread(self, name: str, value: float | None) -> np.ndarray | None:
         """A setting for every period and asset, in units of one period. `value` takes its place."""
-        given = self.settings.get(name, np.zeros(()))
+        setting, given = SETTINGS[name], self.settings.get(name, np.zeros(()))
         is_single = value is not None or not given.ndim
-        is_maximum = name in ("max_position", "max_short")
         if value is not None:
-            given = np.where(given == 0, 0.0, value) if is_maximum and given.ndim else np.array(float(value))
-        full = np.empty(self.shape if name in BY_ASSET else self.shape[0])
+            given = (
+                np.where(given == 0, 0.0, value)
+                if setting.excludes and given.ndim
+                else np.array(float(value))
+            )
+        full = np.empty(self.shape if setting.by == "asset" else self.shape[0])
         full[...] = given
-        if is_maximum and self.tradable is not None:
+        if setting.excludes and self.tradable is not None:
             full[~self.tradable] = 0.0
-        if name in ("max_turnover", "max_trades") and is_single and not self.initial_weights.any():
+        if setting.spares_cash_start and is_single and not self.initial_weights.any():
             full[0] = np.inf
-        if self.yearly and name in YEARLY_RATES:
+        if self.yearly and setting.yearly == "rate":
             convertible = full > -1
             full[convertible] = np.expm1(np.log1p(full[convertible]) / self.yearly)
-        if self.yearly and name == "max_volatility":
+        if self.yearly and setting.yearly == "deviation":
             full /= np.sqrt(self.yearly)
         # An account that starts short needs a max_short, even if every such asset is to be closed.
-        is_off = value is None and name in OFF and name != "max_short" and (full == OFF[name]).all()
+        is_off = value is None and not setting.excludes and (full == setting.off).all()
         return None if is_off else full
 
     def _tightened(self, full: dict[str, Any], varied: Mapping[str, float]) -> dict[str, np.ndarray]:

@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxport.errors import InputError
 from jaxport.model.labels import Names, listing
-from jaxport.model.mandate.ranges import IMPLAUSIBLE_LEVERAGE, PERCENTAGE
+from jaxport.model.mandate.declarations import PERCENTAGE, SETTINGS
+from jaxport.model.mandate.ranges import IMPLAUSIBLE_LEVERAGE
 from jaxport.model.mandate.sums import NO_BOUND, WEIGHT_BOUNDS
 from jaxport.model.mandate.terms import Terms
 from jaxport.model.mandate.variants import Variants
 from jaxport.model.records import Rules
 
-FORWARD_ONLY = ("min_trade", "max_trades", "trade_fee")
 USUAL_GROSS = 3.0  # of a mandate with shorts and no max_gross, for telling percentages from fractions
 # By the year. Rates have been outside these, so passing them gets only a notice.
 PLAUSIBLE_RATES = {"lending_rate": (-0.05, 0.1), "borrowing_rate": (-0.05, 0.2), "short_fee": (0.0, 0.2)}
@@ -101,8 +101,8 @@ def _check_horizon(terms: Terms, rules: Rules) -> None:
             "relax_turnover needs the forward policy: a horizon plan chooses all its periods at once, so no "
             "one period has a least turnover. Sweep the horizon policy apart, without it."
         )
-    for name in FORWARD_ONLY:
-        if getattr(rules, name) is not None and terms.shape[0] > 1:
+    for name, setting in SETTINGS.items():
+        if setting.forward_only and getattr(rules, name) is not None and terms.shape[0] > 1:
             raise InputError(
                 f"{name} needs the forward policy: it depends on the weights before each trade, which a "
                 "horizon plan over several periods has yet to choose. Sweep that policy apart, without it."
@@ -121,7 +121,8 @@ def _percentages(variants: Variants, rules: Rules) -> Iterator[str]:
     # What it is, its value, the most that is usual, and the most that is accepted.
     found = [
         (name, largest(name, terms.settings, name), usual, max(usual, IMPLAUSIBLE_LEVERAGE))
-        for name, usual in (("max_turnover", 2 * leverage), ("max_volatility", 1.0))
+        for name, setting in SETTINGS.items()
+        if setting.usual and (usual := setting.usual(leverage))
     ]
     for limit in terms.limits:
         for bound in WEIGHT_BOUNDS if limit.is_group else ():

@@ -9,12 +9,15 @@ import numpy as np
 
 from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Labelled, listing, read
+from jaxport.model.mandate.declarations import COUNTS, SETTINGS
 from jaxport.model.mandate.limits import check_bound
-from jaxport.model.mandate.ranges import BY_ASSET, BY_PERIOD, COUNTS, OFF, check_range
+from jaxport.model.mandate.ranges import check_range
 from jaxport.model.mandate.sums import NO_BOUND, WEIGHT_BOUNDS, MatchedLimit
 from jaxport.model.mandate.terms import Terms
 from jaxport.model.market.covariance import digest
 from jaxport.model.records import Rules
+
+ESTIMATE_AXES = ("window", "covariance", "halflife", "factors", "mean")  # `vary` takes these too
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ def as_axis(name: str, values: np.ndarray) -> np.ndarray:
 
 def limit_named(name: str, terms: Terms) -> MatchedLimit | None:
     """The limit whose bound `name` is, or None for a keyword of the mandate."""
-    if name in BY_ASSET + BY_PERIOD:
+    if name in SETTINGS:
         return None
     owners = {
         index: [f"{limit.name}.{bound}" for bound in (NO_BOUND if limit.is_group else WEIGHT_BOUNDS)]
@@ -79,11 +82,12 @@ def limit_named(name: str, terms: Terms) -> MatchedLimit | None:
         )
     if not found:
         bounds = [each for names in owners.values() for each in names]
-        hint = suggestion(name, [*BY_ASSET, *BY_PERIOD, *bounds])
+        hint = suggestion(name, [*SETTINGS, *ESTIMATE_AXES, *bounds])
         if name in ("cardinality", "risk_aversion", "model", "policy"):
             hint = " It is an axis already: give it several values."
         raise InputError(
-            f"{name!r} cannot be varied.{hint} vary takes {', '.join(BY_ASSET + BY_PERIOD)}, and the bounds "
+            f"{name!r} cannot be varied.{hint} vary takes {', '.join([*SETTINGS, *ESTIMATE_AXES])}, "
+            "and the bounds "
             + (f"of named limits: {listing(bounds, most=12)}." if bounds else "of named limits, as NAME.max.")
         )
     return found[0]
@@ -95,7 +99,7 @@ def build_variants(terms: Terms, listed: Mapping[str, list[object]]) -> Variants
     axes = {}
     for name, values in listed.items():
         limit, bound = limit_named(name, terms), name.rpartition(".")[2]
-        off = OFF.get(bound, NO_BOUND.get(bound))  # what None stands for
+        off = SETTINGS[bound].off if bound in SETTINGS else NO_BOUND[bound]  # what None stands for
         given = read(
             [off if value is None and off is not None else value for value in values], f"vary's {name}"
         )

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxport.model.mandate.declarations import BOUNDS, FROZEN_SUSPICION, Bound, Room
 from jaxport.model.records import Rules
 
 # Limits that must stay finite are lifted to this many times wealth, or to this many times what they were.
 FAR = 4
-# A count with a minimum needs positions with one.
-TOKEN_POSITION = 1e-4
 
 
 class Limit(NamedTuple):
@@ -25,30 +24,17 @@ class Limit(NamedTuple):
 
 def limits_of(rules: Rules) -> list[list[Limit]]:
     """In families, of which a clash usually leaves most out. The likeliest causes come last."""
-    reach = FAR * max(1, 1 - rules.min_cash.min())
     counts_from_below = rules.min_holdings is not None or (
-        rules.holding_sums is not None and (rules.holding_sums.low > 0).any()
+        rules.holding_sums is not None and bool((rules.holding_sums.low > 0).any())
     )
-    lifted: dict[str, Callable[[np.ndarray], np.ndarray | float]] = {
-        "min_cash": lambda _: 1 - reach,
-        "max_cash": lambda _: 1.0 if rules.max_short is None else 1 + reach,
-        "max_position": lambda _: reach,
-        "min_position": lambda was: np.minimum(was, TOKEN_POSITION * counts_from_below),
-        "max_short": lambda was: np.where(was > 0, reach, 0),
-        "max_gross": lambda _: np.inf,
-        "min_trade": lambda _: 0.0,
-        "frozen": lambda _: False,
-        "min_holdings": lambda _: 0,
-        "max_trades": lambda _: np.inf,
-        "max_turnover": lambda _: np.inf,
-        "max_volatility": lambda _: np.inf,
-        "min_return": lambda _: -np.inf,
+    room = Room(FAR * max(1, 1 - rules.min_cash.min()), rules.max_short is not None, counts_from_below)
+    settings = {
+        bound.suspicion: Limit(partial(_bound_words, bound), partial(_lift_bound, bound, room))
+        for bound in BOUNDS
+        if getattr(rules, bound.keyword) is not None
     }
-    settings = [
-        [Limit(partial(_setting_words, name), partial(_lift_setting, name, to))]
-        for name, to in lifted.items()
-        if getattr(rules, name) is not None
-    ]
+    if rules.frozen is not None:
+        settings[FROZEN_SUSPICION] = Limit(lambda *_: "the frozen holdings", partial(_set, "frozen", False))
     sums = [
         [
             Limit(partial(_sum_words, kind, end, row), partial(_lift_sum, kind, end, row))
@@ -58,26 +44,26 @@ def limits_of(rules: Rules) -> list[list[Limit]]:
         for end in ("high", "low")
         if getattr(rules, kind) is not None
     ]
-    return [family for family in (*sums, *settings) if family]
+    return [*filter(None, sums), *([settings[rank]] for rank in sorted(settings))]
 
 
-def _setting_words(name: str, rules: Rules, period: int) -> str:
-    if name == "frozen":
-        return "the frozen holdings"
-    values = np.atleast_1d(getattr(rules, name)[period])
-    if name in ("max_position", "max_short") and values.any():
+def _bound_words(bound: Bound, rules: Rules, period: int) -> str:
+    name, values = bound.keyword, np.atleast_1d(getattr(rules, bound.keyword)[period])
+    if bound.excludes and values.any():
         values = values[values > 0]
     return f"{name} {values[0] + 0:.4g}" if values.min() == values.max() and np.isfinite(values[0]) else name
 
 
-def _lift_setting(
-    name: str, to: Callable[[np.ndarray], np.ndarray | float], rules: Rules, periods: np.ndarray
-) -> Rules:
-    was = getattr(rules, name)
-    if was is None:
+def _lift_bound(bound: Bound, room: Room, rules: Rules, periods: np.ndarray) -> Rules:
+    if (was := getattr(rules, bound.keyword)) is None:
         return rules
-    lifted: dict[str, Any] = {name: np.where(periods.reshape(-1, *[1] * (was.ndim - 1)), to(was), was)}
-    return replace(rules, **lifted)
+    return _set(bound.keyword, bound.dropped(was, room) if bound.dropped else bound.off, rules, periods)
+
+
+def _set(name: str, value: Any, rules: Rules, periods: np.ndarray) -> Rules:
+    was = getattr(rules, name)
+    changed: dict[str, Any] = {name: np.where(periods.reshape(-1, *[1] * (was.ndim - 1)), value, was)}
+    return replace(rules, **changed)
 
 
 def _sum_words(kind: str, end: str, row: int, rules: Rules, period: int) -> str:
