@@ -85,14 +85,15 @@ def _other_kind(files: list[str]) -> str:
 
 
 def _print_csv(table: "pd.DataFrame") -> None:
+    from jaxport.analysis.export import defuse
+
+    def inert(cell: object) -> object:
+        """The reader takes off one apostrophe, so text that starts with one gets another."""
+        return "'" * cell.startswith("'") + defuse(cell) if isinstance(cell, str) else cell
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # a file, so it must not depend on the locale
-    table = table.rename(index=_inert, columns=_inert)
+    table = table.rename(index=inert, columns=inert)
     for name in table.select_dtypes(exclude="number"):
-        table[name] = table[name].map(_inert)
+        table[name] = table[name].map(inert)
     table.to_csv(sys.stdout, lineterminator="\n")
-
-
-def _inert(cell: object) -> object:
-    """The apostrophe keeps a spreadsheet from running text as a formula; the reader takes it off."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "'")) else cell

@@ -12,6 +12,8 @@ from jaxport.reading.spacing import label
 NAMES_SHOWN = 12
 # Real returns almost never fall below -1, while a sizeable share of percentages do.
 IMPOSSIBLE_SHARE = 0.01
+# A quiet stock may close unchanged for a few days, but seldom for so many rows and so many days.
+UNCHANGED_ROWS, UNCHANGED_DAYS = 5, 13
 
 
 def notices_of(table: pd.DataFrame | pd.Series) -> list[str]:
@@ -40,6 +42,28 @@ def check_prices(prices: pd.DataFrame) -> pd.DataFrame:
             "subtracting dividends can also turn negative: download them adjusted by ratio instead."
         )
     return prices.mask(values == 0) if (values == 0).any() else prices
+
+
+def unchanged_runs(prices: pd.DataFrame) -> list[str]:
+    """A notice of long runs of equal closes, which may be halts."""
+    values, dates, runs = prices.to_numpy(), prices.index, []
+    same = values[1:] == values[:-1]
+    for i in np.flatnonzero(same.sum(axis=0) >= UNCHANGED_ROWS - 1):
+        edges = np.flatnonzero(np.diff(same[:, i], prepend=False, append=False)).reshape(-1, 2)
+        first, last = edges[np.diff(edges).argmax()]
+        is_long = last - first >= UNCHANGED_ROWS - 1
+        if is_long and isinstance(dates, pd.DatetimeIndex):
+            is_long = (dates[last] - dates[first]).days >= UNCHANGED_DAYS
+        if is_long:
+            runs.append(
+                (first - last, f"{prices.columns[i]} from {label(dates[first])} to {label(dates[last])}")
+            )
+    named = some((run for _, run in sorted(runs)), 6)
+    notice = (
+        f"These prices are unchanged for a long time, and look riskless: {named}. "
+        "If an asset was halted, leave those prices empty."
+    )
+    return [notice] if runs else []
 
 
 def check_returns(returns: pd.DataFrame) -> None:

@@ -86,6 +86,7 @@ VOLUME = keys("""
     volume volumen volumi wolumen volym umsatz stücke stuecke turnover объём hacim 成交量 成交额 成交金额
     出来高 거래량
 """)
+TRADED = VOLUME + keys("vol adjvolume pxvolume dlyvol cshtrd tottrdqty totaltradedquantity sharestraded")
 OTHER = VOLUME + keys("""
     open high low vol bidprice askprice openingprice highestprice lowestprice averageprice openprice
     highprice lowprice adjopen adjhigh adjlow adjvolume pxopen pxhigh pxlow pxvolume bid ask vwap change
@@ -140,8 +141,10 @@ LISTED = frozenset(DATE + TICKER + NAME + DESCRIPTION + WEIGHT + WORTH + SHARES 
 
 CURRENCIES = (
     "USD|EUR|GB[PpX]|JPY|CNY|RMB|CHF|CAD|AUD|NZD|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|BRL"
-    "|MXN|ZAR|TRY|RUB|TWD"
+    "|MXN|ZAR|TRY|RUB|TWD|ILS|ILA|ZA[Cc]"
 )
+# Hundredths of a currency, as a header or a cell marks them.
+MINOR_UNITS = r"GBp|GBX|ZA[Cc]|\bILA\b|\bUSX\b|¢|(?i:(?<![a-z])(pence|cents|agorot)\b)|[(\[][pc][)\]]|\s[pc]$"
 # Numbering before a header and units after it: "5. adjusted close", "Close (USD)", "Kurs in EUR".
 _DECORATION = re.compile(
     rf"^\d+\.\s+|\s*[(\[（][^()\[\]]*[)\]）]\W*$|(\s+in)?[\s_]+({CURRENCIES})$", re.IGNORECASE
@@ -235,4 +238,6 @@ def clean_text(cell: str) -> str:
     text = cell.strip().strip("\ufeff\u200b\u200e\u200f").strip()
     if len(text) > 2 and text.startswith('="') and text.endswith('"'):
         return text[2:-1]
+    if "'" in text:
+        text = re.sub(r"(?<=[;\t\r\n])'(?=[=+\-@＝＋－＠])", "", text)
     return text[1:].removesuffix("'") if text.startswith("'") else text

@@ -27,6 +27,10 @@ def naming(path: PathLike[str] | str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except MemoryError:
+        raise InputError(
+            f"{path}: It is too large for the memory at hand. Keep fewer assets or dates."
+        ) from None
 
 
 def list_files(source: Files, options: ReadOptions) -> list[Path]:

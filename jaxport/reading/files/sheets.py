@@ -27,7 +27,8 @@ MAX_BYTES = 4 * 10**9  # of text or Parquet, unpacked
 MAX_WORKBOOK_BYTES = 2 * 10**8
 MAX_SHEET_CELLS = 5 * 10**7
 MAX_PADDING = 10**7  # empty cells, to make all lines as long as the longest
-MAX_VALUES = 5 * 10**8  # dates times assets
+MAX_VALUES = 5 * 10**8  # dates times assets, and the cells of a text file
+BLOCK_BYTES = 2**24
 HEAD_BYTES = 2**18  # enough to tell the delimiter
 FEW_LINES = 100
 _NO_DIGITS = str.maketrans("", "", "0123456789")
@@ -98,7 +99,8 @@ def load_sheets(path: Path, options: ReadOptions, by_ticker: bool = False) -> li
     try:
         check_size(path.stat().st_size, MAX_BYTES)
         with path.open("rb") as stream:
-            data = stream.read() if path.is_file() else _read_within_limit(stream)
+            is_small = path.is_file() and path.stat().st_size <= MAX_VALUES
+            data = stream.read() if is_small else _read_within_limit(stream)
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror or error}.") from None
     try:
@@ -126,18 +128,28 @@ def _sheets(data: bytes, options: ReadOptions, by_ticker: bool) -> list[Sheet]:
             return _workbook(data)
         if len(names) != 1:
             raise InputError(f"It is an archive of {len(names)} files. Unpack it, and give the folder.")
-        return _sheets(archive.read(names[0]), options, by_ticker)
+        return _sheets(_read_within_limit(archive.open(names[0])), options, by_ticker)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         return _workbook(data)
     return [_text(data, options, by_ticker)]
 
 
 def _read_within_limit(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
-    data = io.BytesIO()
-    while block := stream.read(2**24):
-        data.write(block)
-        check_size(data.tell(), MAX_BYTES)
-    return data.getvalue()
+    """A large stream is measured before it is kept, so that a refusal takes little memory."""
+    blocks, size, cells, mark = [], 0, 0, b""
+    while block := stream.read(BLOCK_BYTES):
+        mark = mark or max((b",", b";", b"\t", b"|", b" "), key=block[:HEAD_BYTES].count)
+        size, cells = size + len(block), cells + block.count(mark) * (mark != b" " or b"  " not in block)
+        check_size(size, MAX_BYTES)
+        if cells > MAX_VALUES:
+            raise InputError(f"It is past the limit of {MAX_VALUES:,} values. Keep fewer assets or dates.")
+        if size <= 8 * BLOCK_BYTES or not stream.seekable():
+            blocks.append(block)
+    if size == sum(map(len, blocks)):
+        return b"".join(blocks)
+    blocks.clear()
+    stream.seek(0)
+    return stream.read()
 
 
 def _parquet(data: bytes) -> Sheet:

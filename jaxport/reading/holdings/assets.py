@@ -15,6 +15,7 @@ from jaxport.reading.files.paths import describe_files, list_files, naming
 from jaxport.reading.frames import select_assets, some
 from jaxport.reading.holdings import positions
 from jaxport.reading.holdings.listings import Listing, listing_options, load_listings
+from jaxport.reading.holdings.subtotals import is_near, rounding_of
 from jaxport.reading.parsing.numbers import looks_missing, looks_numeric
 
 
@@ -59,11 +60,32 @@ def _keep_assets(listing: Listing, notices: list[str]) -> bool:
     kept = np.array([bool(ticker) and not positions.is_total(ticker) for ticker in tickers])
     if is_holdings:
         kept &= positions.row_kinds(listing, amounts) == "asset"
+    for at in np.flatnonzero([positions.may_be_ticker(ticker) for ticker in tickers])[:9]:
+        kept[at] = _has_own_facts(listing, at, kept)
     if not kept.all():
         skipped = [tickers[at] or listing.table.place(at).lower() for at in np.flatnonzero(~kept).tolist()]
         notices.append(f"These rows are cash, totals or without a ticker, and are skipped: {some(skipped)}.")
     listing.keep(kept)
     return is_holdings
+
+
+def _has_own_facts(listing: Listing, at: int, is_asset: np.ndarray) -> bool:
+    """Whether a row has a label, or else numbers none of which is the sum of its column."""
+    own = [
+        i for i, cell in enumerate(listing.rows[at]) if i != listing.ticker_column and not looks_missing(cell)
+    ]
+    if any(not looks_numeric(cell := listing.rows[at][i]) and not positions.is_total(cell) for i in own):
+        return True
+    columns = [numbers for i in own if (numbers := listing.numbers_if_any(i)) is not None]
+    others = np.arange(len(is_asset)) != at
+    return bool(own) and not any(
+        is_near(
+            numbers[at],
+            [np.nansum(numbers[others]), np.nansum(numbers[others & is_asset])],
+            rounding_of(numbers),
+        )
+        for numbers in columns
+    )
 
 
 def _facts(listing: Listing, notices: list[str]) -> pd.DataFrame:

@@ -14,11 +14,14 @@ from jaxport.reading.frames import select_assets, some
 from jaxport.reading.holdings import positions
 from jaxport.reading.holdings.listings import Listing, listing_options, load_listings
 from jaxport.reading.holdings.quotes import Quotes
-from jaxport.reading.holdings.statements import CENTS, Statement, read_statement
+from jaxport.reading.holdings.reconciliation import reconcile
+from jaxport.reading.holdings.statements import read_statement
+
+OTHER_PRICE = 1.25  # one share's prices in two rows are nearer than this ratio
 
 
 class Account(NamedTuple):
-    rows: pd.DataFrame  # the assets' weight, value and shares, by ticker
+    rows: pd.DataFrame  # the assets' name, weight, value and shares, by ticker
     wealth: float | None
 
 
@@ -33,6 +36,8 @@ def read_holdings(
     and total rows are not assets, and rows of one ticker add up, as do several files.
     `attrs["wealth"]` is the account's value, or None, and `attrs["notices"]` names every guess made.
 
+    What is read must agree with the file's own totals, weights and prices, or it is refused.
+
     A file that has only shares needs `prices`: a Series by ticker, or a table whose latest prices are
     used. Tickers then take its spelling, so that BRK/B becomes BRK.B.
 
@@ -46,9 +51,10 @@ def read_holdings(
     for file in paths:
         with naming(file):
             listings = load_listings(file, settings, _count_amounts)
-            accounts += [_account(listing, quotes, notices, len(listings) == 1) for listing in listings]
+            accounts += [_account(listing, quotes, notices) for listing in listings]
     with naming(describe_files(paths)):
         rows, wealth = accounts[0] if len(accounts) == 1 else _combined(accounts)
+        rows = _companies_apart(rows, notices)
         groups = rows.groupby(level=0, sort=False)
         held = groups.sum().mask(groups.count().lt(groups.size(), axis=0)).rename_axis("ticker")
         held = held[held.fillna(0).any(axis=1)]
@@ -75,32 +81,52 @@ def _combined(accounts: list[Account]) -> Account:
     return Account(rows.assign(weight=rows["value"] / wealth), wealth)
 
 
-def _account(listing: Listing, quotes: Quotes, notices: list[str], is_alone: bool) -> Account:
-    statement = read_statement(listing, quotes.tickers)
+def _companies_apart(rows: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
+    """Two exchanges may give one ticker to two companies. The larger holding keeps it."""
+    tickers = rows.index.to_numpy(object, copy=True)
+    rows = rows.assign(at=range(len(rows)), issuer=[headers.key(name)[:4] for name in rows["name"]])
+    named = rows[rows.index.duplicated(keep=False) & (rows["issuer"] != "")]
+    for ticker, own in named.groupby(level=0, sort=False):
+        if own["issuer"].nunique() == 1:
+            continue
+        own = own.sort_values("weight", key=abs, ascending=False)
+        names = " and ".join(own.drop_duplicates("issuer")["name"][:4])
+        prices = (own["value"].fillna(own["weight"]) / own["shares"]).abs()
+        if not prices.max() > OTHER_PRICE * prices.min():
+            notices.append(f"{ticker} names both {names}, which are added up. If they differ, rename one.")
+            continue
+        others = own[own["issuer"] != own["issuer"].iat[0]]
+        renamed = f"{ticker}:" + others.groupby("issuer")["name"].transform("first")
+        tickers[others["at"]] = renamed
+        notices.append(
+            f"{ticker} names both {names}, at different prices. Kept apart: {some(renamed.unique())}."
+        )
+    return rows[["weight", "value", "shares"]].set_axis(pd.Index(list(tickers)))
+
+
+def _account(listing: Listing, quotes: Quotes, notices: list[str]) -> Account:
+    statement = read_statement(listing, quotes.tickers, notices)
     rows = statement.rows
     is_asset = rows["kind"] == "asset"
     rows.loc[is_asset, "ticker"] = [quotes.spelling(ticker) for ticker in rows["ticker"][is_asset]]
-    notices += statement.notices
-    totals = rows["value"][rows["kind"] == "total"].dropna()
-    rows = rows[rows["kind"] != "total"].set_index("ticker")
+    if not (rows["weight"][is_asset].notna().all() and rows["weight"].notna().any()):
+        unvalued = rows["value"].isna() & is_asset
+        rows.loc[unvalued, "value"] = _values(rows[unvalued].set_index("ticker")["shares"], quotes)
+        if unvalued.any():  # the file's own figure for the account is at other prices
+            balances = [figure for figure in statement.figures if figure.meaning in ("cash", "loan")]
+            statement = statement._replace(figures=balances)
+    rows, wealth = reconcile(statement, notices)
+    rows = rows.set_index("ticker")
     is_asset = rows["kind"] == "asset"
     if (others := rows.index[~is_asset].unique()).size and list(others) != ["cash"]:
         notices.append(f"Counted as cash: {some(others)}.")
     if alike := [name for name in rows.index[is_asset].unique() if positions.reads_as_cash(name)]:
         notices.append(f"Taken as a ticker: {some(alike)}. If it is cash, write `cash balance` instead.")
-    has_weights = rows["weight"][is_asset].notna().all() and rows["weight"].notna().any()
-    if not has_weights:
-        unvalued = rows["value"].isna() & is_asset
-        rows.loc[unvalued, "value"] = _values(rows["shares"][unvalued], quotes)
-    wealth = None
-    if rows["value"][is_asset].notna().all() and rows["value"].notna().any():
-        # Beside other tables, the weights may be shares of them all.
-        wealth = _wealth(rows, totals, statement, has_weights and is_alone, notices)
     if wealth is not None:
         rows["weight"] = rows["value"] / wealth
     else:
         rows["weight"] = _stated_weights(rows["weight"], statement.rounding, notices)
-    return Account(rows.loc[is_asset, ["weight", "value", "shares"]], wealth)
+    return Account(rows.loc[is_asset, ["name", "weight", "value", "shares"]], wealth)
 
 
 def _values(shares: pd.Series, quotes: Quotes) -> np.ndarray:
@@ -115,47 +141,6 @@ def _values(shares: pd.Series, quotes: Quotes) -> np.ndarray:
             "Pass `prices`, or add a column headed `price` or `value`."
         )
     return shares.to_numpy() * quotes.of(list(shares.index))
-
-
-def _wealth(
-    rows: pd.DataFrame, totals: pd.Series, statement: Statement, has_weights: bool, notices: list[str]
-) -> float | None:
-    """The account's value; or None, if only the weights can be trusted."""
-    listed = float(rows["value"].sum())
-    weighed = rows[rows["weight"].notna() & rows["value"].notna()]
-    share = float(weighed["weight"].sum())
-    # The weights imply a value of the account, if they are all shares of the same one.
-    gross = float(weighed["weight"].abs().sum())
-    implied = float(weighed["value"].abs().sum()) / gross if has_weights and gross else 0.0
-    agree = implied > 0 and (weighed["value"] / implied - weighed["weight"]).abs().max() < 0.006
-    if len(statement.currencies) > 1 and not agree:
-        mixed = (
-            f"The values are in several currencies ({some(statement.currencies)}), which are not converted."
-        )
-        if has_weights:
-            notices.append(f"{mixed} Only the weights are used.")
-            return None
-        raise InputError(f"{mixed} Give values in one, under a header such as `Value (USD)`.")
-    has_cash = (rows["kind"] == "cash").any()
-    wealth = listed
-    if len(totals) and not np.isclose([totals.max(), totals.sum()], listed, rtol=CENTS).any():
-        if totals.max() > listed or (len(totals) == 1 and not has_cash):
-            wealth = float(totals.max())
-    elif agree and abs(share - 1) > statement.rounding and (share < 1 or not has_cash) and share < 1.9:
-        wealth = listed if len(weighed) < len(rows) else implied
-    if wealth != listed:
-        notices.append(
-            f"The rows add up to {listed:,.2f}, but the file's total or weights show {wealth:,.2f}. "
-            "The difference counts as cash."
-        )
-    elif not has_cash:
-        notices.append("There is no row of cash, so the account is taken to hold none.")
-    if not 0 < wealth < np.inf:
-        raise InputError(
-            f"The account is worth {wealth:,.2f}, so its holdings have no weights. "
-            "Add a row for its cash, with `cash` as the ticker."
-        )
-    return wealth
 
 
 def _stated_weights(weights: pd.Series, rounding: float, notices: list[str]) -> pd.Series:

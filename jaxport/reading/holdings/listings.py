@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,8 @@ class Listing:
     ticker_column: int
     options: ReadOptions
     page: list[list[str]]  # every row of the sheet
+    neighbours: list[Table] = field(default_factory=list)  # the file's other tables of this kind
+    other_pages: list[list[list[str]]] = field(default_factory=list)  # its sheets that have none
 
     def labels(self, column: int) -> list[str]:
         """A column as text, which is empty where a cell is missing."""
@@ -57,6 +59,27 @@ class Listing:
         own = set(self.table.rows.tolist())
         rows = enumerate(self.page, -(self.table.sheet.header is not None))
         return {at: list(filter(None, row)) for at, row in rows if at not in own and any(row)}
+
+    def surroundings(self) -> list[list[list[str]]]:
+        """The file's pages without its tables. Of several tables, each has the lines above it."""
+        shift, sheet = self.table.sheet.header is not None, self.table.sheet
+        own = self.table.rows + shift
+        others = [table.rows + shift for table in self.neighbours if table.sheet is sheet]
+        start = max((rows[-1] + 1 for rows in others if rows[-1] < own[0]), default=0)
+        stop = own[-1] if any(rows[-1] > own[-1] for rows in others) else len(self.page)
+        taken, blank = set(np.concatenate([own, *others]).tolist()), [""] * len(self.header)
+        page = [
+            blank if at in taken or self.page[at] == self.header else self.page[at]
+            for at in range(start, stop)
+        ]
+        page = [row for at, row in enumerate(page) if any(row) or (at and any(page[at - 1]))]
+        return [page] if self.neighbours else [page, *self.other_pages]
+
+    def numbers_if_any(self, column: int) -> np.ndarray | None:
+        try:
+            return self.numbers(column)[0]
+        except InputError:
+            return None
 
     def keep(self, kept: list[bool] | np.ndarray) -> None:
         self.table.rows = self.table.rows[np.array(kept, bool)]
@@ -109,6 +132,9 @@ def load_listings(path: Path, options: ReadOptions, worth: Callable[[list[str]],
             "No table of tickers was found. It needs a header row with `ticker` and at least one more "
             "column, then a row for each asset. If it has them, set `delimiter`."
         )
+    for listing in found:
+        listing.neighbours = [other.table for other in found if other is not listing]
+        listing.other_pages = [rows for sheet, rows in sheets if sheet is not listing.table.sheet]
     chosen = {id(table) for table in choose_tables([listing.table for listing in found], options.table)}
     return [_checked(listing) for listing in found if id(listing.table) in chosen]
 

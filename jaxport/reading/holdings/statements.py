@@ -10,61 +10,131 @@ import pandas as pd
 from jaxport.errors import InputError, suggestion
 from jaxport.reading import headers
 from jaxport.reading.frames import some
-from jaxport.reading.holdings import positions
+from jaxport.reading.holdings import positions, subtotals
+from jaxport.reading.holdings.corrections import Correction
 from jaxport.reading.holdings.listings import Listing
 from jaxport.reading.holdings.positions import AmountColumns
+from jaxport.reading.holdings.stated_figures import Figure, meaning_of, stated_figures
+from jaxport.reading.holdings.valuation import value_rows
 from jaxport.reading.parsing.numbers import looks_missing, looks_numeric
 
 MAX_GROSS = 4  # weights whose sizes add up to more than this are not fractions of an account
 MIN_PERCENT = 20  # and those that add up to less than this may not be percentages
-CENTS = 1e-4  # a total this near the sum of its rows, relatively, differs only by rounding
+DUST = 5e-4  # a weight this small may be a contract's gain or loss, whose sign is not the position's
 MAX_ROUNDING = 0.03  # of a sum of weights
 _SIDE = headers.keys("side longshort ls direction position positiontype positionside type")
 _ACTION = headers.keys("action side buysell type transactiontype transcode activity")
-_CURRENCY = headers.keys("currency ccy währung devise")
+_GROUP = re.compile("account|acct|portfolio|depot|konto|class|type|category|currency")
+_AIM = re.compile("target|model|benchmark|index|allocation|goal")
 
 
 class Statement(NamedTuple):
-    rows: pd.DataFrame  # ticker, kind, weight, value and shares, with NaN where the table is silent
+    # Its columns are ticker, label (as the file has it), name, kind, place, is_apart (from the row above),
+    # any groups, and weight, value and shares, with NaN where the table is silent.
+    rows: pd.DataFrame
     rounding: float  # how far rounding alone may take the sum of the weights
-    currencies: list[str]  # of the values, where the rows say
-    notices: list[str]
+    are_weights_held: bool  # their header does not suggest that they are only aimed at
+    is_alone: bool  # beside other tables, the weights may be shares of them all
+    figures: list[Figure]
+    corrections: list[Correction]
+    currencies: list[str]  # these three are as in `Valuation`
+    doubtful_currencies: list[str]
+    conflicts: list[str]
 
 
-def read_statement(listing: Listing, traded: Container[str]) -> Statement:
-    amounts, notices = _amounts(listing), list[str]()
-    _keep_positions(listing, amounts, notices)
-    _refuse_histories(listing)
-    kinds = positions.row_kinds(listing, amounts, traded)
-    value, shares, price = (positions.numbers_under(listing, column) for column in amounts[1:])
-    if amounts.value is not None and re.search(r"000|thousand", listing.header[amounts.value], re.I):
-        value *= 1000
-    tickers = _tickers(listing, kinds, value, amounts, notices)
-    listing.table.sheet.check_names(tickers)
-    is_cash = kinds == "cash"
-    is_local = np.isnan(value).all() or np.allclose(
-        (shares * price)[~is_cash], value[~is_cash], 1e-3, equal_nan=True
-    )
-    # Cash among shares is a count of the currency's units.
-    value = np.where(np.isnan(value), shares * np.where(is_cash, 1, np.where(shares == 0, 0, price)), value)
-    weight, rounding = _weights(
-        listing, amounts, kinds != "total", not np.isnan(value[kinds == "asset"]).any()
-    )
-    if np.isnan(value[kinds == "asset"]).all() and amounts.weight is not None and not is_cash.all():
-        value[:] = np.nan
-    is_short = (shares < 0) | (value < 0) | (weight < 0) | positions.under_short_heading(listing)
-    for sides in positions.labels_under(listing, _SIDE):
-        is_short |= np.array([side.lower() in ("short", "s") for side in sides]) & ~is_cash
-    rows = pd.DataFrame({"weight": weight, "value": value, "shares": shares})
-    rows.loc[is_short & (kinds == "asset")] = -rows.abs()
-    rows = rows.assign(ticker=tickers, kind=kinds)
-    if not is_cash.any() and amounts.weight is None and (cash := positions.cash_outside(listing)):
-        rows.loc[len(rows)] = {"value": cash, "ticker": f"{cash:,.2f} outside the table", "kind": "cash"}
+def read_statement(listing: Listing, traded: Container[str], notices: list[str]) -> Statement:
+    amounts = _amounts(listing)
     used = [listing.header[i] for i in amounts.sizes()]
     if any(used) and not set(used) <= {"weight", "value", "shares"}:  # our own names are no guess
-        notices.insert(0, f"The holdings are from the column{'s' * (len(used) > 1)} {some(map(repr, used))}.")
-    currencies = _currencies(listing, amounts, kinds) if is_local else []
-    return Statement(rows, rounding, currencies, notices + listing.notices)
+        notices.append(f"The holdings are from the column{'s' * (len(used) > 1)} {some(map(repr, used))}.")
+    _keep_positions(listing, amounts, notices)
+    _refuse_histories(listing)
+    figures, is_short = stated_figures(listing), positions.under_short_heading(listing)
+    rows = _labelled_rows(listing, amounts, traded)
+    sizes = positions.numbers_under(listing, amounts.sizes()[0] if amounts.value is None else amounts.value)
+    is_kept = ~subtotals.mark_lots(rows, sizes, notices)
+    listing.keep(is_kept)
+    rows, sizes, is_short = rows[is_kept].reset_index(drop=True), sizes[is_kept], is_short[is_kept]
+    for sides in positions.labels_under(listing, _SIDE):
+        is_short |= np.array([side.lower() in ("short", "s") for side in sides])
+    is_short &= (rows["kind"] == "asset").to_numpy()
+    rows["kind"] = _kinds(rows, sizes, is_short, notices)
+    is_asset, is_total = ((rows["kind"] == kind).to_numpy() for kind in ("asset", "total"))
+    if unlisted := rows["name"][is_asset & (rows["label"] == "")].tolist():
+        notices.append(f"These have no ticker, and go by their names: {some(unlisted)}.")
+    listing.table.sheet.check_names(rows["ticker"][~is_total])
+    valuation = value_rows(listing, amounts, rows, notices)
+    value = valuation.values
+    for at in np.flatnonzero(is_total & np.isnan(value) & rows["shares"].notna()):
+        if meaning_of(label := rows["ticker"].iat[at]) == "account":  # a line of two cells, under the table
+            figures.append(Figure("account", label, rows["shares"].iat[at]))
+    weight, rounding = _weights(listing, amounts, ~is_total, not np.isnan(value[is_asset]).any())
+    if np.isnan(value[is_asset]).all() and amounts.weight is not None and is_asset.any():
+        value[:] = np.nan
+    rows = _signed(rows.assign(weight=weight, value=value), is_short, notices)
+    sizes = np.where(is_short, -np.abs(sizes), sizes)
+    corrections = subtotals.repeated_lots(rows, sizes, listing) + subtotals.unnamed_subtotals(rows, sizes)
+    notices += listing.notices
+    return Statement(
+        rows,
+        rounding,
+        amounts.weight is None or not _AIM.search(headers.key(listing.header[amounts.weight])),
+        not listing.neighbours,
+        figures,
+        corrections + valuation.corrections,
+        valuation.currencies,
+        valuation.doubtful_currencies,
+        valuation.conflicts,
+    )
+
+
+def _labelled_rows(listing: Listing, amounts: AmountColumns, traded: Container[str]) -> pd.DataFrame:
+    labels, names = listing.labels(listing.ticker_column), positions.descriptions(listing)
+    kinds = positions.row_kinds(listing, amounts, traded)
+    tickers = [label or name or "cash" for label, name in zip(labels, names, strict=True)]
+    for at, row in enumerate(listing.rows):
+        if not labels[at] and (kinds[at] == "total" or (kinds[at] == "asset" and not names[at])):
+            tickers[at] = next(filter(positions.names_total, row), "total")
+    groups = [i for i, header in enumerate(listing.header) if _GROUP.search(headers.key(header))]
+    return pd.DataFrame(
+        {
+            "ticker": tickers,
+            "label": labels,
+            "name": names,
+            "kind": kinds,
+            "place": [listing.table.place(at) for at in range(len(labels))],
+            "is_apart": np.diff(listing.table.rows, prepend=listing.table.rows[0]) > 1,
+            "shares": positions.numbers_under(listing, amounts.shares),
+            **{f"group {i}": listing.labels(i) for i in groups if i not in amounts},
+        }
+    )
+
+
+def _kinds(rows: pd.DataFrame, sizes: np.ndarray, is_short: np.ndarray, notices: list[str]) -> np.ndarray:
+    """Short positions that are written with no sign may be added to a total, or taken from it."""
+    try:
+        return subtotals.settle_totals(rows, sizes, notices)
+    except InputError:
+        return subtotals.settle_totals(rows, np.where(is_short, -np.abs(sizes), sizes), notices)
+
+
+def _signed(rows: pd.DataFrame, is_short: np.ndarray, notices: list[str]) -> pd.DataFrame:
+    """One minus sign makes a position short, since files often leave it off the other amounts."""
+    is_asset, amounts = rows["kind"] == "asset", ["weight", "value", "shares"]
+    is_short = is_short | (rows["shares"] < 0) | (rows["value"] < 0)
+    is_odd = is_asset & ~is_short & (rows["weight"] < 0) & (rows["weight"] > -DUST) & (rows["shares"] > 0)
+    if is_odd.any():
+        notices.append(
+            f"These have a tiny negative weight, but are not short: {some(rows['ticker'][is_odd])}."
+        )
+        rows.loc[is_odd, "weight"] = 0.0
+    is_short |= rows["weight"] < 0
+    rows[amounts] = rows[amounts].mask(is_short & is_asset, -rows[amounts].abs(), axis=0)
+    # The total of short positions has their sign.
+    last = pd.Series(np.where(is_asset, is_short, np.nan)).ffill().eq(1)
+    is_of_shorts = (rows["kind"] == "total") & last & rows["ticker"].str.contains("(?i)short")
+    rows[amounts] = rows[amounts].mask(is_of_shorts, -rows[amounts].abs(), axis=0)
+    return rows
 
 
 def _amounts(listing: Listing) -> AmountColumns:
@@ -140,32 +210,6 @@ def _refuse_histories(listing: Listing) -> None:
                 )
 
 
-def _tickers(
-    listing: Listing, kinds: np.ndarray, value: np.ndarray, amounts: AmountColumns, notices: list[str]
-) -> list[str]:
-    """A row with no ticker goes by its name. One with neither must be a total, and joins `kinds` as one."""
-    tickers, names = listing.labels(listing.ticker_column), positions.descriptions(listing)
-    sizes = np.nan_to_num(
-        value if amounts.value is not None else positions.numbers_under(listing, amounts.sizes()[0])
-    )
-    unlisted, section, whole = [], 0.0, 0.0
-    for at, ticker in enumerate(tickers):
-        if not ticker and kinds[at] == "asset":
-            if names[at]:
-                unlisted.append(names[at])
-            elif np.isclose(sizes[at], [section, whole, 0], rtol=5e-3).any():
-                kinds[at] = "total"
-            else:
-                raise InputError(f"{listing.table.place(at)} has no ticker. Add it or remove the row.")
-        elif positions.NAMES_TOTAL.search(ticker) and np.isclose(sizes[at], [section, whole], CENTS).any():
-            kinds[at] = "total"
-        section = 0.0 if kinds[at] == "total" else section + sizes[at]
-        whole += 0.0 if kinds[at] == "total" else sizes[at]
-    if unlisted:
-        notices.append(f"These have no ticker, and go by their names: {some(unlisted)}.")
-    return [ticker or name or "cash" for ticker, name in zip(tickers, names, strict=True)]
-
-
 def _weights(
     listing: Listing, amounts: AmountColumns, counted: np.ndarray, has_values: bool
 ) -> tuple[np.ndarray, float]:
@@ -208,12 +252,3 @@ def _weights(
         )
     places = next((n for n in range(12) if np.allclose(weights, weights.round(n), 0, 1e-13, True)), 12)
     return weights, min(max(counted.sum() * 0.5 * 10.0**-places, 1e-9), MAX_ROUNDING) + 1e-12
-
-
-def _currencies(listing: Listing, amounts: AmountColumns, kinds: np.ndarray) -> list[str]:
-    if amounts.value is not None and re.search(headers.CURRENCIES, listing.header[amounts.value]):
-        return []
-    columns = positions.labels_under(listing, _CURRENCY)
-    return (
-        sorted({code for code in np.array(columns[0])[kinds != "total"].tolist() if code}) if columns else []
-    )

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxport.errors import InputError
 from jaxport.reading import headers
 from jaxport.reading.files.sheets import Sheet
 from jaxport.reading.options import ReadOptions
@@ -16,6 +17,7 @@ from jaxport.reading.parsing.numbers import looks_numeric
 WIDEST_BAR = 0.5  # a usual bar's range, as a share of its close
 TIGHT_BAR = 8  # a usual bar's range, in usual moves of its close
 _MONTH = r"(0[1-9]|1[0-2])"
+_TICKER = re.compile(r"(?!NA$|NAN$|NULL$)[A-Z]{1,5}([./ -][A-Z]{1,2})?|\d{4,6}\.[A-Z]{1,2}")
 _EPOCH = re.compile(r"(1\d{9}|[6-9]\d{8})(\d{3}){0,3}(\.0+)?")  # 1989 to 2033
 
 
@@ -69,7 +71,35 @@ def numeric_date_columns(top: list[list[str]]) -> list[int]:
     return []
 
 
-def bar_header(rows: list[list[str]], date_column: int, numbers: dict[int, np.ndarray]) -> list[str] | None:
+def is_ticker_list(rows: list[list[str]]) -> bool:
+    """Whether undated rows are each an asset's. Tickers may be numbers, as in much of Asia."""
+    start = next((at for at, row in enumerate(rows) if any(map(looks_numeric, row[1:]))), len(rows))
+    body = [row for row in rows[start:] if any(row)]
+    for i, cell in enumerate(rows[start - 1] if start and len(body) > 1 else []):
+        is_named = headers.ticker_rank(cell) is not None and cell not in ("ID", "CODE", "FUND", "SYM", "TIC")
+        codes = {row[i] for row in body if not re.fullmatch(r"[-+]?\d*[.,]\d+%?", row[i])}
+        has_fields = any(headers.word(other) in headers.FIELDS for other in rows[start - 1])
+        if is_named and has_fields and len(codes) == len(body):
+            return True
+    labels = [row[0] for row in body]
+    if len(labels) < 2 or len(set(labels)) < len(labels):
+        return False
+    if all(re.fullmatch(r"\d{4,6}", label) for label in labels):
+        # No history of prices leaps about as those of different assets do.
+        prices = np.array([row[1] for row in body if re.fullmatch(r"\d+\.?\d*", row[1])], float)
+        return (
+            len(prices) == len(body)
+            and bool(prices.all())
+            and bool(np.median(abs(np.diff(np.log(prices)))) > 0.3)
+        )
+    return any(
+        _TICKER.fullmatch(row[0]) and any(map(looks_numeric, row[1:])) for row in body[: 1 if start else None]
+    )
+
+
+def bar_header(
+    rows: list[list[str]], date_column: int, numbers: dict[int, np.ndarray], times: np.ndarray
+) -> list[str] | None:
     """Headers for rows with none, if the prices after the date are an open, high, low and close."""
     header = [f"column {i + 1}" for i in range(len(rows[0]))]
     header[date_column] = "date"
@@ -82,17 +112,41 @@ def bar_header(rows: list[list[str]], date_column: int, numbers: dict[int, np.nd
         return None
     header[start : start + 4] = fields
     others = [i for i in range(start) if i != date_column and any(row[i] for row in rows)]
-    times = [i for i in others if all(TIME_OF_DAY.fullmatch(row[i]) for row in rows)]
-    times += [i for i in others if i == date_column + 1 and all(row[i].isdecimal() for row in rows)]
-    names = [i for i in others if i not in times and i not in numbers and not read_stamp(rows[0][i])]
-    for name, columns in (("time", times), ("ticker", names)):
+    clocks = [i for i in others if all(TIME_OF_DAY.fullmatch(row[i]) for row in rows)]
+    clocks += [i for i in others if i == date_column + 1 and all(row[i].isdecimal() for row in rows)]
+    names = [i for i in others if i not in clocks and i not in numbers and not read_stamp(rows[0][i])]
+    for name, columns in (("time", clocks), ("ticker", names)):
         if columns:
             header[columns[0]] = name
+    owners = [row[names[0]] if names else "" for row in rows]
+    hours = [row[clocks[0]].zfill(9) if clocks else "" for row in rows]
+    order = np.lexsort((np.array(hours), times, np.array(owners)))
+    opening, close = header.index("open"), header.index("close")
+    follows = (np.array(owners)[order][1:] == np.array(owners)[order][:-1]) & times.any()
+    if _is_close_first(numbers[opening][order], numbers[close][order], follows):
+        header[opening], header[close] = "close", "open"
+    if start + 4 in numbers and (numbers[start + 4] % 1 == 0).all():
+        header[start + 4] = "volume"
     return header
 
 
+def _is_close_first(first: np.ndarray, second: np.ndarray, follows: np.ndarray) -> bool:
+    """A bar opens near the close before it. `follows` marks the rows that carry on the one above."""
+    gaps = np.abs([first[1:] - second[:-1], second[1:] - first[:-1]])[:, follows]
+    gaps = gaps[:, ~np.isnan(gaps).any(axis=0)]
+    usual, swapped = gaps.sum(axis=1)
+    if swapped >= usual:
+        return False
+    if swapped > usual * (0.8 if gaps.shape[1] >= 10 else 0.2):
+        raise InputError(
+            "There is no header row, and the bars do not show which price is the open and which the close. "
+            "Add a header row, such as `date,open,high,low,close`."
+        )
+    return True
+
+
 def _bar_fields(prices: np.ndarray) -> list[str] | None:
-    """The high and the low stand side by side and bound the other two, of which the open comes first."""
+    """The high and the low stand side by side and bound the other two. The open usually comes first."""
     prices = prices[(prices > 0).all(axis=1)]
     if not len(prices):
         return None

@@ -19,8 +19,8 @@ SENTINELS = (-99.99, -999.0, -999.99, -9999.0, -99999.0)
 LARGEST = 1e30  # some programs write the largest float for "no value", and sums of its squares overflow
 _CURRENCY_WORDS = r"kr\.?|Rs\.?|Fr\.|Rp\.?|zł|Kč|Ft|TL|руб\.?"
 _CURRENCY = (
-    rf"(?:US|HK|NT|NZ|AU|CA|CN|JP|[ACRS])?\p{{Sc}}|\b(?:{CURRENCIES}|ILS|THB|IDR|MYR|VND)|{_CURRENCY_WORDS}"
-    "|[元円원]|p$"
+    rf"(?:US|HK|NT|NZ|AU|CA|CN|JP|[ACRS])?\p{{Sc}}|\b(?:{CURRENCIES}|THB|IDR|MYR|VND)|{_CURRENCY_WORDS}"
+    "|[元円원]|[pc]$"
 )
 # Whole numbers with groups of three (or two, in India), then an optional fraction and exponent.
 _NUMBER = (
@@ -30,7 +30,7 @@ _VALID = {".": _NUMBER.format(",", "."), ",": _NUMBER.format(".", ",")}
 _SURE_POINT = re.compile(r"\.(?!\d{3}\b)|\b(?:0|\d{4,})\.")  # that cannot be dividing thousands
 _NUMBER_LIKE = re.compile(
     rf"[^\w]*(?:[A-Z]{{1,3}}[\s$]+|(?:{_CURRENCY_WORDS})\s?)?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?"
-    rf"(?:\s?[A-Z]{{3}}|{_CURRENCY_WORDS}|\W*\w?\W*)"
+    rf"(?:\s?(?:[A-Z]{{3}}|GBp|ZAc)|{_CURRENCY_WORDS}|\W*\w?\W*)"
 )
 
 

@@ -25,6 +25,7 @@ class Layout:
     ticker_column: int | None = None
     notices: list[str] = field(default_factory=list)
     header: list[str] = field(default_factory=list)  # the table's row of fields or assets
+    volumes: list[int | None] = field(default_factory=list)  # the column beside each of `columns`, if any
 
 
 def rows_of_one_field(columns: Columns, kind: str, wanted: str | None) -> tuple[int, str, np.ndarray] | None:
@@ -92,7 +93,7 @@ def _arrange(
     table = columns.table
     if ticker is not None:
         column = _value_column(columns, header, data, kind, options)
-        return Layout([column], [], [header[column]], ticker)
+        return Layout([column], [], [header[column]], ticker, volumes=[_volume_column(header, data)])
     if options.layout == "long":
         raise InputError("No column of tickers was found. Name it with `ticker_column`.")
     if options.layout != "wide":
@@ -191,6 +192,10 @@ def _value_column(
     raise InputError(f"No column is known to hold {kind}. Set `column` to one of: {listing}.{hint}")
 
 
+def _volume_column(header: list[str], data: list[int]) -> int | None:
+    return next((i for i in data if headers.word(header[i]) in headers.TRADED), None)
+
+
 def _fields_layout(
     columns: Columns, header: list[str], data: list[int], kind: str, file_name: str, options: ReadOptions
 ) -> Layout:
@@ -216,9 +221,8 @@ def _fields_layout(
     name = table.title if options.table == "all" and table.title else file_name
     varying = [header[i] for i in data if len(set(columns.samples[i])) > 1 and columns.is_text(i)]
     doubt = f"All rows are read as one asset. If {some(varying)} names several, set ticker_column."
-    return Layout(
-        [column], [name], [header[column]], notices=[doubt] if varying and not options.layout else []
-    )
+    notices = [doubt] if varying and not options.layout else []
+    return Layout([column], [name], [header[column]], notices=notices, volumes=[_volume_column(header, data)])
 
 
 def _joined(
@@ -264,7 +268,10 @@ def _by_asset(
     }
     groups, others = valued or groups, [name for name in groups if valued and name not in valued]
     chosen = [_value_column(columns, fields, group, kind, options) for group in groups.values()]
-    return Layout(chosen, list(groups), [fields[i] for i in chosen], notices=_skipped(others))
+    volumes = [_volume_column(fields, group) for group in groups.values()]
+    return Layout(
+        chosen, list(groups), [fields[i] for i in chosen], notices=_skipped(others), volumes=volumes
+    )
 
 
 def _skipped(names: list[str]) -> list[str]:

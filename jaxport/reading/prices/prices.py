@@ -16,11 +16,20 @@ from jaxport.aliases import (
 from jaxport.errors import InputError
 from jaxport.reading import headers
 from jaxport.reading.files.paths import describe_files, list_files, naming, stem
-from jaxport.reading.files.sheets import load_sheets
-from jaxport.reading.frames import check_prices, check_returns, first_entry, select_assets, some
+from jaxport.reading.files.sheets import Sheet, load_sheets
+from jaxport.reading.frames import (
+    check_prices,
+    check_returns,
+    first_entry,
+    select_assets,
+    some,
+    unchanged_runs,
+)
 from jaxport.reading.options import ReadOptions, read_options
 from jaxport.reading.parsing.dates import date_advice
-from jaxport.reading.prices.dated_tables import NoTableError, choose_tables, find_tables
+from jaxport.reading.parsing.hints import is_ticker_list
+from jaxport.reading.prices.dated_tables import SAMPLE_ROWS, NoTableError, choose_tables, find_tables
+from jaxport.reading.prices.halts import without_halts
 from jaxport.reading.prices.values import Block, check_count, read_block
 from jaxport.reading.spacing import frequency
 
@@ -89,7 +98,8 @@ def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
             frame = frame[known.any(axis=1)]
         if kind == "prices":
             check_prices(frame)
-            notices += _doubt_prices(frame)
+            frame, halts = _without_halts(frame, blocks)
+            notices += _doubt_prices(frame) + halts
         else:
             check_returns(frame)
     frame.attrs.update(notices=notices, files=[str(path) for path in paths])
@@ -104,6 +114,8 @@ def _read_file(path: Path, kind: str, options: ReadOptions, is_alone: bool) -> l
         if is_alone:
             raise
         tables = []
+    if is_alone and options.layout != "wide" and all(table.date_column is None for table in tables):
+        _refuse_ticker_list(sheets, kind)
     tables = [table for table in tables if table.date_column is not None or is_alone]
     if not tables and not is_alone and _is_blank_or_prose(path):
         return []
@@ -124,6 +136,14 @@ def _read_file(path: Path, kind: str, options: ReadOptions, is_alone: bool) -> l
         if kind == "returns" and options.units is None and not block.in_percent:
             _refuse_percentages(_frame(block.days, block.assets, block.values))
     return blocks
+
+
+def _refuse_ticker_list(sheets: list[Sheet], kind: str) -> None:
+    if any(is_ticker_list((sheet.header or []) + sheet.rows(0, SAMPLE_ROWS)) for sheet in sheets):
+        raise InputError(
+            f"It is a list of tickers with no dates, and not a history of {kind}. Add a column of dates. "
+            'Today\'s prices serve only as quotes for orders. If each row is a date, set `layout` to "wide".'
+        )
 
 
 def _name_series(blocks: list[Block], wanted: Sequence[str]) -> tuple[list[Block], list[str]]:
@@ -173,6 +193,23 @@ def _join(blocks: list[Block], options: ReadOptions) -> pd.DataFrame:
             best, other = (new, old) if keep == "last" else (old, new)
             values[rows, assets[name]] = np.where(np.isnan(best), other, best)
     return _frame(days, list(assets), values)
+
+
+def _without_halts(prices: pd.DataFrame, blocks: list[Block]) -> tuple[pd.DataFrame, list[str]]:
+    """An index or a fund has no volume on any day, which says nothing of halts."""
+    idle, has_volume = np.zeros(prices.shape, bool), np.zeros(prices.shape[1], bool)
+    for block in blocks:
+        if block.traded is not None and block.days is not None:
+            days = prices.index.to_numpy().astype("M8[D]").astype(int)
+            rows = np.minimum(np.searchsorted(days, block.days), len(days) - 1)
+            is_kept, columns = days[rows] == block.days, prices.columns.get_indexer(pd.Index(block.assets))
+            traded = block.traded[:, columns >= 0]
+            idle[np.ix_(rows[is_kept], columns[columns >= 0])] = ~traded[is_kept]
+            has_volume[columns[columns >= 0]] |= traded.any(axis=0)
+    notices: list[str] = []
+    if has_volume.any():
+        prices, notices = without_halts(prices, idle & has_volume)
+    return prices, notices + unchanged_runs(prices.loc[:, ~has_volume] if has_volume.any() else prices)
 
 
 def _field_notices(blocks: list[Block], kind: str) -> list[str]:

@@ -21,6 +21,7 @@ from jaxport.reading.parsing.numbers import decimal_mark, parse_numbers
 from jaxport.reading.prices.amounts import factor_notices, read_numbers
 from jaxport.reading.prices.columns import Columns
 from jaxport.reading.prices.dated_tables import Table, distinct_texts
+from jaxport.reading.prices.halts import mark_traded
 from jaxport.reading.prices.layouts import Layout, find_layout, rows_of_one_field
 from jaxport.reading.prices.tickers import fill_down, read_tickers, separating_columns, split_series
 
@@ -35,6 +36,7 @@ class Block(NamedTuple):
     notices: list[str]
     in_percent: bool = False  # the table said so, and the values are already divided by 100
     tickers: Mapping[str, str] = {}  # of the assets that are named TICKER:SERIES
+    traded: np.ndarray | None = None  # (days, assets): whether there was any volume, if the table says
 
 
 def read_block(table: Table, kind: str, file_name: str, options: ReadOptions) -> Block:
@@ -58,7 +60,12 @@ def _with_bar_header(table: Table, kind: str, options: ReadOptions) -> Table:
         decimal = options.decimal or decimal_mark([cells], table.sheet.delimiter) or "."
         with suppress(InputError):
             numbers[i] = parse_numbers(pa.chunked_array([cells]), decimal, options.missing or (), str)[0]
-    if not (header := bar_header(rows, table.date_column, numbers)):
+    times = np.zeros(len(rows), int)
+    with suppress(InputError):  # the dates' own fault is reported later
+        times = parse_dates(table.date_texts, options.date_order, options.timezone)[0][
+            table.date_codes[:BAR_ROWS]
+        ]
+    if not (header := bar_header(rows, table.date_column, numbers, times)):
         return table
     close = header.index("close") + 1
     notice = f"There is no header row. The prices move like bars, with the close in column {close}."
@@ -69,7 +76,7 @@ def _read_block(
     table: Table, kind: str, file_name: str, options: ReadOptions, wanted: set[str] | None
 ) -> Block:
     columns = Columns(table, table.body())
-    field = ""
+    field, whole = "", table
     if chosen := rows_of_one_field(columns, kind, options.column):
         position, field, kept = chosen
         table = replace(table, rows=table.rows[kept], date_codes=fill_down(table.date_codes)[kept])
@@ -125,9 +132,13 @@ def _read_block(
     days, day_of_text = np.unique(times // DAY, return_inverse=True)
     check_count(len(days), len(assets))
     rows = day_of_text.astype(np.int32)[codes]
+    traded = None
+    if kind == "prices":
+        is_traded = _traded_rows(whole, position, kept, layout) if field else _traded_columns(columns, layout)
+        traded = None if is_traded is None else _by_day(is_traded, rows, owners, (len(days), len(assets)))
     if owners is None and len(days) == len(rows):
         in_order = values if (np.diff(rows) > 0).all() else values.T[:, np.argsort(rows)].T
-        return Block(days, assets, in_order, layout.fields, notices, in_percent)
+        return Block(days, assets, in_order, layout.fields, notices, in_percent, traded=traded)
     placed, is_repeated = np.full((len(days), len(assets)), np.nan, order="F"), True
     if owners is not None:
         positions, seen = owners * np.int64(len(days)) + rows, np.zeros(placed.size, bool)
@@ -144,7 +155,42 @@ def _read_block(
         entries = _one_a_time(entries.set_axis(row), assets, columns, layout, options.duplicates, notices)
         kept = _one_a_day(entries, kind, notices)
         placed[rows[kept.index], kept["asset"]] = kept["value"]
-    return Block(days, assets, placed, layout.fields, notices, in_percent, tickers)
+    return Block(days, assets, placed, layout.fields, notices, in_percent, tickers, traded)
+
+
+def _traded_columns(columns: Columns, layout: Layout) -> np.ndarray | None:
+    """Whether each of the layout's values has any volume beside it."""
+    if all(i is None for i in layout.volumes):
+        return None
+    absent = np.zeros(columns.body.num_rows, bool)
+    return np.column_stack(
+        [absent if i is None else mark_traded(columns.body.column(i)) for i in layout.volumes]
+    )
+
+
+def _traded_rows(table: Table, position: int, kept: np.ndarray, layout: Layout) -> np.ndarray | None:
+    """The same, where the column at `position` names each row's field, and `kept` marks the prices."""
+    body = table.body()
+    texts, codes = distinct_texts(body.column(position))
+    is_volume = np.array([headers.word(text) in headers.TRADED for text in texts.to_pylist()])[codes]
+    keys = fill_down(table.date_codes).astype(np.int64)
+    if layout.ticker_column is not None:
+        keys = keys * len(keys) + distinct_texts(body.column(layout.ticker_column))[1]
+    if not is_volume.any():
+        return None
+    return np.column_stack(
+        [np.isin(keys[kept], keys[is_volume & mark_traded(body.column(i))]) for i in layout.columns]
+    )
+
+
+def _by_day(
+    marks: np.ndarray, days: np.ndarray, owners: np.ndarray | None, shape: tuple[int, int]
+) -> np.ndarray:
+    """Whether any of an asset's rows of each day is marked."""
+    row, column = np.nonzero(marks)
+    placed = np.zeros(shape, bool)
+    placed[days[row], column if owners is None else owners[row]] = True
+    return placed
 
 
 def check_count(dates: int, assets: int) -> None:

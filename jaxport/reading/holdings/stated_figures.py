@@ -1,0 +1,93 @@
+"""What a statement says outside its table of positions: the account's value, its cash and its loans."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Literal, NamedTuple
+
+import pyarrow as pa
+
+from jaxport.errors import InputError
+from jaxport.reading.headers import CURRENCIES, LONGEST
+from jaxport.reading.holdings.listings import Listing
+from jaxport.reading.parsing.numbers import decimal_mark, looks_numeric, parse_numbers
+
+MAX_LINES = 5000  # of each sheet; the summary of an account comes before its history
+Meaning = Literal["account", "total", "sum", "cash", "loan", "securities"]
+LOAN = r"(margin )?(loans?|debit|debt|borrowings?)( balance| outstanding)?"
+NET = r"net (asset value|assets|liq(uidation|uidating)?( value)?|account value|equity|worth|value)|nav"
+_MEANINGS: dict[Meaning, str] = {
+    "account": rf"{NET}|account (value|total|balance|equity|net worth)|gesamtvermögen",
+    "total": r"(portfolio|total( market)?) value|portfolio total|grand total|depotwert|gesamtwert|总资产",
+    "sum": r"totals?|summe",
+    "cash": r"cash( balance| (&|and) [a-z ]+)?|margin balance|barbestand|kontostand|guthaben|liquidität",
+    "loan": LOAN,
+    "securities": r"(stocks?|equit(y|ies)|securities|positions|investments|holdings)( value)?",
+}
+_LABELS = {
+    meaning: re.compile(
+        rf"((total|net|ending|closing|current) )*({words})( \(.*\)| (in )?({CURRENCIES})| as (of|at) .*)?\W*",
+        re.IGNORECASE,
+    )
+    for meaning, words in _MEANINGS.items()
+}
+_NOT_NOW = re.compile(r"(?i)prior|previous|last|start|begin|open|change|long|short|cost|gain|%|percent")
+_NOW = re.compile(r"(?i)total|current|end|clos|value|amount|balance")
+_SCALED = re.compile(r"(?i)000|thousand|million|billion|\b(mm?|mil|bn)\b|per share|%")
+
+
+class Figure(NamedTuple):
+    meaning: Meaning  # an "account" includes its cash, a "total" may, and a "sum" may be of anything
+    label: str
+    amount: float
+
+
+def meaning_of(label: str) -> Meaning | None:
+    if len(label) > LONGEST or _SCALED.search(label):
+        return None
+    return next((meaning for meaning, pattern in _LABELS.items() if pattern.fullmatch(label)), None)
+
+
+def stated_figures(listing: Listing) -> list[Figure]:
+    figures = []
+    for page in listing.surroundings():
+        has_securities = False
+        for label, text in _labelled_numbers(page[:MAX_LINES]):
+            meaning = meaning_of(label)
+            # Under the value of the securities, a plain total is the account's.
+            has_securities = bool(label) and (has_securities or meaning == "securities")
+            if meaning is None or meaning == "securities":
+                continue
+            meaning = "total" if meaning == "sum" and has_securities else meaning
+            decimal = listing.options.decimal or decimal_mark([[text]], ";") or listing.decimal
+            with suppress(InputError):  # such as 1.2B, which is too rough to check against
+                amount = float(parse_numbers(pa.chunked_array([[text]]), decimal, (), str)[0][0])
+                figures.append(Figure(meaning, label.rstrip(": "), amount))
+    return [figure for figure in figures if figure.amount == figure.amount]
+
+
+def _labelled_numbers(page: list[list[str]]) -> Iterator[tuple[str, str]]:
+    """Numbers with the label beside or above them. An empty label marks the start of another block."""
+    header: list[str] = []
+    is_first = False
+    for row in page:
+        numbers = [i for i, cell in enumerate(row) if looks_numeric(cell) and "%" not in cell]
+        for cell in row:
+            label, _, text = cell.rpartition(":")
+            if label and looks_numeric(text.strip()) and "%" not in text:
+                yield label.strip(), text.strip()
+        if not numbers:
+            header, is_first = row, True
+            yield "", ""
+            continue
+        labels = [i for i, cell in enumerate(row) if cell and meaning_of(cell)]
+        for at in labels:
+            stop = next((i for i in labels if i > at), len(row))
+            own = [i for i in numbers if at < i < stop]
+            if len(own) > 1 and header:
+                own = [i for i in own if _NOW.search(header[i]) and not _NOT_NOW.search(header[i])][:1]
+            if len(own) == 1:
+                yield row[at], row[own[0]]
+        if not labels and is_first and not any(re.search(r"(?i)date|symbol|ticker", cell) for cell in header):
+            yield from ((header[i], row[i]) for i in numbers if meaning_of(header[i]) in ("account", "cash"))
+        is_first = False
