@@ -22,6 +22,8 @@ spec:
           containers:
             - name: head
               image: jaxport:0.2.0  # cluster/Dockerfile, in a registry that your nodes can reach
+              env:
+                - {name: NVIDIA_VISIBLE_DEVICES, value: void}  # or the pod would see cards that are not its own
               resources:
                 requests: {cpu: "2", memory: 8Gi}
                 limits: {cpu: "2", memory: 8Gi}
@@ -43,7 +45,10 @@ spec:
             containers:
               - name: worker
                 image: jaxport:0.2.0
-                # A worker for each CPU. For GPUs, use the [cuda] image and add `nvidia.com/gpu: 1` to both.
+                # A worker for each CPU. For GPUs, use the [cuda] image, remove `env`, and add
+                # `nvidia.com/gpu: 1` to both requests and limits.
+                env:
+                  - {name: NVIDIA_VISIBLE_DEVICES, value: void}
                 resources:
                   requests: {cpu: "8", memory: 16Gi}
                   limits: {cpu: "8", memory: 16Gi}
