@@ -81,6 +81,11 @@ RETURN = keys("""
     rendite rendement rendimiento rentabilidad rendimento retorno 收益率 收益 回报率 報酬率 リターン 수익률
     pctchange value
 """)
+# MU and ALPHA are also tickers, so these name a field only where the assets are named elsewhere.
+FORECAST = keys("""
+    forecast forecasts expectedreturn predictedreturn prediction predicted pred expected alpha signal mu mean
+    score prognose prévision 预测 预期收益率
+""")
 PERCENT_RETURN = keys("pctchg pchange changepercent changepct returnpct 涨跌幅 漲跌幅 日增长率 騰落率 등락률")
 VOLUME = keys("""
     volume volumen volumi wolumen volym umsatz stücke stuecke turnover объём hacim 成交量 成交额 成交金额
@@ -98,11 +103,13 @@ OTHER = VOLUME + keys("""
 FACTOR = re.compile(r"factor|fac(pr|shr)|ajex|split(coefficient|ratio)|因子")  # anywhere in a key
 # Best first.
 VALUES = {"prices": ADJUSTED + CLOSE + PRICE, "returns": RETURN + PERCENT_RETURN}
+VALUES["forecasts"] = FORECAST + VALUES["returns"]
 FIELDS = frozenset(VALUES["prices"] + VALUES["returns"] + OTHER)
 # Assets have these names too, so one of them alone does not show that the columns are fields.
 ALSO_NAMES = frozenset(keys("last nav px value wert valeur valor ret prc ltp slot"))
 SURE_VALUES = frozenset(VALUES["prices"] + VALUES["returns"]) - ALSO_NAMES
 KNOWN = FIELDS | frozenset(DATE + TICKER + NAME)
+_DECORATED = KNOWN | frozenset(FORECAST)
 
 # The columns of a holdings file, best first.
 WEIGHT = keys("""
@@ -166,7 +173,7 @@ def word(header: str) -> str:
         and not re.search("unadj|unber|不复权", whole)
     ):
         return ADJUSTED[0]
-    return bare if bare in KNOWN else whole
+    return bare if bare in _DECORATED else whole
 
 
 def ticker_rank(header: str) -> float | None:

@@ -230,3 +230,16 @@ def test_funds_files(shared):
     holdings = read_holdings(shared / "data/holdings/spdr_spy.xlsx")
     assert holdings.loc["MSFT"].to_dict() == pytest.approx({"weight": 0.07023025, "shares": 87_548_849})
     assert (len(holdings), holdings.attrs["wealth"]) == (503, None)
+
+
+@pytest.mark.parametrize(
+    ("text", "date"),
+    [
+        ('Inception Date,"May 15, 2000"\nFund Holdings as of,"Jun 28, 2024"\n\n' + VALUES, "2024-06-28"),
+        ("Positions as of 04:15 PM ET 06/28/2024\n\n" + VALUES, "2024-06-28"),
+        ("date,ticker,value\n2024-06-28,KO,1\n2024-06-28,PG,1\n", "2024-06-28"),
+        (VALUES, None),
+    ],
+)
+def test_the_day_of_the_holdings(write, text, date):
+    assert read_holdings(write(text)).attrs.get("date") == date

@@ -9,6 +9,7 @@ import pytest
 import jaxport as jp
 from jaxport.cli.main import main
 from jaxport.reading.files import sheets
+from jaxport.reading.prices.prices import read_forecasts
 
 DAYS = pd.bdate_range("2024-01-02", periods=30)
 CLOSES = pd.DataFrame({"AA": np.arange(30) + 10.5, "BB": np.arange(30) + 50.5}, DAYS.rename("date"))
@@ -85,6 +86,19 @@ def test_too_many_values_are_refused_before_they_are_parsed(tmp_path, monkeypatc
     monkeypatch.setattr(sheets, "MAX_VALUES", 50)
     with pytest.raises(jp.InputError, match="limit of 50 values"):
         jp.read_prices(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,ticker,return,forecast\n2024-01-02,MU,0.5,-0.02\n",
+        "date,ticker,price,Expected return (%)\n2024-01-02,MU,80,-2\n",
+        "date,MU\n2024-01-02 09:00,30%\n2024-01-02 17:00,-2%\n",
+        "date,forecast\n2024-01-02,-0.02\n",
+    ],
+)
+def test_a_forecast_is_read_rather_than_the_return_beside_it(write, text):
+    assert read_forecasts(write(text, "MU.csv")).to_dict("list") == {"MU": [-0.02]}
 
 
 def test_a_ticker_stays_text_under_either_separator(write, capsys):

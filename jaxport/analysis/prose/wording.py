@@ -36,7 +36,9 @@ def span(low: str, high: str) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def setting(value: float, digits: int = 6) -> str:
+def setting(value: float | str, digits: int = 6) -> str:
+    if isinstance(value, str):
+        return value
     return f"{value:.{digits}g}" if np.isfinite(value) else "no limit"
 
 

@@ -15,6 +15,7 @@ from jaxport.reading.holdings import positions
 from jaxport.reading.holdings.listings import Listing, listing_options, load_listings
 from jaxport.reading.holdings.quotes import Quotes
 from jaxport.reading.holdings.reconciliation import reconcile
+from jaxport.reading.holdings.stated_figures import stated_date
 from jaxport.reading.holdings.statements import read_statement
 
 OTHER_PRICE = 1.25  # one share's prices in two rows are nearer than this ratio
@@ -35,6 +36,7 @@ def read_holdings(
     A weight is a share of the whole account, cash included, and is negative for a short position. Cash
     and total rows are not assets, and rows of one ticker add up, as do several files.
     `attrs["wealth"]` is the account's value, or None, and `attrs["notices"]` names every guess made.
+    `attrs["date"]` is the day that the file says it is as of, if it says so.
 
     What is read must agree with the file's own totals, weights and prices, or it is refused.
 
@@ -48,10 +50,12 @@ def read_holdings(
     paths, quotes = list_files(path, settings), Quotes(prices)
     accounts: list[Account] = []
     notices: list[str] = []
+    dates: list[str] = []
     for file in paths:
         with naming(file):
             listings = load_listings(file, settings, _count_amounts)
             accounts += [_account(listing, quotes, notices) for listing in listings]
+            dates += filter(None, map(stated_date, listings))
     with naming(describe_files(paths)):
         rows, wealth = accounts[0] if len(accounts) == 1 else _combined(accounts)
         rows = _companies_apart(rows, notices)
@@ -65,7 +69,7 @@ def read_holdings(
         "wealth": wealth,
         "files": [str(file) for file in paths],
         "notices": list(dict.fromkeys(notices)),
-    }
+    } | ({"date": max(dates)} if dates else {})
     return held
 
 

@@ -8,8 +8,9 @@ from typing import Literal, NamedTuple
 import pyarrow as pa
 
 from jaxport.errors import InputError
-from jaxport.reading.headers import CURRENCIES, LONGEST
+from jaxport.reading.headers import CURRENCIES, LONGEST, keys, word
 from jaxport.reading.holdings.listings import Listing
+from jaxport.reading.parsing.dates import parse_dates, read_stamp
 from jaxport.reading.parsing.numbers import decimal_mark, looks_numeric, parse_numbers
 
 MAX_LINES = 5000  # of each sheet; the summary of an account comes before its history
@@ -33,6 +34,9 @@ _LABELS = {
 }
 _NOT_NOW = re.compile(r"(?i)prior|previous|last|start|begin|open|change|long|short|cost|gain|%|percent")
 _NOW = re.compile(r"(?i)total|current|end|clos|value|amount|balance")
+_AS_OF = re.compile(r"(?i)\bas (of|at)\b|stichtag|^(holdings |statement |report )?date\b")
+_DAY = re.compile(r"\d{1,4}[-/. ]+(\d\d?|[^\W\d]{3,9})[-/. ]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4}")
+_DATE_HEADERS = keys("date asof asofdate effectivedate datum stichtag")
 _SCALED = re.compile(r"(?i)000|thousand|million|billion|\b(mm?|mil|bn)\b|per share|%")
 
 
@@ -64,6 +68,25 @@ def stated_figures(listing: Listing) -> list[Figure]:
                 amount = float(parse_numbers(pa.chunked_array([[text]]), decimal, (), str)[0][0])
                 figures.append(Figure(meaning, label.rstrip(": "), amount))
     return [figure for figure in figures if figure.amount == figure.amount]
+
+
+def stated_date(listing: Listing) -> str | None:
+    """The day that the holdings are as of, by a title or by a column that has only that day."""
+    lines = [" ".join(filter(None, row))[:LONGEST] for row in listing.surroundings()[0][:30]]
+    texts = [
+        found[0]
+        for line in lines
+        if (start := _AS_OF.search(line)) and (found := _DAY.search(line, start.end()))
+    ]
+    for i, header in enumerate(listing.header):
+        days = set(listing.labels(i)) - {""}
+        if len(days) == 1 and word(header) in _DATE_HEADERS:
+            texts += days
+    for text in texts:
+        with suppress(InputError):  # such as 01/02/2024, which could be either of two days
+            if (stamp := read_stamp(text)) and stamp.form != "number":
+                return str(parse_dates(pa.array([text]))[0].astype("M8[s]").astype("M8[D]")[0])
+    return None
 
 
 def _labelled_numbers(page: list[list[str]]) -> Iterator[tuple[str, str]]:

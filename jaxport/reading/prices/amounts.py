@@ -72,7 +72,7 @@ def read_numbers(
         is_labelled = bool(layout.fields) and (
             "%" in header or headers.word(header) in headers.PERCENT_RETURN
         )
-        if kind == "returns" and (options.units == "percent" or (options.units is None and is_labelled)):
+        if kind != "prices" and (options.units == "percent" or (options.units is None and is_labelled)):
             numbers, in_percent = numbers / 100, True
         elif signed is not None:
             bare = ~signed & (np.nan_to_num(numbers) != 0)
@@ -89,7 +89,7 @@ def read_numbers(
         ):
             numbers = np.where(coded, np.nan, numbers)
             notices.append("Returns such as -66 and -99 are taken as codes for a missing value.")
-        if kind == "returns" and layout.fields and re.match("logret|lnret", headers.key(header)):
+        if kind != "prices" and layout.fields and re.match("logret|lnret", headers.key(header)):
             numbers = np.expm1(numbers)
             notices.append("Log returns are converted to simple returns.")
         values[:, position] = numbers

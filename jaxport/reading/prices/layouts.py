@@ -99,6 +99,9 @@ def _arrange(
     if options.layout != "wide":
         is_lone = not any(header) and len(data) == 1 and table.date_column is not None
         is_fields = is_lone or _are_fields([header[i] for i in data], options.column)
+        is_fields |= kind == "forecasts" and any(
+            headers.word(cell) in headers.FORECAST[:5] for cell in header
+        )
         # "Close (AAPL)" and "Close (KO)" are not one field with two units.
         values = [headers.word(cell) for cell in set(header) if headers.word(cell) in headers.SURE_VALUES]
         # Nor is Close_NOK beside Close_KO a close in kroner.

@@ -56,6 +56,11 @@ def read_returns(source: Files, **options: Unpack[ReadKeywords]) -> pd.DataFrame
     return _read(source, "returns", read_options(options))
 
 
+def read_forecasts(source: Files, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
+    """Forecasts of returns by date and ticker, read as returns are. Their sizes are the caller's to check."""
+    return _read(source, "forecasts", read_options(options))
+
+
 def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
     paths = list_files(source, options)
     blocks, empty = [], []
@@ -94,13 +99,13 @@ def _read(source: Files, kind: str, options: ReadOptions) -> pd.DataFrame:
         if not known.any(axis=0).all():
             notices.append(f"Left out for having no {kind}: {some(frame.columns[~known.any(axis=0)])}.")
             frame = frame.loc[:, known.any(axis=0)]
-        if (options.tickers or kind == "returns") and not known.any(axis=1).all():
+        if (options.tickers or kind != "prices") and not known.any(axis=1).all():
             frame = frame[known.any(axis=1)]
         if kind == "prices":
             check_prices(frame)
             frame, halts = _without_halts(frame, blocks)
             notices += _doubt_prices(frame) + halts
-        else:
+        elif kind == "returns":
             check_returns(frame)
     frame.attrs.update(notices=notices, files=[str(path) for path in paths])
     return frame
