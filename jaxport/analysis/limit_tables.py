@@ -144,7 +144,8 @@ def _sums(step: Step, in_force: Widened) -> Iterator[Line]:
         if sums is not None:
             totals, sizes = sums.totals(step.after != 0 if counts else step.after), sums.sizes()
             for row, name in enumerate(sums.names):
-                unit: Unit = "count" if counts else "share" if sums.is_group[row] else "number"
+                is_share = sums.is_group[row] or sums.stress_of(row) is not None
+                unit: Unit = "count" if counts else "share" if is_share else "number"
                 numbers = totals[..., row], sums.low[:, row], highs[..., row], sizes[:, row]
                 yield Line("holdings of " * counts + name, unit, *numbers)
 

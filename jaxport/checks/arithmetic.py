@@ -60,6 +60,19 @@ def selling_cost(rules: Rules, period: int) -> np.ndarray:
     return (rules.transaction_cost if rules.selling_cost is None else rules.selling_cost)[period]
 
 
+def largest_trades(rules: Rules, period: int, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each asset, the most that may be bought and sold. What its position limits force is allowed."""
+    longest, shortest = (
+        np.where(most < rules.min_position[period], 0.0, most)
+        for most in (rules.max_position[period], by_asset(rules.max_short, period, rules))
+    )
+    forced = np.clip(previous, -shortest, longest) - previous
+    purchase, sale = (
+        np.inf if most is None else most[period] for most in (rules.max_purchase, rules.max_sale)
+    )
+    return np.maximum(purchase, forced), np.maximum(sale, -forced)
+
+
 def charges(rules: Rules, period: int, previous: np.ndarray, now: np.ndarray) -> float:
     change = changes(now, previous)
     return float(
@@ -67,6 +80,7 @@ def charges(rules: Rules, period: int, previous: np.ndarray, now: np.ndarray) ->
         - selling_cost(rules, period) @ change.clip(max=0)
         - by_asset(rules.short_fee, period, rules) @ now.clip(max=0)
         + by_asset(rules.trade_fee, period, rules) @ (change != 0)
+        + by_asset(rules.impact, period, rules) @ change**2
     )
 
 
@@ -150,6 +164,9 @@ def _excesses(
     least = by_asset(rules.min_trade, period, rules)
     least = np.where(change * before < 0, np.minimum(least, np.abs(before)), least)
     yield "min_trade", (least - np.abs(change))[change != 0]
+    purchase, sale = largest_trades(rules, period, before)
+    yield "max_purchase", change - purchase
+    yield "max_sale", -change - sale
     if rules.min_return is not None or rules.max_volatility is not None:
         net, risk = net_and_risk(moments, rules, period, before, now)
         rounding = 1e-15 * moments.risks[period].diagonal().max()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscipopt import SCIP_PARAMSETTING, Model, quicksum
 
-from jaxport.checks.arithmetic import Ceilings, by_asset, in_period, selling_cost
+from jaxport.checks.arithmetic import Ceilings, by_asset, in_period, largest_trades, selling_cost
 from jaxport.model.records import Moments, Rules
 from jaxport.model.risk import DenseRisk
 
@@ -143,13 +143,27 @@ class Formulation:
         self.trades.append(trades)
         self.require(self.turnover(), high=WEIGHT_UNITS * turnover)
         self.require(quicksum(each.is_made for each in trades if each.is_made is not None), high=count)
+        if rules.max_purchase is not None or rules.max_sale is not None:
+            start = self._start()
+            purchases, sales = largest_trades(rules, period, start / WEIGHT_UNITS)
+            lows, highs = start - WEIGHT_UNITS * sales, start + WEIGHT_UNITS * purchases
+            for weight, low, high, stays in zip(weights, lows, highs, frozen, strict=True):
+                if not stays:
+                    self.require(weight, low, high)
+
+    def _start(self) -> np.ndarray:
+        """The weights before the latest period, where they must be known."""
+        weights = [each.weight for each in self.holdings[-2]]
+        if len(self.holdings) > 2:
+            raise ValueError("impact, max_purchase and max_sale are defined for one period at a time.")
+        return np.array(weights)
 
     def turnover(self) -> Term:
         """Of the latest period, as are the next two."""
         return quicksum(each.bought + each.sold for each in self.trades[-1])
 
     def net_return(self, period: int, most: Ceilings) -> Term:
-        """Nothing gains by both lending and borrowing, or by trading more than it must."""
+        """Before impact. Nothing gains by both lending and borrowing, or by trading more than it must."""
         rules, now, trades = self.rules, self.holdings[-1], self.trades[-1]
         weights = [each.weight for each in now]
         lending, borrowing = float(rules.lending_rate[period]), float(rules.borrowing_rate[period])
@@ -167,6 +181,12 @@ class Formulation:
             - dot(WEIGHT_UNITS * by_asset(rules.trade_fee, period, rules), made)
         )
 
+    def impact(self, period: int, price: float) -> Term:
+        """An upper estimate of `price` times the latest period's impact, in percent squared."""
+        if price == 0 or self.rules.impact is None:
+            return 0.0
+        return quicksum(self._estimates(self._around(self.rules.impact[period], self._start()), price))
+
     def risk(self, period: int, price: float) -> Term:
         """An upper estimate of `price` times the risk, which is kept within max_volatility.
 
@@ -178,6 +198,13 @@ class Formulation:
         squares = self._squares(period, limited=most < np.inf)
         largest = max((coefficient for coefficient, *_ in squares.terms), default=1.0)
         units = max(price, RISK_UNITS / max(most, 1e-6 * largest * WEIGHT_UNITS**2))
+        estimates = self._estimates(squares, units)
+        if most < np.inf:
+            self.scip.addCons(quicksum(estimates) <= units * most)
+            self.risk_limits.append((squares, most))
+        return price / units * quicksum(estimates)
+
+    def _estimates(self, squares: Squares, units: float) -> list[Term]:
         estimates = [units * squares.constant]
         for coefficient, variable, centre in squares.terms:
             if isinstance(variable, float):
@@ -186,10 +213,7 @@ class Formulation:
                 estimates.append(self.scip.addVar())
                 offset = variable - centre if centre else variable
                 self.scip.addCons(units * coefficient * offset * offset <= estimates[-1])
-        if most < np.inf:
-            self.scip.addCons(quicksum(estimates) <= units * most)
-            self.risk_limits.append((squares, most))
-        return price / units * quicksum(estimates)
+        return estimates
 
     def _holding(self, least: float, longest: float, shortest: float) -> Holding:
         (long, is_long), (short, is_short) = self._side(least, longest), self._side(least, shortest)
@@ -228,7 +252,7 @@ class Formulation:
         risk, scale, now = self.moments.risks[period], self.moments.risk_scale, self.holdings[-1]
         root, specific = _factors(risk) if isinstance(risk, DenseRisk) else (risk.root, risk.specific)
         target = WEIGHT_UNITS * by_asset(self.rules.benchmark, period, self.rules)
-        weights, terms, constant = [each.weight for each in now], [], 0.0
+        weights, terms = [each.weight for each in now], []
         for loadings in root.T:
             if (length := np.linalg.norm(loadings)) > 0:
                 exposure, direction = self.scip.addVar(lb=None), loadings / length
@@ -238,11 +262,19 @@ class Formulation:
                 else:
                     self.scip.addCons(definition == value)
                 terms.append((float(scale * length**2), exposure, 0.0))
-        for variance, each, centre in zip((scale * specific).tolist(), now, target.tolist(), strict=True):
-            terms.append((variance, each.long, centre))
+        own = self._around(scale * specific, target)
+        return Squares([term for term in terms if term[0] > 0] + own.terms, own.constant)
+
+    def _around(self, coefficients: np.ndarray, centres: np.ndarray) -> Squares:
+        """Each of the latest weights' squared distance from its centre, times its coefficient."""
+        terms, constant = [], 0.0
+        for factor, each, centre in zip(
+            coefficients.tolist(), self.holdings[-1], centres.tolist(), strict=True
+        ):
+            terms.append((factor, each.long, centre))
             if not (isinstance(each.short, float) and each.short == 0):  # one side at most is not 0
-                terms.append((variance, each.short, -centre))
-                constant -= variance * centre**2
+                terms.append((factor, each.short, -centre))
+                constant -= factor * centre**2
         return Squares([term for term in terms if term[0] > 0], constant)
 
 

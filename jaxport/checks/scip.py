@@ -142,6 +142,8 @@ def _formulate(
             ceilings(rules, cardinality, periods, period, previous),
             in_period(rules.min_return, period, -np.inf),
         )
+        if least > -np.inf and rules.impact is not None:
+            raise ValueError("min_return is not defined together with impact.")
         needs_return = return_price > 0 or least > -np.inf
         costly = any(
             each is not None and each[period].any() for each in (rules.transaction_cost, rules.selling_cost)
@@ -150,7 +152,7 @@ def _formulate(
         if needs_return:
             net = model.net_return(period, most)
             model.require(RETURN_UNITS * net, low=RETURN_UNITS * WEIGHT_UNITS * least)
-            terms.append(return_price * net)
+            terms += [return_price * net, -model.impact(period, return_price / WEIGHT_UNITS)]
         terms.append(-model.risk(period, risk_price))
     return model, quicksum(terms)
 

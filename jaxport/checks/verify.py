@@ -135,7 +135,14 @@ def _check_infeasible(case: _Case) -> tuple[tuple[str, str], list[Exact]]:
     if contradicts_itself(rules):
         return ("agreed", "Its settings put a minimum above its maximum."), []
     case = replace(case, rules=replace(rules, contradiction=""))
-    ties = (rules.max_turnover, rules.min_return, rules.frozen, rules.min_trade, rules.max_trades)
+    ties: tuple[np.ndarray | None, ...] = (
+        rules.max_turnover,
+        rules.min_return,
+        rules.frozen,
+        rules.min_trade,
+        rules.max_trades,
+    )
+    ties += (rules.max_purchase, rules.max_sale)
     coupled = len(whole) > 1 and any(each is not None for each in ties)
     if coupled and case.row.policy == "forward":
         return _check_dead_end(case)

@@ -31,9 +31,15 @@ def mandate_from_config(table: Mapping[str, Any], assets_file: Any, market: Mark
             keywords[key] = [_limit(entry, number, facts, tickers) for number, entry in enumerate(entries, 1)]
         elif key in HOLDINGS_KEYS and names_a_file(value):
             paths, options = file_and_options(key, value, folder)
-            keywords[key] = read_holdings(paths, _first_decisions_prices(market), **options)
+            keywords[key] = _holdings(key, paths, options, market)
+        elif key == "volume" and isinstance(value, str):
+            keywords[key] = column_of(value, facts, key)
+        elif key == "max_loss":
+            keywords[key] = value  # its keys are stresses
         else:
-            may_be_unknown = key in HOLDINGS_KEYS and table.get("unknown_assets") == "ignore"
+            may_be_unknown = key == "volume" or (
+                key in HOLDINGS_KEYS and table.get("unknown_assets") == "ignore"
+            )
             keywords[key] = by_ticker(key, value, tickers, may_be_unknown=may_be_unknown)
     return Mandate(**keywords)
 
@@ -54,6 +60,25 @@ def file_and_options(key: str, value: Any, folder: Path) -> tuple[list[Path], di
     """A path, several, or a table with `file` and the reader's overrides."""
     options = dict(value) if isinstance(value, dict) else {"file": value}
     return config_paths(key, options.pop("file", value), folder), options
+
+
+def _holdings(key: str, paths: list[Path], options: dict[str, Any], market: Market) -> pd.DataFrame:
+    prices = _first_decisions_prices(market)
+    try:
+        return read_holdings(paths, prices, **options)
+    except InputError:
+        if prices is None or not (unpriced := [name for name in market.axes.assets if name not in prices]):
+            raise
+        # If any price for these assets lets the file be read, they are the cause.
+        stand_ins = prices.reindex(columns=[*prices, *unpriced], fill_value=1.0)
+        held = read_holdings(paths, stand_ins, **options).index
+        if not (early := [name for name in unpriced if name in held]):
+            raise
+        day = f", on {prices.index[0].date()}" if isinstance(prices.index, pd.DatetimeIndex) else ""
+        raise InputError(
+            f"{key} has shares of {listing(early)}, not yet listed at the first decision{day}, so there is "
+            "no price to value them at. Start later, or leave them out of the file."
+        ) from None
 
 
 def _first_decisions_prices(market: Market) -> pd.DataFrame | None:

@@ -34,6 +34,11 @@ class Sums:
     low: np.ndarray  # (T, m); minus infinity where there is none. A benchmark's share is already in both
     high: np.ndarray  # (T, m); infinity likewise
     is_group: np.ndarray  # (m,) false for an exposure
+    stresses: tuple[str, ...] = ()  # the last rows are the losses in these, under max_loss
+
+    def stress_of(self, row: int) -> str | None:
+        place = row - len(self.names) + len(self.stresses)
+        return self.stresses[place] if place >= 0 else None
 
     def sizes(self) -> np.ndarray:
         """Each row's largest coefficient (T, m). Tolerances are relative to it, so no unit is favoured."""

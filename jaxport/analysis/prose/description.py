@@ -142,13 +142,22 @@ def _further_rules(info: RunInfo) -> Facts:
     """The settings that are off by default. The grid's line has the varied ones."""
     said = []
     for name, ends in info.mandate.items():
-        if (SETTINGS[name].off is not None or name == "selling_cost") and name not in info.varied:
+        is_shown = SETTINGS[name].off is not None or name == "selling_cost"
+        if is_shown and name not in (*info.varied, "impact"):
             value = span(*(f"{end:g}" if name in COUNTS else percent(end) for end in ends))
             if SETTINGS[name].yearly:
                 value = f"{_yearly(info, name)} a year" if info.rates_per_year else f"{value} per period"
             said.append(f"{name} {value}")
     if (terms := info.terms) is None:
         return []
+    for name, form in (("impact", "{:g}".format), ("volume", "{:,.0f}".format), ("max_loss", percent)):
+        given = np.ravel(terms.settings.get(name, np.inf))
+        if (
+            name not in info.varied
+            and len(given := given[np.isfinite(given)])
+            and (given.any() or name == "max_loss")
+        ):
+            said.append(f"{name} {span(form(given.min()), form(given.max()))}")
     if terms.relax_turnover:
         said.append("relax_turnover")
     if terms.benchmark is not None:

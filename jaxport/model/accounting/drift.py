@@ -13,7 +13,7 @@ class Trading(NamedTuple):
 
     cash: np.ndarray
     interest: np.ndarray
-    cost: np.ndarray  # of the trades, with the fees on trades and on shorts
+    cost: np.ndarray  # of the trades, with their impact and the fees on trades and on shorts
     turnover: np.ndarray
 
 
@@ -42,6 +42,8 @@ def trade(weights: np.ndarray, previous: np.ndarray, rules: Rules, period: int |
         cost = total(size - sold, rules.transaction_cost[period]) + total(sold, rules.selling_cost[period])
     if rules.trade_fee is not None:
         cost += total(np.sign(size), rules.trade_fee[period])
+    if rules.impact is not None:
+        cost += total(np.square(size), rules.impact[period])
     if rules.short_fee is not None:
         cost += total(np.maximum(-weights, 0.0), rules.short_fee[period])
     cash = 1 - total(weights, ones)

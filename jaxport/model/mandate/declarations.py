@@ -98,7 +98,7 @@ class Bound(Setting):
         return self.part(step)
 
     def excess(self, step: Step) -> np.ndarray:
-        """By how much each asset passes a limit of its own. One that is frozen, or has no part, never does."""
+        """By how much each asset passes its own limit. One that is frozen, or has no part, never does."""
         sizes, bound, frozen = self.parts(step), self.applied(step), step.rules.frozen
         counts = sizes > 0 if frozen is None else (sizes > 0) & ~step.pick(frozen)
         return np.where(counts, np.maximum(sizes - bound if self.is_most else bound - sizes, 0.0), 0.0)
@@ -108,6 +108,17 @@ def _least_trade(step: Step) -> np.ndarray:
     """A position that is smaller than min_trade may still be closed."""
     least = step.setting("min_trade")
     return np.where(step.change * step.before < 0, np.minimum(least, np.abs(step.before)), least)
+
+
+def _most_traded(keyword: str, side: str, sign: float) -> Callable[[Step], np.ndarray]:
+    """A position beyond the maximum of its `side` may always move to the nearest weight that is allowed."""
+
+    def in_force(step: Step) -> np.ndarray:
+        most = step.setting(side)
+        allowed = np.where(most >= step.setting("min_position"), most, 0.0)
+        return np.maximum(step.setting(keyword), sign * step.before - allowed)
+
+    return in_force
 
 
 def _above(most: float, remedy: str = PERCENTAGE) -> Fault:
@@ -185,6 +196,48 @@ _DECLARED = (
         on_trades=True,
         in_force=_least_trade,
         suspicion=60,
+    ),
+    Setting("impact", "asset", (_negative(),), off=0.0, unit="number", is_charge=True, forward_only=True),
+    Setting(
+        "volume",
+        "asset",
+        (
+            Fault(
+                lambda values: values <= 0, "It is an asset's daily trading in money, and must be positive."
+            ),
+        ),
+        optional=True,
+        endless=True,
+        unit="number",
+    ),
+    # These two are dropped before the position limits, which decide what trades are forced.
+    Bound(
+        "max_purchase",
+        "asset",
+        (_negative(),),
+        off=np.inf,
+        forward_only=True,
+        usual=lambda leverage: leverage,
+        unit="position",
+        label="largest purchase",
+        part=lambda step: step.change,
+        on_trades=True,
+        in_force=_most_traded("max_purchase", "max_short", -1),
+        suspicion=13,
+    ),
+    Bound(
+        "max_sale",
+        "asset",
+        (_negative("It cannot be negative. Give the size of the largest sale, as in 0.05."),),
+        off=np.inf,
+        forward_only=True,
+        usual=lambda leverage: leverage,
+        unit="position",
+        label="largest sale",
+        part=lambda step: -step.change,
+        on_trades=True,
+        in_force=_most_traded("max_sale", "max_position", 1),
+        suspicion=16,
     ),
     Setting("lending_rate", "period", _RATE, yearly="rate", is_charge=True),
     Setting("borrowing_rate", "period", _RATE, optional=True, yearly="rate", is_charge=True),
@@ -279,6 +332,13 @@ _DECLARED = (
         part=lambda step: step.change != 0,
         on_trades=True,
         suspicion=90,
+    ),
+    # A row of `Rules.weight_sums` for each stress.
+    Setting(
+        "max_loss",
+        "stress",
+        (_negative("It cannot be negative. Give the size of the loss, as in 0.3."), _above(1)),
+        off=np.inf,
     ),
 )
 FROZEN_SUSPICION = 70

@@ -7,12 +7,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxport.aliases import Benchmark, ByPeriod, ByPeriodAndAsset, Frozen, Holdings
+from jaxport.aliases import Benchmark, ByGroup, ByPeriod, ByPeriodAndAsset, Frozen, Holdings
 from jaxport.errors import InputError
 from jaxport.model.labels import Labelled, Names, read
 from jaxport.model.mandate.declarations import ORDERED, SETTINGS
 from jaxport.model.mandate.limits import ExposureLimit, GroupLimit, Limit, asset_list
 from jaxport.model.mandate.ranges import check_order, check_range
+from jaxport.model.mandate.volume import without_gaps
 from jaxport.model.misspelling import suggests_keywords
 
 
@@ -52,6 +53,11 @@ class Mandate:
         frozen: assets that cannot be traded: a list, or booleans by period and asset.
         unknown_assets: "ignore" counts a holding that the market lacks as cash, and rescales the benchmark
             without such members.
+        max_loss: the most that may be lost in each of the sweep's stresses. One number, or by stress.
+        impact: charged on the square of each trade, given as transaction_cost is.
+        volume: each asset's daily trading in money, likewise. It multiplies impact by wealth / volume.
+        max_purchase: the greatest rise of a weight, likewise.
+        max_sale: the greatest fall, likewise. A position above its limit may always be brought down to it.
     """
 
     min_position: ByPeriodAndAsset = 0.0
@@ -80,6 +86,11 @@ class Mandate:
     trade_fee: ByPeriodAndAsset = 0.0
     frozen: Frozen | None = None
     unknown_assets: Literal["refuse", "ignore"] = "refuse"
+    max_loss: ByGroup | None = None
+    impact: ByPeriodAndAsset = 0.0
+    volume: ByPeriodAndAsset | None = None
+    max_purchase: ByPeriodAndAsset | None = None
+    max_sale: ByPeriodAndAsset | None = None
 
     def __post_init__(self) -> None:
         # Whatever can be refused without a market is refused here, at the line that caused it.
@@ -110,6 +121,14 @@ def read_settings(mandate: Mandate) -> dict[str, Labelled]:
         is_unset = value is None and (setting.optional or setting.off is not None)
         if not is_unset and not (type(value) is float and value == setting.off):
             settings[name] = read(value, name)
+    if "volume" in settings:
+        settings["volume"] = without_gaps(settings["volume"])
+    if (
+        (loss := settings.get("max_loss"))
+        and loss.values.ndim
+        and not (loss.values.ndim == 1 and loss.axes[0])
+    ):
+        raise InputError("max_loss must be one number, or a mapping by stress, as in {'crash': 0.3}.")
     wealth = stated_wealth(mandate)
     settings["initial_wealth"] = read(1.0 if wealth is _NotGiven else wealth, "initial_wealth")
     if settings["initial_wealth"].values.ndim:

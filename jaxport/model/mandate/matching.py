@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxport.errors import InputError, suggestion
-from jaxport.model.labels import Axes, Labelled, Names, listing, name_of, read
+from jaxport.model.labels import Axes, Labelled, Names, listing, match, name_of, read
 from jaxport.model.mandate.declarations import APPLIED, ORDERED, SETTINGS
 from jaxport.model.mandate.limits import GroupLimit, among, match_limit, periods_of, tickers_of
 from jaxport.model.mandate.mandate import Mandate, is_holdings, read_frozen, read_settings, states_wealth
@@ -14,7 +14,8 @@ from jaxport.model.mandate.ranges import IMPLAUSIBLE_LEVERAGE, check_order
 from jaxport.model.mandate.spelling import as_spelt_in, respell, respelt
 from jaxport.model.mandate.stress import Stress
 from jaxport.model.mandate.stress_moves import complete_moves
-from jaxport.model.mandate.terms import Terms
+from jaxport.model.mandate.terms import NO_STRESSES, Terms
+from jaxport.model.mandate.volume import match_volume
 from jaxport.model.market.market import Market
 
 MOST_SLIPS = 3
@@ -45,7 +46,7 @@ def match_mandate(mandate: Mandate, market: Market, stresses: Mapping[str, Stres
     axes = market.axes
     for name, count in asset_axes.items():
         axes = axes.including(settings[name], count)
-    for table in (settings.get("benchmark"), frozen):
+    for table in (settings.get("benchmark"), frozen, settings.get("volume")):
         axes = axes.including(table, 1) if isinstance(table, Labelled) else axes
     for limit in mandate.limits:
         axes = periods_of(limit, axes)
@@ -72,31 +73,76 @@ def match_mandate(mandate: Mandate, market: Market, stresses: Mapping[str, Stres
         weights, total = _on_market(settings["benchmark"], axes, notices, ignore=ignore)
         benchmark = _rescaled(np.broadcast_to(weights, shape), total, tradable, notices)
         if market.realised is not None and is_holdings(mandate.benchmark):
-            notices.append(
-                "The benchmark has one file's weights in every period. If they are a fund's latest, they "
-                "favour what has already risen, so its record here flatters the fund."
-            )
+            notices.append(_of_benchmark_file(mandate.benchmark, axes))
     frozen_axes = as_spelt_in(frozen, axes, "frozen", notices) if isinstance(frozen, tuple) else axes
     names, moves = complete_moves(stresses, market, initial, notices, ignore_unknown=ignore)
+    stuck = _frozen(frozen, halts_of(market, shape), tradable, frozen_axes, shape)
+    values = {name: given.values for name, given in aligned.items()}
+    wealth = float(settings["initial_wealth"].values)
+    if "max_loss" in settings:
+        values["max_loss"] = _by_stress(settings["max_loss"], names)
+    if "volume" in settings:
+        traded = np.broadcast_to(
+            values["max_position"] + values.get("max_short", 0) + np.abs(initial) > 0, shape
+        )
+        traded = traded & (True if tradable is None else tradable) & (True if stuck is None else ~stuck)
+        values["volume"] = match_volume(settings["volume"], axes, traded, wealth, notices)
+    notices += _unlisted(initial, tradable, axes)
     terms = Terms(
         shape=shape,
-        settings={name: given.values for name, given in aligned.items()},
+        settings=values,
         limits=tuple(
             match_limit(limit, as_spelt_in(tickers_of(limit), axes, "limits", notices), tradable)
             for limit in mandate.limits
         ),
         initial_weights=initial,
-        initial_wealth=float(settings["initial_wealth"].values),
+        initial_wealth=wealth,
         relax_turnover=bool(mandate.relax_turnover),
         yearly=market.periods_per_year if mandate.rates_per == "year" else None,
         tradable=tradable,
-        frozen=_frozen(frozen, halts_of(market, shape), tradable, frozen_axes, shape),
+        frozen=stuck,
         benchmark=benchmark,
         stresses=names,
         moves=moves,
+        has_wealth=states_wealth(mandate),
     )
     _check_initial(terms)
     return Matched(terms, axes, _account(mandate, settings.get("initial_weights"), axes), notices)
+
+
+def _by_stress(given: Labelled, stresses: Names) -> np.ndarray:
+    if not given.values.ndim:
+        return given.values
+    names = given.axes[0] or ()
+    if unknown := [name for name in names if name not in stresses]:
+        known = f"The stresses are {listing(stresses, most=12)}." if stresses else NO_STRESSES
+        raise InputError(
+            f"max_loss names an unknown stress: {listing(unknown)}.{suggestion(unknown[0], stresses)} {known}"
+        )
+    return match(given.values, 0, names, stresses, given.setting, fill=np.inf)
+
+
+def _unlisted(initial: np.ndarray, tradable: np.ndarray | None, axes: Axes) -> list[str]:
+    if tradable is None or not (early := (initial != 0) & ~tradable[0] & tradable.any(axis=0)).any():
+        return []
+    return [
+        f"initial_weights has {listing([axes.assets[at] for at in np.flatnonzero(early)])}, which at the "
+        "first decision is not yet listed, or has too short a history, and so is sold at once."
+    ]
+
+
+def _of_benchmark_file(table: Any, axes: Axes) -> str:
+    day, first = table.attrs.get("date"), axes.decisions and axes.decisions.times[0].date().isoformat()
+    if day and first and str(day) > first:
+        return (
+            f"The benchmark's file is dated {day}, after the backtest's first decision on {first}. That is "
+            "hindsight: its weights favour what has risen since, so its record here flatters the fund."
+        )
+    doubt = (
+        " If they are a fund's latest, that is hindsight: they favour what has already risen, so its record "
+        "here flatters the fund."
+    )
+    return "The benchmark has one file's weights in every period." + ("" if day and first else doubt)
 
 
 def _account(mandate: Mandate, initial: Labelled | None, axes: Axes) -> AccountFacts:

@@ -27,8 +27,12 @@ class MatchedLimit:
     relative: bool
     is_group: bool
 
+    def axis(self, bound: str) -> str:
+        """The name under which `vary` takes this bound."""
+        return f"{self.name}.{bound}"
+
     def bound(self, bound: str, varied: Mapping[str, float]) -> np.ndarray:
-        if (value := varied.get(f"{self.name}.{bound}")) is None and bound in self.bounds:
+        if (value := varied.get(self.axis(bound))) is None and bound in self.bounds:
             return self.bounds[bound]
         return np.full(len(self.titles), NO_BOUND[bound] if value is None else value, dtype=float)
 
@@ -39,7 +43,7 @@ class MatchedLimit:
 
     def bounded(self, pair: tuple[str, str], varied: Mapping[str, float]) -> np.ndarray:
         """The groups that have either bound. A varied one counts even while it is infinite."""
-        is_varied = any(f"{self.name}.{bound}" in varied for bound in pair)
+        is_varied = any(self.axis(bound) in varied for bound in pair)
         return np.flatnonzero(np.isfinite([self.bound(bound, {}) for bound in pair]).any(axis=0) | is_varied)
 
     def rows(self, groups: np.ndarray) -> np.ndarray:
@@ -47,6 +51,20 @@ class MatchedLimit:
         if self.is_group:
             return (self.values == groups[:, None]).astype(float)[None]
         return np.atleast_2d(self.values)[:, None][:, groups]
+
+
+class StressLoss(MatchedLimit):
+    """The loss in one stress is an exposure to minus its moves."""
+
+    @classmethod
+    def of(cls, name: str, moves: np.ndarray, most: float) -> "StressLoss":
+        bounds = {"max": np.array([most])} if most < np.inf else {}
+        return cls(
+            name, (f"loss in stress {name!r}",), (), 0.0 - moves, bounds, relative=False, is_group=False
+        )
+
+    def axis(self, bound: str) -> str:
+        return "max_loss" if bound == "max" else ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +81,8 @@ class Rows:
         return self.offset + np.concatenate([limit.bound(bound, varied)[at] for limit, at in self.groups])
 
     def sums(self, low: np.ndarray, high: np.ndarray) -> Sums:
-        return Sums(self.names, self.values, low, high, self.is_group)
+        stresses = tuple(limit.name for limit, _ in self.groups if isinstance(limit, StressLoss))
+        return Sums(self.names, self.values, low, high, self.is_group, stresses)
 
 
 def build_rows(

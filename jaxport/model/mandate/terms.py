@@ -1,6 +1,6 @@
 """A mandate that is matched to a market, from which the `Rules` of any variant are made."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,11 @@ import numpy as np
 from jaxport.model.mandate.declarations import APPLIED, ORDERED, SETTINGS
 from jaxport.model.mandate.implied_bounds import TIGHTENED, tighten
 from jaxport.model.mandate.ranges import crossing
-from jaxport.model.mandate.sums import HOLDING_BOUNDS, WEIGHT_BOUNDS, MatchedLimit, build_rows
+from jaxport.model.mandate.sums import HOLDING_BOUNDS, WEIGHT_BOUNDS, MatchedLimit, StressLoss, build_rows
 from jaxport.model.market.covariance import digest
 from jaxport.model.records import Rules, Sums
 
+NO_STRESSES = "The sweep has none: give it `stresses`, or in a config a [stresses] table."
 # What has been worked out already, by its name and the varied values that it depends on.
 Memo = dict[Hashable, Any]
 
@@ -34,12 +35,21 @@ class Terms:
     benchmark: np.ndarray | None
     stresses: tuple[str, ...] = ()  # (S,) their names
     moves: np.ndarray | None = None  # (S, n)
+    has_wealth: bool = True  # false if initial_wealth is only the default
     _shared: Memo = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def rules(self) -> Rules:
         """The mandate as it was given."""
         return self._build({}, self._shared)
+
+    @cached_property
+    def losses(self) -> tuple[StressLoss, ...]:
+        """One for each stress, whether or not max_loss bounds it."""
+        if self.moves is None:
+            return ()
+        most = np.broadcast_to(self.settings.get("max_loss", np.inf), len(self.stresses))
+        return tuple(map(StressLoss.of, self.stresses, self.moves, most))
 
     def variants(self, choices: list[dict[str, float]]) -> list[Rules]:
         """The mandate with each choice of varied settings. Equal arrays are mostly one object.
@@ -58,14 +68,21 @@ class Terms:
         }
         if bounded := [limit for limit in self.limits if limit.bounds]:
             hashes["limits"] = digest(*(limit.fingerprint() for limit in bounded))
+        if losses := self._loss_fingerprints(every=False):
+            hashes["max_loss"] = digest(*losses)
         return hashes
 
-    def basis(self) -> str:
+    def basis(self, varied: Collection[str]) -> str:
         """A hash of what the variants are made from. Mandates with equal `rules` may differ in it."""
         names = sorted(self.settings, key=lambda name: name != "min_position")  # as stored runs have them
-        settings = [part for name in names for part in (name, self.settings[name])]
+        settings = [part for name in names if name != "max_loss" for part in (name, self.settings[name])]
         limits = [(limit.name, limit.fingerprint()) for limit in self.limits]
-        return digest(*settings, limits, self.yearly, self.relax_turnover)
+        losses = self._loss_fingerprints(every="max_loss" in varied)
+        return digest(*settings, limits, self.yearly, self.relax_turnover, *losses)
+
+    def _loss_fingerprints(self, *, every: bool) -> list[str]:
+        """A stress that no limit uses changes no cell, and nor does their order."""
+        return sorted(loss.fingerprint() for loss in self.losses if every or loss.bounds)
 
     def extremes(self) -> dict[str, list[float]]:
         """The least and greatest finite value of each setting in use, as it was applied in one period."""
@@ -93,8 +110,11 @@ class Terms:
                 full[name] = once(name, (source,), self._spread, source, varied.get(source))
         if full.get("max_short") is None:
             full.pop("short_fee", None)
+        if full.get("impact") is not None and ("volume" in varied or "volume" in self.settings):
+            arguments = (full["impact"], varied.get("volume", self.settings.get("volume")))
+            full["impact"] = once("impact by volume", ("impact", "volume"), self._by_volume, *arguments)
         sums = [
-            self._sums(pair, varied, once) if self.limits else None
+            self._sums(pair, varied, once) if self.limits or self.losses else None
             for pair in (WEIGHT_BOUNDS, HOLDING_BOUNDS)
         ]
         contradiction = _contradiction(full, sums, varied)
@@ -136,6 +156,9 @@ class Terms:
         is_off = value is None and not setting.excludes and (full == setting.off).all()
         return None if is_off else full
 
+    def _by_volume(self, impact: np.ndarray, volume: np.ndarray | float) -> np.ndarray:
+        return impact * (self.initial_wealth / volume)
+
     def _tightened(self, full: dict[str, Any], varied: Mapping[str, float]) -> dict[str, np.ndarray]:
         tight = tighten(full, self.frozen)
         for name, values in tight.items() if varied else ():
@@ -147,8 +170,10 @@ class Terms:
     def _sums(
         self, pair: tuple[str, str], varied: Mapping[str, float], once: Callable[..., Any]
     ) -> Sums | None:
-        low, high = (tuple(name for name in varied if name.endswith(f".{bound}")) for bound in pair)
-        arguments = (self.limits, pair, varied, self.shape, self.benchmark)
+        limits = (*self.limits, *self.losses)
+        names = ({limit.axis(bound) for limit in limits} for bound in pair)
+        low, high = (tuple(name for name in varied if name in axes) for axes in names)
+        arguments = (limits, pair, varied, self.shape, self.benchmark)
         rows = once((pair, low, high), (), build_rows, *arguments)
         if rows is None:
             return None

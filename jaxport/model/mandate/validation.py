@@ -9,7 +9,7 @@ from jaxport.model.labels import Names, listing
 from jaxport.model.mandate.declarations import PERCENTAGE, SETTINGS
 from jaxport.model.mandate.ranges import IMPLAUSIBLE_LEVERAGE
 from jaxport.model.mandate.sums import NO_BOUND, WEIGHT_BOUNDS
-from jaxport.model.mandate.terms import Terms
+from jaxport.model.mandate.terms import NO_STRESSES, Terms
 from jaxport.model.mandate.variants import Variants
 from jaxport.model.records import Rules
 
@@ -42,6 +42,7 @@ def validate(variants: Variants, assets: Names, *, horizon: bool, pessimistic: b
     }
     (rules,) = terms.variants([extreme])
     _check_min_holdings(rules, assets)
+    _check_needs(terms, rules, {*axes, *terms.settings})
     if horizon:
         _check_horizon(terms, rules)
     notices = [*idle_limits(terms, axes), *_percentages(variants, rules), *_without_effect(variants, rules)]
@@ -95,6 +96,21 @@ def _check_min_holdings(rules: Rules, assets: Names) -> None:
             )
 
 
+def _check_needs(terms: Terms, rules: Rules, named: set[str]) -> None:
+    if "max_loss" in named and not terms.stresses:
+        raise InputError(f"max_loss limits the loss in a stress. {NO_STRESSES}")
+    if "volume" in named and not terms.has_wealth:
+        raise InputError(
+            "volume needs the account's value, to tell how large a trade is. Set initial_wealth, in the same "
+            "unit of money, or give initial_weights as a holdings file with values."
+        )
+    if rules.impact is not None and rules.min_return is not None:
+        raise InputError(
+            "impact cannot be combined with min_return, since it would make that limit on the net return a "
+            "quadratic one. Remove one of them. risk_aversion can stand in for min_return."
+        )
+
+
 def _check_horizon(terms: Terms, rules: Rules) -> None:
     if terms.relax_turnover:
         raise InputError(
@@ -143,6 +159,8 @@ def _without_effect(variants: Variants, rules: Rules) -> Iterator[str]:
     named = {*axes, *(name for name, values in terms.settings.items() if values.any())}
     if "short_fee" in named and rules.max_short is None:
         yield "short_fee has no effect, since there are no shorts. To allow them, give max_short."
+    if "volume" in named and rules.impact is None:
+        yield "volume has no effect, since there is no impact. Give one, such as impact = 0.05."
     if terms.relax_turnover and "max_turnover" not in {*axes, *terms.settings}:
         yield "relax_turnover has no effect, since there is no max_turnover."
     for limit in terms.limits:

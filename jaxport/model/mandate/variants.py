@@ -39,7 +39,7 @@ class Variants:
     @cached_property
     def fingerprint(self) -> str:
         """Where two grids have the same one, the same values make the same mandate."""
-        return digest(sorted(self.axes), self.terms.basis()) if self.axes else ""
+        return digest(sorted(self.axes), self.terms.basis(self.axes)) if self.axes else ""
 
     def take(self, positions: np.ndarray) -> list[Rules]:
         """They are made when asked for, as a shard needs few and all of them could fill the memory."""
@@ -99,7 +99,7 @@ def build_variants(terms: Terms, listed: Mapping[str, list[object]]) -> Variants
     axes = {}
     for name, values in listed.items():
         limit, bound = limit_named(name, terms), name.rpartition(".")[2]
-        off = SETTINGS[bound].off if bound in SETTINGS else NO_BOUND[bound]  # what None stands for
+        off = NO_BOUND[bound] if limit else SETTINGS[name].off  # what None stands for
         given = read(
             [off if value is None and off is not None else value for value in values], f"vary's {name}"
         )

@@ -68,6 +68,8 @@ def _set(name: str, value: Any, rules: Rules, periods: np.ndarray) -> Rules:
 
 def _sum_words(kind: str, end: str, row: int, rules: Rules, period: int) -> str:
     sums = getattr(rules, kind)
+    if (stress := sums.stress_of(row)) is not None:
+        return f"max_loss {sums.high[period, row] + 0:.4g} in stress {stress!r}"
     value = f"at {'least' if end == 'low' else 'most'} {getattr(sums, end)[period, row] + 0:.4g}"
     return f"{sums.names[row]} {'holding ' * (kind == 'holding_sums')}{value}"
 
