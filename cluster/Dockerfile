@@ -15,8 +15,8 @@ COPY pyproject.toml README.md /opt/jaxport/
 COPY jaxport /opt/jaxport/jaxport
 # ray[default] adds the job server and the autoscaler's needs; boto3 is for the launcher on AWS.
 RUN pip install --no-cache-dir "/opt/jaxport${EXTRAS}" "ray[default]==2.61.0" "boto3>=1.34,<2" \
-    && useradd --create-home --uid 1000 ray \
-    && install -d -o ray -m 755 /var/cache/jaxport
+    && install -d -o 1000 -m 755 /var/cache/jaxport \
+    && useradd --create-home --uid 1000 ray
 
 # Without these, NVIDIA's container runtime gives the container neither the cards nor their driver.
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility

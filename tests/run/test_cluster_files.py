@@ -56,7 +56,7 @@ def test_the_image_shows_its_cards_and_carries_its_kernels():
     )
     assert environment["NVIDIA_VISIBLE_DEVICES"] == "all"
     assert "compute" in environment["NVIDIA_DRIVER_CAPABILITIES"].split(",")
-    assert f"-o ray -m 755 {environment['JAXPORT_CACHE']}" in text
+    assert f"-o 1000 -m 755 {environment['JAXPORT_CACHE']}" in text
     assert text.index("USER 1000") < text.index("ENV JAXPORT_CACHE") < text.index("jaxport warm")
 
 
