@@ -15,6 +15,7 @@ from jaxport.estimation.forecasts import Forecasts, Moment
 from jaxport.estimation.history import CALENDAR_ROWS, History, Window
 from jaxport.estimation.method import METHOD_KEYS, Method, check_count
 from jaxport.estimation.trail import NAMED, Trail
+from jaxport.model.decisions import FEW_DAYS, periods_a_year
 from jaxport.model.market import estimators
 from jaxport.model.market.market import Market
 from jaxport.model.market.samples import Sample
@@ -110,6 +111,8 @@ class MarketBuilder:
         dates, rebalance = self.table.index, self.method.rebalance
         if rebalance is None:
             return dates, np.arange(len(dates)), len(dates), []
+        if rebalance != self.row:  # the week to Friday 28 February is dated 2 March, but is February's
+            dates = self.trail.closing_days(dates)
         ends = calendar.period_ends(dates, rebalance)
         labels = ends.unique()
         labels = labels.union(calendar.missed_periods(labels, rebalance))
@@ -215,7 +218,7 @@ class MarketBuilder:
                 f"{scale[1]:.3g} times its estimate."
             )
         risks, cautions = covariances(samples, assets, method)
-        return Market(
+        market = Market(
             by_period(means),
             risks if len(windows) > 1 else risks[0],
             mean_error,
@@ -229,6 +232,21 @@ class MarketBuilder:
             repair=method.repair,
             provenance=provenance,
         )
+        if replay and not method.periods_per_year:
+            market.periods_per_year = self._by_time_passed(replay.first_rows, stop) or market.periods_per_year
+        return market
+
+    def _by_time_passed(self, first_rows: np.ndarray, stop: int) -> float | None:
+        """The periods in a year, if they are rows that an exchange's calendar may make more or fewer."""
+        if self.date_of(0) is None or self.history.per_year or self.row not in ("day", "week", None):
+            return None
+        first, dates, few = int(first_rows[0]), self.table.index, pd.Timedelta(days=FEW_DAYS)
+        if dates[stop - 1] - dates[first] < few:  # so the last year's calendar stands for these days'
+            first = min(first, max(dates.searchsorted(dates[stop - 1] - pd.DateOffset(years=1), "right"), 1))
+            if self.row and dates[stop - 1] - dates[first] < few:
+                return None
+        opening, close = (pd.Timestamp(self.date_of(row - 1)) for row in (first, stop))
+        return periods_a_year(stop - first, (close - opening) / pd.Timedelta(days=1))
 
     def _periods_per_year(self, first: int, stop: int) -> float | None:
         history = self.history

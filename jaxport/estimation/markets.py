@@ -197,7 +197,7 @@ class _KeptReturns:
         if self.first_rows is None:
             return _plan(builder, self.periods)
         again = _replay(builder, self.periods, "the first period")
-        again.periods_per_year = market.periods_per_year
+        again.periods_per_year = market.periods_per_year  # which a stored run may have fixed
         return again
 
 

@@ -12,7 +12,7 @@ from jaxport.estimation import calendar
 from jaxport.estimation.calendar import check_period, first_period_is_whole, last_period_is_over, period_ends
 from jaxport.estimation.history import CALENDAR_ROWS, STALE_ROWS
 from jaxport.estimation.trail import PATCHY_SHARE, Remark, Trail, notices_from, texts_by_asset
-from jaxport.reading.frames import check_prices, notices_of, rows_between
+from jaxport.reading.frames import check_prices, notices_of, rows_between, unchanged_runs
 from jaxport.reading.prices.rows import clean_table, without_blank_rows
 from jaxport.reading.spacing import frequency, label
 
@@ -38,6 +38,8 @@ def to_returns(
     given = clean_table(prices, "prices")
     notices = notices_of(given)
     whole = _price_rows(_by_day(check_prices(given), period, notices))
+    if not given.attrs.get("files"):  # read_prices has judged its own, with their volumes
+        notices += unchanged_runs(whole)
     wanted = rows_between(whole.index, None, end)
     trades_again = whole[~wanted].notna().any().to_numpy()
     table = closes = whole[wanted]
@@ -103,6 +105,8 @@ def compound(returns: pd.DataFrame, period: str) -> pd.DataFrame:
         notices.append(f"The last {period} is left out: it is unfinished on {label(dates[-1])}.")
         longer = longer.iloc[:-1]
     longer.attrs = {"notices": notices, "files": returns.attrs.get("files", [])}
+    if period == "week":  # its last day may fall in the next month
+        Trail(closes=_closing_days(dates, period)).attach(longer, np.zeros(0, bool))
     return longer
 
 
@@ -140,9 +144,14 @@ def _with_missed_periods(prices: pd.DataFrame, period: str, blank: pd.Index | No
 
 def _closing_days(dates: pd.Index, period: str | None) -> dict[str, str]:
     """The last row of each period that closes before its last calendar day."""
-    if period is None or frequency(dates) == period:  # such a row may be dated by its period's first day
+    if period is None:
         return {}
     ends = period_ends(dates, period)
+    if frequency(dates) == period:  # such a row may be dated by its period's first day
+        if period != "week":
+            return {}
+        if np.median(dates.day_of_week) == 0:
+            dates = ends - pd.Timedelta(days=2)  # and holds Friday's close
     early = ~ends.duplicated(keep="last") & (dates < ends)
     return {label(end): label(day) for end, day in zip(ends[early], dates[early], strict=True)}
 

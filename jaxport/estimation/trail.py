@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxport.reading.frames import some
+from jaxport.reading.spacing import label
 
 NAMED = 6  # assets in a notice that changes nothing that can be held
 PATCHY_SHARE = 0.25  # as when weekly and daily files are joined, or weekday and weekend markets
@@ -77,6 +78,14 @@ class Trail:
     def of(cls, returns: pd.DataFrame) -> "Trail":
         stored = json.loads(returns.attrs.get("trail", "{}"))
         return cls(**stored | {"remarks": [Remark(*remark) for remark in stored.get("remarks", ())]})
+
+    def closing_days(self, rows: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """The day of the prices that close each of these rows."""
+        if not self.closes:
+            return rows
+        return pd.DatetimeIndex([self.closes.get(label(row), row) for row in rows], name=rows.name).as_unit(
+            rows.unit
+        )
 
     def narrow(self, notices: list[str], assets: pd.Index, since: str | None, until: str | None) -> list[str]:
         """`notices`, less what they say of other assets, and of other dates if these are given."""

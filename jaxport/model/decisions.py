@@ -14,6 +14,12 @@ _DAY = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
 _PERIOD = re.compile(r"\d{4}(-\d\d|Q\d)|\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")
 FINER = 0.75  # values that come within this share of a period of each other are finer than the periods
 STALE_DAYS = 7  # a series may end this long before a decision, or a period before it if that is longer
+YEAR_DAYS = 365.25
+# A count of periods in a year that is this near the usual one is taken as that, as 52.18 weeks are as 52.
+NEAR_USUAL = 0.004
+USUAL_PER_YEAR = (52, 252, 365)
+FEW_DAYS = 60  # in fewer, one weekend or holiday counts for too much
+MONTH_DAYS = 3  # a month may end on a trading day this many days early or late
 
 
 class Decisions(NamedTuple):
@@ -63,6 +69,26 @@ def decisions_of(
     is_monthly = months > 0 and ends.is_month_end.all()
     first = ends[0] - (pd.offsets.MonthEnd(months) if is_monthly else pd.Timedelta(days=days).round("s"))
     return Decisions((first, *ends[:-1]), days)
+
+
+def periods_a_year(count: int, days: float) -> float:
+    """From the time that `count` periods took."""
+    measured = count * YEAR_DAYS / days
+    return next((usual for usual in USUAL_PER_YEAR if abs(measured / usual - 1) < NEAR_USUAL), measured)
+
+
+def periods_a_year_of(period_names: Sequence[str] | None) -> float | None:
+    """From periods that are labelled by date, oldest first."""
+    ends = None if period_names is None else dates_in(period_names, periods=True)
+    if ends is None or len(ends) < 2 or not ends.is_monotonic_increasing or ends[0] == ends[-1]:
+        return None
+    count, days = len(ends) - 1, (ends[-1] - ends[0]) / pd.Timedelta(days=1)
+    months = round(_usual_days(ends) * 12 / YEAR_DAYS)
+    if months and abs(days - count * months * YEAR_DAYS / 12) <= 2 * MONTH_DAYS:
+        return 12 / months
+    if days < FEW_DAYS and _usual_days(ends) >= 1 and (np.busday_count(*ends[[0, -1]].date) == count):
+        return 252
+    return periods_a_year(count, days)
 
 
 def dates_in(names: Sequence[str], *, periods: bool = False) -> pd.DatetimeIndex | None:

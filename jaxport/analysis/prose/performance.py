@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxport.analysis.luck import FEWEST_PERIODS, Luck, luck
 from jaxport.analysis.prose.wording import Facts, TextTable, counted, money, open_axes, place, spread, written
 from jaxport.analysis.tables import RunTables
+from jaxport.errors import InputError
 
 OVERSTATES = "The best of many backtested cells overstates what to expect, since it is chosen with hindsight."
 NO_BACKTEST = "Horizon cells have no realised wealth: they use later periods' estimates, which is hindsight."
@@ -21,6 +23,8 @@ REALISED = {
 }
 RIVALS = {"equal weight": "equal weight", "benchmark": "the benchmark", "cash": "cash"}  # in order of showing
 WHOLE_YEAR = pd.Timedelta(days=355)  # a year of weekly periods can be this short
+SIGNIFICANT = 0.05
+MOST_FOR_LUCK = 5_000_000  # cells times periods; more would keep the summary waiting
 MOST_ROWS, MOST_COLUMNS = 12, 11  # of the summary's tables
 
 
@@ -55,6 +59,59 @@ def verdict(run: RunTables) -> str:
         beat = (f"{(wealth > end * (1 + 1e-9)).sum():,} beat {name}" for name, end in ends.items())
         words += f". Of {counted(len(wealth), 'cell')}, {' and '.join(beat)}"
     return f"{words}."
+
+
+def luck_sentences(run: RunTables) -> list[str]:
+    """Whether the winner can be told from luck, and what picking the best so far would have earned."""
+    if not is_backtest(run) or not rivals(run):
+        return []
+    count = len(run.info.period_labels)
+    if count < FEWEST_PERIODS:
+        return [
+            f"There are too few periods to tell skill from luck: {count}, where it takes {FEWEST_PERIODS}."
+        ]
+    if len(run.periods) > MOST_FOR_LUCK:
+        return ["To tell the best of this many cells from luck, call result.luck()."]
+    try:
+        found = luck(run)
+    except InputError:  # no cell has a Sharpe ratio
+        return []
+    return [_winner(found), *([_picking(run, found)] if found.cells > 1 else [])]
+
+
+def _winner(found: Luck) -> str:
+    is_many = found.cells > 1
+    who = (
+        f"Cell {found.cell} has the best Sharpe ratio of {found.cells:,} cells, and"
+        if is_many
+        else "The plan"
+    )
+    lead, of = written(abs(found.lead), "ratio"), "" if is_many else " in Sharpe ratio"
+    if found.lead <= 0:
+        return f"{who} trails {found.against} by {lead}{of}, so there is no lead to tell from luck."
+    often = "under 1%" if found.p_value < 0.01 else f"{found.p_value:.0%}"
+    reading = "is unlikely to be luck" if found.p_value < SIGNIFICANT else "cannot be told from luck"
+    return (
+        f"{who} leads {found.against} by {lead}{of}. That {reading}: chance alone gives "
+        f"{'the best of these cells ' if is_many else ''}such a lead {often} of the time."
+    )
+
+
+def _picking(run: RunTables, found: Luck) -> str:
+    picked, per_year = found.picked, run.info.periods_per_year
+    if not per_year:
+        return "Picking the best cell once a year cannot be tried without periods_per_year."
+    if picked.empty:
+        return "There are too few periods to try picking the best so far, which starts after two years."
+    rival = rivals(run)[found.against].iloc[-len(picked) :]
+    own, other = (
+        written((1 + rows["realised_return"]).clip(0).prod() ** (per_year / len(picked)) - 1, "rough")
+        for rows in (picked, rival)
+    )
+    return (
+        f"Picking the cell with the best Sharpe ratio so far, once a year from the third year on, "
+        f"would have earned {own} a year, against {other} for {found.against}."
+    )
 
 
 def cautions(run: RunTables) -> list[str]:
@@ -164,4 +221,6 @@ def _by_grid(run: RunTables) -> Facts:
 
 def what_happened(run: RunTables) -> Facts:
     first: Facts = [("Realised", verdict(run)), ("", league(run)), ("", league_notes(run))]
+    if sentences := luck_sentences(run):
+        first.append(("Luck", " ".join(sentences)))
     return first + _by_grid(run) + _by_year(run)

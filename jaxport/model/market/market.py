@@ -1,6 +1,7 @@
 """What is expected of the assets in each period, and how wrong that may be."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jaxport.aliases import (
     MeanError,
 )
 from jaxport.errors import InputError
-from jaxport.model.decisions import decisions_of
+from jaxport.model.decisions import decisions_of, periods_a_year_of
 from jaxport.model.labels import Axes, Labelled, Names, is_tables_by_period, read
 from jaxport.model.market.covariance import (
     NOT_FINITE,
@@ -30,6 +31,7 @@ from jaxport.model.market.covariance import (
     usable,
     with_periods_of,
 )
+from jaxport.model.market.hindsight import foresight
 from jaxport.model.market.reestimation import Reestimator
 from jaxport.model.provenance import Provenance
 from jaxport.model.risk import DenseRisk, Risk
@@ -63,7 +65,8 @@ class Market:
         tradable: (T, n), false where an asset cannot be held.
         halted: (T, n), true where an asset can be neither bought nor sold, so that a holding stays as it
             is. Where `tradable` is false, it is sold all the same.
-        periods_per_year: for rates given by the year and for annualised figures.
+        periods_per_year: for rates given by the year and for annualised figures. A backtest whose
+            periods are labelled by date needs none.
         notices: sentences to show with the results.
         repair: replace an indefinite covariance by the nearest semidefinite one, and say how far it moved.
         provenance: the files, dates and method behind the numbers, as `estimate` and `walk_forward` record.
@@ -124,8 +127,12 @@ class Market:
             raise InputError("provenance is recorded by estimate and walk_forward. Leave it out.")
         self.provenance = provenance
         self.periods_per_year = None if periods_per_year is None else _frequency(periods_per_year)
+        # What runs that were stored before the dates were counted took it to be.
+        self.assumed_per_year = self.periods_per_year
+        if periods_per_year is None and outcomes is not None and provenance is None:
+            self.periods_per_year = periods_a_year_of(axes.period_names)
         # The inputs above belong to whole periods. Those from here on may be finer, as the mandate's may.
-        decisions = decisions_of(axes.period_names, self.periods_per_year, provenance)
+        decisions = decisions_of(axes.period_names, self.assumed_per_year, provenance)
         fits = decisions is not None and len(decisions.times) == axes.periods
         self.axes = axes = replace(axes, decisions=decisions if fits else None)
         self.mean_error = _interval(mean_ends, axes, 1)
@@ -137,6 +144,8 @@ class Market:
         self.without_halts: Market | None = None
         self.reestimator: Reestimator | None = None  # set by `estimate` and `walk_forward`
         self.notices = (notices,) if isinstance(notices, str) else tuple(notices or ())
+        if self.realised is not None:
+            self.notices += tuple(foresight(self.mean, self.realised, self.tradable))
         if not isinstance(repair, bool | np.bool_):
             raise InputError(f"repair must be true or false, not {repair!r}.")
         self.repair = bool(repair)
@@ -151,6 +160,17 @@ class Market:
     def covariance(self) -> np.ndarray:
         """The nominal covariances written out in full, (T, n, n), for inspection."""
         return np.array([risk.block(np.arange(len(self.assets))) for risk in self.risks])
+
+    def with_assumed_year(self) -> "Market":
+        """This market as a run that was stored with `assumed_per_year` knows it."""
+        market, assumed = copy(self), self.assumed_per_year
+        market.periods_per_year = assumed
+        stored = f"{assumed:.4g} periods a year" if assumed else "no yearly figures"
+        market.notices += (
+            f"This run was stored with {stored}, and stays so. The dates give {self.periods_per_year:.4g} "
+            "periods a year: to use that, start afresh.",
+        )
+        return market
 
     def __repr__(self) -> str:
         form = "dense" if isinstance(self.risks[0], DenseRisk) else "factor"
