@@ -63,7 +63,8 @@ def run(args: argparse.Namespace) -> int:
         try:
             table, describe = read_prices(args.files, **options), partial(understood.describe, kind="prices")
         except InputError as error:
-            raise InputError(f"{error}{_other_kind(args.files)}") from None
+            hint = "" if "the limit of" in str(error) else _other_kind(args.files)
+            raise InputError(f"{error}{hint}") from None
     if args.csv:
         for notice in notices_of(table):
             print(notice, file=sys.stderr)

@@ -45,6 +45,12 @@ RIGHT = {
     "one currency in two spellings": "ticker,value\nKO,$300\nPG,USD 500\ncash,200\n",
     "cash in a summary": "Summary\nClass,Start,End value\nStocks,700,800\nCash,90,200\n"
     "Total,790,1000\n\n" + STOCKS,
+    "sections": "Net Asset Value,Header,Class,Prior Total,Current Total\nNet Asset Value,Data,Cash,5,200\n"
+    "Net Asset Value,Data,Stock,5,800\nNet Asset Value,Data,Options,70,0.01\nNet Asset Value,Data,Total,80,1000\n"
+    "Open,Header,Symbol,Quantity,Value\nOpen,Data,KO,6,300\nOpen,Data,PG,2,500\n",
+    "an allocation and payments": "Stocks,80\nCash,20\nTotal,100\n\n" + VALUES + "\nDate,Kind,Type,Sum\n"
+    "May,Deposit,Cash,-70\n",
+    "a subtotal, then the account": STOCKS + "Total,,800\nTotal,,1000\n",
     "cash under headers": "Account,Net Account Value,Cash Balance\nMine,1000,200\n\n" + STOCKS,
     "a loan elsewhere": "Cash balance,500\nMargin loan,300\n\n" + STOCKS,
     "a loan beside cash": "Margin loan,300\nNet liquidation value,1000\n\n" + STOCKS + "cash,,500\n",

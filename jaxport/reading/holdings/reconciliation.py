@@ -30,6 +30,7 @@ class Reading(NamedTuple):
     size: str  # the column that adds up: "value", or failing that "weight"
     met: list[Figure]
     missed: list[Figure]
+    outvoted: list[Figure]  # missed subtotals, above a total that is met
     weights: str  # "none", "fit", "scaled" (they are shares of some other sum) or "differ"
 
     @property
@@ -150,7 +151,8 @@ def _read(statement: Statement, corrections: list[Correction], balance: list[Fig
     sizes = rows[size].to_numpy()
     listed, invested = held[size].sum(), held[size][held["kind"] == "asset"].sum()
     slack = rounding_of(sizes) if has_values else statement.rounding
-    runs, met, missed = Runs(rows, sizes, counted), list[Figure](), list[Figure]()
+    runs = Runs(rows, sizes, counted)
+    met, missed, outvoted = (list[Figure]() for _ in range(3))
     for at in np.flatnonzero((rows["kind"] == "total").to_numpy() & ~np.isnan(sizes))[:MAX_HEADINGS]:
         label = rows["ticker"].iat[at]
         if _OTHER_SUM.search(label) or sizes[at] == 0:
@@ -161,13 +163,16 @@ def _read(statement: Statement, corrections: list[Correction], balance: list[Fig
         if not re.search(NET, label, re.IGNORECASE):
             fits = fits or runs.summed_by(at, anywhere=is_part) > 0
         (met if fits else missed).append(figure)
+        outvoted = list(missed) if is_near(sizes[at], listed, slack) else []
     for figure in statement.figures if has_values else [Figure("sum", "", 1.0)]:
         if figure.meaning in ("account", "total", "sum") and figure.amount:
             if is_near(figure.amount, [listed, invested][: 1 + (figure.meaning != "account")], slack):
                 met.append(figure)
             elif figure.meaning != "sum":
                 missed.append(figure)
-    return Reading(held, size, met, missed, _fit_of_weights(held, statement) if has_values else "none")
+    return Reading(
+        held, size, met, missed, outvoted, _fit_of_weights(held, statement) if has_values else "none"
+    )
 
 
 def _weighed(rows: pd.DataFrame) -> pd.DataFrame:
@@ -243,15 +248,11 @@ def _wealth(reading: Reading, statement: Statement, notices: list[str]) -> float
 def _total(reading: Reading, statement: Statement, notices: list[str]) -> float:
     """The account's size by its totals. Where it lists no cash, one total may show how much there is."""
     listed, missed = reading.listed, []
-    is_whole = any(
-        f.meaning != "sum" and is_near(f.amount, listed, ACCRUALS * abs(listed)) for f in reading.met
-    )
     for figure in reading.missed:
         is_in_scale = abs(listed) / MAX_UNLISTED < figure.amount < abs(listed) * MAX_UNLISTED
         # A fund's heading may give the value of one share, or that of another day.
         is_heading = figure in statement.figures and reading.weights in ("fit", "scaled")
-        is_outvoted = is_whole and figure.meaning != "account" and figure not in statement.figures
-        if is_outvoted or (is_heading and (not is_in_scale or _is_funds(figure, reading))):
+        if figure in reading.outvoted or (is_heading and (not is_in_scale or _is_funds(figure, reading))):
             notices.append(
                 f"The file gives {_named(figure)}, which is not the sum of its rows, and is not used."
             )

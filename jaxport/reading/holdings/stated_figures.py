@@ -37,6 +37,9 @@ _NOW = re.compile(r"(?i)total|current|end|clos|value|amount|balance")
 _AS_OF = re.compile(r"(?i)\bas (of|at)\b|stichtag|^(holdings |statement |report )?date\b")
 _DAY = re.compile(r"\d{1,4}[-/. ]+(\d\d?|[^\W\d]{3,9})[-/. ]+\d{2,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4}")
 _DATE_HEADERS = keys("date asof asofdate effectivedate datum stichtag")
+_IS_LIST = re.compile(r"(?i)date|symbol|ticker")
+_NOT_MONEY = re.compile(r"(?i)%|percent|gain|change|p[&/]l")
+_UNIT = re.compile(rf"{CURRENCIES}|\W*|(?i:base currency.*)")
 _SCALED = re.compile(r"(?i)000|thousand|million|billion|\b(mm?|mil|bn)\b|per share|%")
 
 
@@ -53,20 +56,23 @@ def meaning_of(label: str) -> Meaning | None:
 
 
 def stated_figures(listing: Listing) -> list[Figure]:
-    figures = []
+    figures: list[Figure] = []
     for page in listing.surroundings():
-        has_securities = False
+        has_securities, start = False, len(figures)
         for label, text in _labelled_numbers(page[:MAX_LINES]):
-            meaning = meaning_of(label)
+            meaning, start = meaning_of(label), start if label else len(figures)
             # Under the value of the securities, a plain total is the account's.
             has_securities = bool(label) and (has_securities or meaning == "securities")
             if meaning is None or meaning == "securities":
                 continue
-            meaning = "total" if meaning == "sum" and has_securities else meaning
+            is_whole = meaning == "sum" and has_securities
+            meaning = "total" if is_whole else meaning
             decimal = listing.options.decimal or decimal_mark([[text]], ";") or listing.decimal
             with suppress(InputError):  # such as 1.2B, which is too rough to check against
                 amount = float(parse_numbers(pa.chunked_array([[text]]), decimal, (), str)[0][0])
                 figures.append(Figure(meaning, label.rstrip(": "), amount))
+                if is_whole and amount == 100:  # the block gives percentages
+                    del figures[start:]
     return [figure for figure in figures if figure.amount == figure.amount]
 
 
@@ -103,14 +109,28 @@ def _labelled_numbers(page: list[list[str]]) -> Iterator[tuple[str, str]]:
             header, is_first = row, True
             yield "", ""
             continue
-        labels = [i for i, cell in enumerate(row) if cell and meaning_of(cell)]
-        for at in labels:
-            stop = next((i for i in labels if i > at), len(row))
-            own = [i for i in numbers if at < i < stop]
-            if len(own) > 1 and header:
-                own = [i for i in own if _NOW.search(header[i]) and not _NOT_NOW.search(header[i])][:1]
-            if len(own) == 1:
-                yield row[at], row[own[0]]
-        if not labels and is_first and not any(re.search(r"(?i)date|symbol|ticker", cell) for cell in header):
+        found = list(_beside(row, header)) or list(_beside(row[::-1], header[::-1]))
+        yield from found
+        if not found and is_first and not any(_IS_LIST.search(cell) for cell in header):
             yield from ((header[i], row[i]) for i in numbers if meaning_of(header[i]) in ("account", "cash"))
         is_first = False
+
+
+def _beside(row: list[str], header: list[str]) -> Iterator[tuple[str, str]]:
+    """Each label that opens the row or follows a number, with the number after it that is of today."""
+    header = header or [""] * len(row)
+    # A statement of many tables starts each row with its table's name, and marks the header rows.
+    start = header.index("Header") + 1 if "Header" in header else 0
+    label = ""
+    own: list[int] = []
+    for i in range(start, len(row) + 1):
+        if i < len(row) and looks_numeric(row[i]):
+            own += [i] * ("%" not in row[i] and not _NOT_MONEY.search(header[i]))
+        elif i == len(row) or not _UNIT.fullmatch(row[i]):
+            if label and i < len(row) and not any(map(looks_numeric, row[start:i])):
+                return  # several cells of text, as in a list of transactions
+            if len(own) > 1:
+                own = [j for j in own if _NOW.search(header[j]) and not _NOT_NOW.search(header[j])]
+            if own and meaning_of(label):
+                yield label, row[own[0]]
+            label, own = "".join(row[i : i + 1]), []
