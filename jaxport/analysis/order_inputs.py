@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxport.analysis.info import RunInfo
 from jaxport.errors import InputError, suggestion
-from jaxport.model.accounting.lots import ShareAccount
+from jaxport.model.accounting.share_account import ShareAccount
 from jaxport.model.labels import Labelled, Names, listing, match, name_of, read
 from jaxport.model.mandate.mandate import is_holdings
 from jaxport.model.mandate.spelling import respell, respelt
@@ -27,6 +27,7 @@ class Held(NamedTuple):
     weights: np.ndarray
     wealth: float | None  # that the weights are shares of
     outside: list[str]  # holdings that the market lacks, and that count as cash
+    is_statement: bool  # the shares and the weights come from the same table
 
 
 def names_of(info: RunInfo) -> Names:
@@ -40,20 +41,21 @@ def read_held(holdings: Any, info: RunInfo, notices: list[str]) -> Held:
     if holdings is None:
         shares = unknown if info.initial_shares is None else np.array(info.initial_shares, dtype=float)
         own = None if info.initial_shares is None else info.holdings_wealth
-        held = Held(shares, initial, own or stated, info.outside_holdings or [])
+        held = Held(shares, initial, own or stated, info.outside_holdings or [], own is not None)
     elif is_holdings(holdings):
         weights, outside = _holdings(holdings["weight"], info, notices)
         shares = _holdings(holdings["shares"], info, [])[0] if "shares" in holdings else np.nan * weights
         shares[(weights == 0) & np.isnan(shares)] = 0
         if not np.isfinite(weights).all():
             raise InputError("holdings has a weight that is not a number. Give one for each holding.")
-        held = Held(shares, weights, holdings.attrs.get("wealth") or stated, outside)
+        own = holdings.attrs.get("wealth")
+        held = Held(shares, weights, own or stated, outside, own is not None)
     else:
         is_table = isinstance(holdings, pd.DataFrame) and "shares" in holdings
         shares, outside = _holdings(holdings["shares"] if is_table else holdings, info, notices)
         if np.isnan(shares).any():
             raise InputError("holdings has a number of shares that is not a number. Give 0 for none.")
-        held = Held(shares, initial, stated, outside)
+        held = Held(shares, initial, stated, outside, False)
     if stated and held.wealth and holdings is None and abs(held.wealth / stated - 1) > SAME_WEALTH:
         notices.append(
             f"initial_wealth is {stated:,.2f}, but the holdings are worth {held.wealth:,.2f}, and the orders "

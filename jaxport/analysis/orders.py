@@ -14,7 +14,8 @@ from jaxport.analysis.plan import SMALLEST_TRADE
 from jaxport.errors import InputError
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
 from jaxport.model.accounting.drift import trade
-from jaxport.model.accounting.lots import CASH_ROUNDING, ShareAccount, asset_excess, whole_lots
+from jaxport.model.accounting.lots import whole_lots
+from jaxport.model.accounting.share_account import CASH_ROUNDING, ShareAccount, asset_excess
 from jaxport.model.grid.first_period import FirstPeriod
 from jaxport.model.labels import listing
 from jaxport.model.mandate.declarations import bounds_of
@@ -23,12 +24,15 @@ from jaxport.model.records import Moments, Rules
 
 MOVED = 0.01  # a weight this far from the one that the plan started from is worth a notice
 SPLIT = 1.45  # a holding whose value has changed by this factor may have had a split of 3 for 2, or more
+# A quote that is off the statement's price by the first factor gets a notice, and by the second a warning.
+DOUBTED, FOREIGN = 1.03, 1.1
 MOST_NAMED = 8
 CHECK_FIRST = "Check for a split or another currency before you trade."
+CHECK_CURRENCY = "Prices have moved, or some are in another currency."
 
 
 class SplitWarning(UserWarning):
-    """The prices put a very different value on some holdings than the account did."""
+    """The prices put a different value on some holdings than the account did."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,12 @@ class Ordering:
         net, risk = self._outlook(account, np.array([exact, orders]), moments)
         objective = (1 - self.cell["risk_aversion"]) * net - self.cell["risk_aversion"] * risk
         crossed = self._crossed(account, orders, net[1], risk[1])
-        notices += [*self._moves(account, held), *self._strays(account, exact, orders), _rounding(*objective)]
+        notices += [
+            *self._quotes(account, held, orders),
+            *self._moves(account),
+            *self._strays(account, exact, orders),
+            _rounding(*objective),
+        ]
         if crossed:
             said = list(crossed.values())
             notices.append(f"After these orders, {'; '.join(said[:MOST_NAMED])}{_more(said)}.")
@@ -145,24 +154,37 @@ class Ordering:
             )
         return crossed
 
-    def _moves(self, account: ShareAccount, held: Held) -> list[str]:
+    def _quotes(self, account: ShareAccount, held: Held, orders: np.ndarray) -> list[str]:
+        """Where the prices disagree with the value that the account gave its holdings."""
+        if held.wealth is None:
+            return []
+        both = np.flatnonzero(held.weights * account.shares > 0)
+        growth = (account.shares * account.price)[both] / (held.weights[both] * held.wealth)
+        factor = np.maximum(growth, 1 / growth)
+        # Shares that are not the statement's own may differ from its values for no fault of the prices.
+        doubted, warned = (DOUBTED, FOREIGN) if held.is_statement else (SPLIT, SPLIT)
+        names, order = names_of(self.info), np.argsort(-factor)
+        if not (odd := [f"{names[both[at]]} x{growth[at]:.3g}" for at in order if factor[at] >= doubted]):
+            return []
+        is_warning = factor.max() >= warned
+        notice = (
+            f"{CHECK_FIRST if is_warning else CHECK_CURRENCY} At these prices, some holdings differ from "
+            f"their value in the account: {', '.join(odd[:MOST_NAMED])}{_more(odd)}. That makes it worth "
+            f"{account.wealth:,.0f}, not {held.wealth:,.0f}, and the orders count on it."
+        )
+        if (lacking := -float((orders * account.price)[both] @ (1 - 1 / growth))) > MOVED * held.wealth:
+            notice += (
+                f" If the account's values are right, they leave {lacking:,.0f} less in cash than is shown."
+            )
+        notice += " Give prices of the holdings' own day, in the account's currency."
+        if is_warning:
+            warnings.warn(notice, SplitWarning, stacklevel=4)  # a printed table hides its notices
+        return [notice]
+
+    def _moves(self, account: ShareAccount) -> list[str]:
         """How far the account is from the one that was planned for."""
         names, initial, now = names_of(self.info), self.rules.initial_weights, account.weights()
         notices = []
-        if held.wealth is not None:
-            both = np.flatnonzero(held.weights * account.shares > 0)
-            growth = (account.shares * account.price)[both] / (held.weights[both] * held.wealth)
-            order = np.argsort(-np.abs(np.log(growth)))
-            if odd := [
-                f"{names[both[i]]} x{growth[i]:.3g}" for i in order if not 1 / SPLIT < growth[i] < SPLIT
-            ]:
-                notices.append(
-                    f"{CHECK_FIRST} At these prices, some holdings are far from their value in the "
-                    f"account: {', '.join(odd[:MOST_NAMED])}{_more(odd)}. That makes it worth "
-                    f"{account.wealth:,.0f}, not {held.wealth:,.0f}, and the orders count on it. Give prices "
-                    "and holdings of the same day."
-                )
-                warnings.warn(notices[-1], SplitWarning, stacklevel=4)  # a printed table hides its notices
         if abs((now - initial)[most := np.abs(now - initial).argmax()]) > MOVED:
             notices.append(
                 f"The account is not the one that the plan started from: {names[most]} is {now[most]:.2%} "

@@ -11,6 +11,7 @@ from jaxport.model.grid.grid import build_grid
 from jaxport.model.grid.study import build_study
 from tests.report.made import HOSTILE, made, market
 
+pytestmark = pytest.mark.filterwarnings("ignore::jaxport.analysis.orders.SplitWarning")
 NAMES = ["A", "B", "C"]
 MEAN, VARIANCE = np.array([0.01, 0.02, 0.03]), np.array([0.01, 0.04, 0.09])
 PRICES = pd.Series([50.0, 250.0, 30.0], NAMES)
@@ -124,6 +125,50 @@ def test_a_split_is_suspected():
     with pytest.warns(UserWarning, match="worth 6,250, not 10,000"):
         orders = plan([0, 0.5, 0], initial_weights=account(0, A=100, B=20)).orders(PRICES * [0.25, 1, 1])
     assert "split or another currency" in said(orders) and "A x0.25" in said(orders)
+
+
+def test_a_quote_that_disagrees_with_the_statement_is_questioned(recwarn):
+    cell = plan([0, 0, 1], initial_weights=account(0, A=100, B=20))
+    assert "currency" not in said(cell.orders(PRICES * 1.02))
+    assert "currency" in said(cell.orders(PRICES * [1.06, 1, 1])) and not recwarn
+    with pytest.warns(UserWarning, match="another currency.*A x1.2.*1,000 less in cash"):
+        cell.orders(PRICES * [1.2, 1, 1])
+
+
+@pytest.mark.parametrize("max_cash", [0, 1])
+def test_a_dear_share_is_kept_if_selling_it_would_leave_cash_idle(max_cash):
+    prices = pd.Series([45_000.0, 25, 10], NAMES)
+    cell = plan([0.4, 0.3, 0.3], initial_weights=account(0, prices, A=2), max_cash=max_cash)
+    assert shares(cell.orders(prices)) == {"A": -1, "B": 900, "C": 2250}
+
+
+def test_what_a_dear_share_cannot_use_goes_to_the_others_within_their_limits():
+    prices = pd.Series([70_000.0, 25, 10], NAMES)
+    cell = plan([0.3, 0.4, 0.3], initial_wealth=100_000, max_cash=0, max_position=[0.5, 0.45, 0.6])
+    assert shares(cell.orders(prices)) == {"B": 1800, "C": 5500}
+
+
+def test_orders_pay_for_impact_and_keep_the_size_of_trades():
+    held = account(0, A=1001, B=200)  # a tenth of it is 200.1 shares of A, or 40.02 of B
+    target = [*(held["weight"] - 0.1), 0.2]
+    orders = plan(target, initial_weights=held, max_sale=0.1, impact=0.5, max_cash=0).orders(PRICES)
+    assert shares(orders) == {"A": -200, "B": -40, "C": 582} and orders.attrs["crossed"] == ["cash"]
+    assert orders.attrs["cost"] == pytest.approx(0.5 * (2 * 10_000**2 + 17_460**2) / 100_050)
+
+    # A has risen past its planned weight, and the costs would be paid by a sale, but none is allowed.
+    held = account(1000, A=1000, B=196)
+    cell = plan([0.505, 0.495, 0], initial_weights=held, max_sale=0, max_cash=0, transaction_cost=0.01)
+    assert shares(cell.orders(PRICES * [1.08, 1, 1])) == {"B": 3}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fully_invested_account_cannot_buy_another_lot(seed):
+    random, names = np.random.default_rng(seed), [f"S{at}" for at in range(12)]
+    for _ in range(10):
+        prices, target = pd.Series(10 ** random.uniform(0, 4.5, 12), names), random.dirichlet(np.ones(12))
+        mandate = jp.Mandate(initial_wealth=1e5, max_cash=0, transaction_cost=0.001)
+        cell = made(jp.Market(0 * prices, np.eye(12)), mandate, weights=[[target]], cardinality=12).cell()
+        assert 0 <= cell.orders(prices).attrs["cash"] < 1.001 * prices.min()
 
 
 def test_the_latest_row_of_a_table_and_the_markets_spelling():
@@ -243,6 +288,9 @@ def test_orders_keep_their_promises(seed):
         # No order is further from the plan than one lot, and its share of the cash that had to be found.
         exact = (target * wealth - held["shares"] * prices).where(target != held["weight"], 0)
         lacking = max(mandate["min_cash"] * wealth - cash + exact.sum() + cost(exact), 0)
+        # Where the plan has no cash to spare, they may also pay for a dear lot.
+        dear = lots * prices * (exact != 0) * (target.sum() > 0.98 - mandate["min_cash"])
+        lacking += dear[dear > 0.01 * wealth].sum()
         reach = lots * prices + 1.02 * (lacking + mandate["trade_fee"] * wealth) + 1e-9 * wealth
         assert ((traded * prices - exact).abs() <= reach).all()
 

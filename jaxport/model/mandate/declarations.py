@@ -344,6 +344,7 @@ _DECLARED = (
 FROZEN_SUSPICION = 70
 SETTINGS: dict[str, Setting] = {setting.keyword: setting for setting in _DECLARED}
 BOUNDS = tuple(setting for setting in _DECLARED if isinstance(setting, Bound))
+MAX_PURCHASE, MAX_SALE = (bound for bound in BOUNDS if bound.keyword in ("max_purchase", "max_sale"))
 # Those that are fields of `Rules`. The others go into one: see `Terms`.
 APPLIED = tuple(keyword for keyword in SETTINGS if keyword in Rules.__dataclass_fields__)
 COUNTS = ("max_holdings", *(keyword for keyword, setting in SETTINGS.items() if setting.unit == "count"))
