@@ -108,8 +108,13 @@ def run(args: argparse.Namespace) -> int:
 def _choose(result: "Result", args: argparse.Namespace) -> "Plan":
     from jaxport.reading.frames import some
 
-    varied = {}
+    varied: dict[str, Any] = {}
+    labelled = [name for name in result.info.varied if result.cells[name].dtype.kind not in "iuf"]
     for setting in args.vary:
+        name, _, value = setting.partition("=")  # a label may have the sign in it, and so may a limit's name
+        if name.strip() in labelled:
+            varied[name.strip()] = value
+            continue
         name, _, value = setting.rpartition("=")
         try:
             varied[name.strip()] = float(value if name else "")

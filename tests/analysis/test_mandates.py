@@ -211,3 +211,9 @@ def test_varied_cells_are_told_apart(tmp_path):
         "'=a,\"b.max",
         "status",
     ]
+
+
+def test_each_row_of_keeping_names_its_model():
+    mandate = jp.Mandate(initial_weights={"A": 0.5})
+    summary = made(market(realised=False), mandate, model=["nominal", "pessimistic"]).summary()
+    assert "Keep the holdings, nominal" in summary and "Keep the holdings, pessimistic" in summary

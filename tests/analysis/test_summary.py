@@ -82,7 +82,7 @@ def test_each_plan_is_compared_with_keeping_the_holdings():
 def test_keeping_is_valued_under_each_model_and_frozen_holdings_break_nothing():
     mandate = jp.Mandate(initial_weights=[0, 0, 0.8], frozen=[2], max_position=0.5)
     result = made(jp.Market(M, D, 0.01), mandate, weights=[[[0.2, 0, 0.8]]] * 2, model=[0, -1])
-    assert [line.split()[3] for line in lines(result) if line.startswith("Keep the")] == ["2.40%", "1.60%"]
+    assert [line.split()[4] for line in lines(result) if line.startswith("Keep the")] == ["2.40%", "1.60%"]
     assert "The present holdings break no limit." in words(result)
 
 

@@ -1,12 +1,16 @@
 """Limits, holdings files and varied settings in the config."""
 
+import tomllib
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxport as jp
 from jaxport.cli.commands import EXAMPLE
 from jaxport.cli.config import read_config
 from jaxport.cli.main import main
+from jaxport.cli.stresses import stresses_from_config
 from jaxport.model.grid.grid import build_grid
 from jaxport.model.grid.study import build_study
 
@@ -107,3 +111,63 @@ def test_the_flag_to_start_afresh_and_the_stored_shares(written, scripted, tmp_p
     assert [main(["sweep", changed, *out, *flag]) for flag in ([], ["--fresh"])] == [2, 0]
     info = jp.load(tmp_path / "run").info
     assert (info.initial_shares[0], info.wealth_is_stated) == (10, True)
+
+
+def test_volume_names_a_column_and_stresses_come_from_dates_tables_and_files(written, tmp_path):
+    facts = pd.read_csv(tmp_path / "assets.csv").assign(ADV=2e6)
+    facts.to_csv(tmp_path / "assets.csv", index=False)
+    (tmp_path / "moves.csv").write_text("Ticker;Name;Shock\nAAPL;Apple;-12,5%\nBF.B;Brown;3%\n")
+    path = written('impact = 0.1\nvolume = "adv"\ninitial_wealth = 1e6')
+    market, mandate, _ = read_config(path)
+    table = """
+        crash = { start = 2008-09-12, end = 2009-03-06, group = "sector" }
+        oil = { group = "sector", moves = { Energy = 0.1, BF.B = -0.2 }, spread = false }
+        desk = { moves = "moves.csv" }
+    """
+    data = {"prices": "prices.csv", "assets": "assets.csv"}
+    study = build_study(market, mandate, stresses_from_config(tomllib.loads(table), data, market, tmp_path))
+    np.testing.assert_allclose(study.rules.impact, 0.05)
+    moves = pd.DataFrame(study.terms.moves, study.terms.stresses, market.assets)
+    prices = jp.read_prices(tmp_path / "prices.csv")
+    fall = prices[:"2009-03-06"].iloc[-1] / prices[:"2008-09-12"].iloc[-1] - 1
+    np.testing.assert_allclose(moves.loc["crash"], fall)
+    assert moves.loc["oil", ["XOM", "BF-B", "AAPL"]].tolist() == [0.1, -0.2, 0]
+    assert moves.loc["desk", ["AAPL", "BF-B"]].tolist() == pytest.approx([-0.125, 0.03])
+
+    prices.pct_change().iloc[1:].to_csv(tmp_path / "returns.csv")
+    data = {"returns": "returns.csv", "assets": "assets.csv"}
+    crash = stresses_from_config(tomllib.loads(table), data, market, tmp_path)["crash"]
+    np.testing.assert_allclose(crash.given.values, fall)
+
+
+@pytest.mark.parametrize(
+    ("entry", "said"),
+    [
+        (-0.3, "Each key there names a stress"),
+        ({"move": {"AAPL": -0.3}}, "Did you mean 'moves'"),
+        ({"start": "2008-09-12"}, "both `start` and `end`"),
+        ({"start": "1908-09-12", "end": "2009-03-06"}, "the prices only from"),
+        ({"moves": {"AAPL": -30}}, "percentage"),
+        ({"moves": {"Energy": -0.3}, "group": "sector"}, r"Add its file to \[data\]"),
+        ({"moves": {"file": "assets.csv", "column": "sector"}}, "one column of moves"),
+    ],
+)
+def test_a_faulty_stress_is_named(written, tmp_path, entry, said):
+    market = read_config(written())[0]
+    with pytest.raises(jp.InputError, match=f"'mine'.*{said}"):
+        stresses_from_config({"mine": entry}, {"prices": "prices.csv"}, market, tmp_path)
+
+
+def test_a_holding_that_is_not_yet_listed_and_a_benchmark_from_later(written, tmp_path):
+    prices = jp.read_prices(tmp_path / "prices.csv")
+    prices.iloc[:-30, prices.columns.get_loc("AAPL")] = np.nan
+    prices.to_csv(tmp_path / "prices.csv")
+    replay = '[estimate]\nmethod = "walk_forward"\nperiods = 36\nwindow = 24'
+    with pytest.raises(jp.InputError, match="shares of 'AAPL', not yet listed at the first decision"):
+        read_config(written('initial_weights = "held.csv"', data=replay))
+    (tmp_path / "index.csv").write_text("Holdings as of 2031-06-30\n\nTicker,Weight\nXOM,0.5\nCVX,0.5\n")
+    study, _ = study_and_grid(
+        written('benchmark = "index.csv"\ninitial_weights = { AAPL = 0.1 }', data=replay)
+    )
+    said = " ".join(study.notices)
+    assert "dated 2031-06-30" in said and "hindsight" in said and "'AAPL', which at the first" in said

@@ -65,14 +65,28 @@ def data_used(info: RunInfo) -> Facts:
     # A folder's name says little to a reader, and a report is sent to other people.
     files = _some([PurePath(name).name for name in source.files])
     returns = f"{ADJECTIVES[source.row]} returns" if source.row else "rows of returns"
-    if source.method == "plan":
-        window = f"the last {source.window:,} {returns}" if source.window else f"all the {returns}"
-    else:
-        window = f"the {source.window:,} {returns}" if source.window else f"all the {returns}"
+    window = f"all the {returns}"
+    if "window" in info.varied:
+        window = f"a varied window of {returns}"
+    elif source.window:
+        window = f"the {'last ' * (source.method == 'plan')}{source.window:,} {returns}"
+    if source.method != "plan":
         window += f" before each {period_word(info)}"
-    estimate = f"means and {ESTIMATORS.get(source.estimator, source.estimator)} covariances from {window}"
+    estimator = (
+        "varied" if "covariance" in info.varied else ESTIMATORS.get(source.estimator, source.estimator)
+    )
+    estimate = f"{_means(source, info.varied)} and {estimator} covariances from {window}"
     data: Facts = [("Data", ", from ".join(filter(None, [dates, files])))] if files or dates else []
     return [*data, ("Estimates", estimate)]
+
+
+def _means(source: Provenance, varied: list[str]) -> str:
+    if "mean" in varied:
+        return "means as varied,"
+    if source.mean == "forecast":
+        files = _some([PurePath(name).name for name in source.mean_files])
+        return f"your forecasts{f' ({files})' * bool(files)} as means,"
+    return "shrunk means" if source.mean == "shrunk" else "means"
 
 
 def what_was_run(run: RunTables) -> Facts:
@@ -90,6 +104,9 @@ def _grid(cells: pd.DataFrame, varied: list[str]) -> str:
     parts = []
     for name, column in (("K", "cardinality"), ("theta", "risk_aversion"), *zip(varied, varied, strict=True)):
         values = cells[column].unique()
+        if not pd.api.types.is_numeric_dtype(cells[column]):
+            parts.append(f"{name} {_some(list(map(str, values)))}")
+            continue
         many = f" ({len(values):,} values)" if len(values) > 1 else ""
         parts.append(f"{name} {span(setting(values.min()), setting(values.max()))}{many}")
     models = cells["model"].unique()

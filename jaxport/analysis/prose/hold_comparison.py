@@ -18,6 +18,7 @@ from jaxport.analysis.prose.wording import (
     open_axes,
     percent,
     place,
+    setting,
     spread,
     written,
 )
@@ -25,6 +26,7 @@ from jaxport.analysis.tables import RunTables
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
 from jaxport.model.accounting.drift import trade
 from jaxport.model.mandate.declarations import Step, bounds_of
+from jaxport.model.mandate.variants import ESTIMATE_AXES
 from jaxport.model.records import Rules, Sums
 
 FIRST_PERIOD = {
@@ -143,8 +145,11 @@ def first_periods(run: RunTables) -> Facts:
         return [written(row[name], FIRST_PERIOD[name][1]) for name in plans]
 
     rows, keep_row, axes = [], None, open_axes(cells, run.info.varied)
+    expectations = [axis for axis in axes if axis in ("model", *ESTIMATE_AXES)]
     for at, cell in enumerate(cells.to_dict("records")):
-        if keeping and (now := ["Keep the holdings", *figures(keeping.figures.iloc[at])]) != keep_row:
+        under = (cell[axis] if axis == "model" else f"{axis} {setting(cell[axis])}" for axis in expectations)
+        label = ", ".join(["Keep the holdings", *under])
+        if keeping and (now := [label, *figures(keeping.figures.iloc[at])]) != keep_row:
             rows.append(keep_row := now)
         rows.append([f"{cell['cell']}: {place(cell, axes)}", *figures(plans.iloc[at])])
     note = f"What is expected of {first_period(run.info)}. Return is net of costs."
