@@ -15,7 +15,7 @@ import numpy as np
 import jaxport as jp
 from jaxport.cli.commands import EXAMPLE
 from jaxport.cli.config import read_config
-from jaxport.solver.backend.device import describe_device
+from jaxport.solver.backend.hardware import select_hardware
 
 GAP = 1e-6
 # Two proofs may each be a gap short of the optimum. The absolute part is for objectives near zero.
@@ -69,7 +69,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--assets", type=int, default=2000, help="of the large universe; 0 leaves it out")
     args = parser.parse_args(argv)
     try:
-        print(f"Checking {describe_device(args.device)} against the CPU.\n")
+        print(f"Checking {select_hardware(args.device).description} against the CPU.\n")
     except jp.InputError as error:
         print(error, file=sys.stderr)
         return 2

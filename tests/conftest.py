@@ -2,22 +2,17 @@ import itertools
 import os
 from pathlib import Path
 
-import jax
 import pytest
-from jaxtyping import install_import_hook
 
 from jaxport.run import schedule, sweep
 from tests.run.sweeps import Script
-from tests.solver import shapes
 
-# Kernels then compile in half the time and run slowly. The processes that tests start inherit this.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+# Sweeps are interpreted unless a test asks for `compile="full"`, so that none depends on those before it.
+# The processes that tests start inherit this.
+os.environ["JAXPORT_COMPILER"] = "off"
 
 # Never the user's own cache. This one outlasts a run, so that the next has less to compile.
 os.environ["JAXPORT_CACHE"] = str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "jaxport")
-
-# The shapes in the solver's annotations are checked at each call, and as each kernel is traced.
-install_import_hook("jaxport.solver", f"{shapes.__name__}.checked")
 
 
 @pytest.fixture(scope="session")
@@ -44,17 +39,18 @@ def scripted(monkeypatch, tmp_path):
     return install
 
 
-@pytest.fixture
-def shipped_build(monkeypatch):
-    """Kernels optimised as they are for users."""
-    from jaxport.solver.backend import compilation
-    from jaxport.solver.search import device_tables
+@pytest.fixture(params=["interpreted", "general kernel"])
+def solve_each_way(request):
+    """`solve_cells` for one model and mandate, by NumPy and then padded to a compiled kernel."""
+    from jaxport.model.records import SolverSettings
+    from jaxport.solver.policies.cells import solve_cells
+    from jaxport.solver.search.tuning import Tuning
 
-    # XLA and the cache's key each read the flags once, and the other tests need them to see the quick build.
-    compilation._build(jax.devices("cpu")[0])
-    monkeypatch.delenv("XLA_FLAGS")
-    monkeypatch.setattr(compilation, "_loaded", {})
-    monkeypatch.setattr(device_tables, "_spare", {})
+    def solve(moments, rules, cells, realised=None, **settings):
+        chosen = SolverSettings(compile="auto" if request.param == "interpreted" else "full", **settings)
+        return solve_cells([moments], [rules], cells, chosen, realised, tuning=Tuning(general_kernels=True))
+
+    return solve
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import psutil
 import pytest
 
 from jaxport import progress
@@ -42,15 +43,18 @@ def test_ctrl_c_while_compiling_does_not_wait_for_the_compiler(tmp_path):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
     command = [sys.executable, "-m", "jaxport", "sweep", tmp_path / "config.toml", "--out", tmp_path / "run"]
+    command += ["--compile", "full"]
     environment = os.environ | {"JAXPORT_CACHE": str(tmp_path / "cache")}
     with subprocess.Popen(command, stderr=theirs, env=environment) as process:
         os.close(theirs)
         shown = b""
         while b"compiling" not in shown:
             shown += os.read(ours, 1000)
+        (*compilers,) = psutil.Process(process.pid).children()
+        assert compilers
         process.send_signal(signal.SIGINT)
         assert process.wait(timeout=60) == 130
     os.close(ours)
     assert b"reading" in shown
-    # Only the small kernels that move rows can have been stored.
-    assert all(file.stat().st_size < 300_000 for file in tmp_path.glob("cache/kernels/*"))
+    assert not [file for file in tmp_path.glob("cache/kernels/*") if file.suffix != ".lock"]
+    assert not any(each.is_running() for each in compilers)

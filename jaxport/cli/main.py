@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxport import __version__
-from jaxport.cli import commands, data, ordering
+from jaxport.cli import commands, data, ordering, warm_command
 from jaxport.errors import InputError
 
 BAD_INPUT = 2
@@ -82,20 +82,14 @@ def build_parser() -> argparse.ArgumentParser:
     report = subparsers.add_parser("report", help="write DIR/report.html again")
     report.add_argument("folder", type=Path, metavar="DIR", help="a run folder, finished or partial")
     report.set_defaults(run=commands.report)
+
+    warm = subparsers.add_parser("warm", help="compile the general kernels now, so that sweeps start faster")
+    warm.add_argument("--device", choices=["auto", "cpu", "gpu"], default="auto", help="to compile for")
+    warm.set_defaults(run=warm_command.run)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    code = _run(argv)
-    compiling = any(each.name.startswith("jaxport-compiler") for each in threading.enumerate())
-    if argv is None and compiling:
-        # XLA cannot be stopped, and Python would wait for it. Files are only ever replaced whole.
-        sys.stderr.flush()
-        os._exit(code)
-    return code
-
-
-def _run(argv: Sequence[str] | None) -> int:
     parser = build_parser()
     args = parser.parse_args(argv)
     if args.command is None:

@@ -9,6 +9,7 @@ from jaxport.model.records import Plans, Status
 from jaxport.progress import report
 from jaxport.run.job import Job
 from jaxport.run.schedule import Task
+from jaxport.solver.policies.watch import Watch
 from jaxport.store.shards import SolvedShard
 
 
@@ -23,8 +24,9 @@ Delivery = tuple[Task, Answer | str]  # the text says why there is no answer
 
 def attempt(job: Job, task: Task, *, packed: bool, worker: str) -> Answer | str:
     began = time.monotonic()
+    watch = Watch(lambda stage, share: report(stage, share * len(task.ids)))
     try:
-        plans = job.solve(task, lambda stage, share: report(stage, share * len(task.ids)))
+        plans = job.solve(task, watch)
         ids, unproven = task.ids, _out_of_time(task, plans, time.monotonic() - began)
         if task.pauses and unproven.any():
             ids, plans = ids[~unproven], Plans(**{k: v[~unproven] for k, v in vars(plans).items()})

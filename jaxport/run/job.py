@@ -14,7 +14,7 @@ from jaxport.run.schedule import Task
 from jaxport.store.shards import Origin, SolvedShard
 
 if TYPE_CHECKING:
-    from jaxport.solver.policies.cells import Watch
+    from jaxport.solver.policies.watch import Watch
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +27,9 @@ class Job:
     inputs: dict[str, str]  # the fingerprints that mark its shards
 
     def device(self) -> str:
-        from jaxport.solver.backend.device import describe_device
+        from jaxport.solver.backend.hardware import select_hardware
 
-        return describe_device(self.settings.device)
+        return select_hardware(self.settings.device).description
 
     def solve(self, task: Task, watch: "Watch | None" = None) -> Plans:
         from jaxport.solver.policies.cells import solve_cells

@@ -4,14 +4,18 @@ Each limit is set around a reference plan: loose, exactly where that plan only j
 tight. One that a mixture leaves out is infinite rather than absent, so that all mixtures share their kernels.
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from jaxport.checks.arithmetic import broken_limit, evaluate
 from jaxport.checks.scip import gap_floor, solve_exactly, with_turnover
-from jaxport.model.records import Rules, Status, Sums
-from tests.solver.instances import random_instance
+from jaxport.model.records import Rules, SolverSettings, Status, Sums
+from jaxport.solver.policies.cells import solve_cells
+from tests.solver.instances import grid, random_instance
+
+LEAST_COMPARED = 0.9
 
 
 def random_mandate(seed, periods=2, *, shorts=False, trading=False, relax=False, assets=None):
@@ -101,22 +105,23 @@ def random_mandate(seed, periods=2, *, shorts=False, trading=False, relax=False,
 
 
 def assert_agrees(moments, rules: Rules, cells, plans):
-    """SCIP's plan keeps every limit and is valued exactly, so no allowance is made for its tolerances."""
+    """SCIP's plan keeps every limit and is valued exactly, so no allowance is made for its tolerances.
+
+    Gives how many cells were compared with a proof of SCIP's, and fails if they are too few.
+    """
+    compared = 0
     periods = len(moments.mean)
     for cell, (size, aversion) in enumerate(zip(cells.cardinality, cells.risk_aversion, strict=True)):
         spans = [range(periods)] if cells.horizon[cell] else [range(t, t + 1) for t in range(periods)]
         weights, where = plans.weights[cell], f"K = {size}, theta = {aversion}: {plans.message[cell]}"
         starts = [rules.initial_weights, *weights]
         if plans.status[cell] == Status.INFEASIBLE:
-            # A later forward period starts from weights that an infeasible cell does not report.
-            if cells.horizon[cell] or plans.message[cell].startswith("In period 1,"):
-                theirs = solve_exactly(moments, rules, size, aversion, spans[0], starts[0], time_limit=20)
-                assert theirs.weights is None, where
+            compared += _infeasible_too(moments, rules, size, aversion, spans, where)
             continue
         assert plans.status[cell] == Status.OPTIMAL, where
         trades = np.abs(np.diff(starts, axis=0))
         assert not ((trades > 0) & (trades < 1e-7)).any(), where
-        total = 0
+        total, proven = 0, True
         for span in spans:
             previous, own = starts[span.start], rules
             theirs = solve_exactly(moments, rules, size, aversion, span, previous, gap=1e-7, time_limit=20)
@@ -131,5 +136,34 @@ def assert_agrees(moments, rules: Rules, cells, plans):
             assert not ours < theirs.objective - 1e-6 * max(abs(ours), gap_floor(moments, aversion, span)), (
                 where
             )
-            total += np.fmax(ours, theirs.objective)
+            total, proven = total + np.fmax(ours, theirs.objective), proven and theirs.status == "optimal"
         assert plans.bound[cell] >= total - 1e-9, where
+        compared += proven
+    assert compared >= LEAST_COMPARED * len(cells), f"SCIP settled only {compared} of {len(cells)} cells"
+    return compared
+
+
+def _infeasible_too(moments, rules, size, aversion, spans, where):
+    """An infeasible cell reports no weights, so the periods before the one that it names are solved again."""
+    last = 0 if len(spans) == 1 else int(re.search(r"In period (\d+)", where)[1]) - 1
+    previous = rules.initial_weights
+    if last:
+        early = replace(moments, mean=moments.mean[:last], risks=moments.risks[:last])
+        before = solve_cells([early], [_first(rules, last)], grid([size], [aversion]), SolverSettings())
+        assert before.status == Status.OPTIMAL, where
+        previous = before.weights[0, -1]
+    theirs = solve_exactly(moments, rules, size, aversion, spans[last], previous, time_limit=20)
+    assert theirs.weights is None, where
+    return theirs.status == "infeasible"
+
+
+def _first(record, periods):
+    """Rules or sums, cut to their first periods."""
+    timeless = ("initial_weights", "is_group")
+    parts = {name: part for name, part in vars(record).items() if name not in timeless}
+    cut = {name: part[:periods] for name, part in parts.items() if isinstance(part, np.ndarray)}
+    return replace(
+        record,
+        **cut,
+        **{name: _first(part, periods) for name, part in parts.items() if isinstance(part, Sums)},
+    )

@@ -1,4 +1,4 @@
-"""Checks the arrays that the solver's annotations describe. pytest applies it through jaxtyping's hook.
+"""Checks the arrays that the solver's annotations describe. It is applied through jaxtyping's import hook.
 
 beartype refuses generic named tuples, and the solver's records are those.
 """
@@ -7,8 +7,6 @@ from functools import cache, wraps
 from inspect import signature
 from typing import get_args
 
-import jax
-import numpy as np
 from jaxtyping import AbstractArray, jaxtyped
 
 
@@ -24,7 +22,7 @@ def arrays_in(annotation):
 def check(values, annotations):
     for name, value in values.items():
         arrays = arrays_in(annotations.get(name))
-        if arrays and isinstance(value, np.ndarray | jax.Array) and not isinstance(value, arrays):
+        if arrays and hasattr(value, "shape") and not isinstance(value, arrays):
             found = f"{getattr(value, 'dtype', type(value))} {getattr(value, 'shape', '')}"
             raise TypeError(f"{name} is {found}, not {arrays[0].__name__}")
         if isinstance(value, tuple) and hasattr(value, "_fields"):

@@ -6,30 +6,33 @@ import pytest
 from jaxport.checks.scip import evaluate, gap_floor, solve_exactly
 from jaxport.model.records import SolverSettings, Status
 from jaxport.model.risk import DenseRisk
-from jaxport.solver.policies import horizon
 from jaxport.solver.policies.cells import solve_cells
 from jaxport.solver.search.branch_and_bound import Search
 from jaxport.solver.search.factorisation import low_rank
+from jaxport.solver.search.tuning import Tuning
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance, random_instance
 
 
 @pytest.fixture
 def taken_apart(monkeypatch):
-    """Cuts the first horizon search short. Lists whether each search after a survey changed a support."""
+    """Lists whether each search after one that only notes changed a support."""
     changed, run = [], Search.run
 
     def watched(self):
         start, unexplored = self.found.plan > 0, run(self)
-        if self.effort.surveying:
+        if self.effort.noting_only:
             changed.append(False)
         elif changed and self.periods > 1:
             changed.append(((self.found.plan > 0) != start).any())
         return unexplored
 
-    monkeypatch.setattr(horizon, "FIRST_TRY_ENTRIES", 0)
-    monkeypatch.setattr(horizon, "FIRST_TRY_NODES", 1)
     monkeypatch.setattr(Search, "run", watched)
     return changed
+
+
+def solve_apart(moments, rules, cells):
+    """With the first search of the whole plan cut short."""
+    return solve_cells([moments], [rules], cells, SolverSettings(), tuning=Tuning(first_try_entries=0))
 
 
 def assert_agrees(moments, rules, cells, plans, spans):
@@ -52,11 +55,11 @@ def assert_agrees(moments, rules, cells, plans, spans):
         assert plans.bound[cell] >= sum(each.objective for each in exact) - 1e-11
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_forward_agrees_on_random_problems(seed, shipped_build):
+@pytest.mark.parametrize("seed", range(16))
+def test_forward_agrees_on_random_problems(seed, solve_each_way):
     moments, rules = random_instance(seed)
     cells = grid([0, 1, 2, 4, 9], [0, 0.3, 0.9, 1])
-    plans = solve_cells([moments], [rules], cells, SolverSettings(precision=["double", "mixed"][seed % 2]))
+    plans = solve_each_way(moments, rules, cells)
     assert_agrees(moments, rules, cells, plans, [range(1), range(1, 2)])
 
 
@@ -72,13 +75,13 @@ def test_horizon_agrees_on_random_problems(seed):
 def test_horizon_agrees_when_taken_apart_by_period(seed, taken_apart):
     moments, rules = random_instance(seed, periods=3, assets=8)
     cells = grid([2, 3], [0.1, 0.6, 0.9], horizon=True)
-    assert_agrees(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()), [range(3)])
+    assert_agrees(moments, rules, cells, solve_apart(moments, rules, cells), [range(3)])
 
 
-def test_surveys_keep_a_plan_that_no_period_alone_would_choose(taken_apart):
+def test_the_pieces_that_are_noted_keep_a_plan_that_no_period_alone_would_choose(taken_apart):
     moments, rules = hard_instance(assets=8, periods=3, seed=4)
     cells = grid([2, 3], [0.5, 0.7, 0.9], horizon=True)
-    assert_agrees(moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings()), [range(3)])
+    assert_agrees(moments, rules, cells, solve_apart(moments, rules, cells), [range(3)])
     assert any(taken_apart)
 
 

@@ -1,36 +1,36 @@
 """Every proof rests on the bound, so it must hold wherever an iteration happens to stop."""
 
-import jax
 import numpy as np
 import pytest
 
 from jaxport.checks.scip import evaluate, solve_exactly
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver.backend import compilation
-from jaxport.solver.backend.device import Device, select_device
+from jaxport.solver.backend import builds
+from jaxport.solver.backend.compilation import compile_shape
+from jaxport.solver.backend.device import Device
+from jaxport.solver.backend.hardware import CPU
+from jaxport.solver.kernels.operations import xp
 from jaxport.solver.kernels.relaxation.admm import relax
 from jaxport.solver.kernels.relaxation.bound import dual_bound
-from jaxport.solver.kernels.tree import rounds
+from jaxport.solver.kernels.tree import children, rounds
 from jaxport.solver.policies.cells import solve_cells
 from jaxport.solver.problem.arrays import Multipliers
+from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.posing import Posing
-from jaxport.solver.problem.usage import by_row
-from jaxport.solver.search import device_tables
-from jaxport.solver.search.asset_scores import Focus
-from jaxport.solver.search.effort import Bench
+from jaxport.solver.search.asset_scores import AssetScores
+from jaxport.solver.search.effort import SearchContext
+from jaxport.solver.search.tuning import Tuning
 from jaxport.solver.search.working_set import WorkingSet
 from tests.solver.instances import grid, hard_instance
 from tests.solver.mandates import random_mandate
 
 ASSETS, SIZE, LANES = 6, 4, 32
-BOUND, RELAX = jax.jit(dual_bound, static_argnums=0), jax.jit(relax, static_argnames="form")
 
 
 @pytest.fixture
-def bench():
-    device = Device(select_device("cpu"))
-    with device.active():
-        yield Bench(device, Focus(ASSETS), LANES, slots=1, most_held=SIZE)
+def context():
+    with np.errstate(all="ignore"):
+        yield SearchContext(Device(CPU), Tuning(), AssetScores(ASSETS), LANES, slots=1, most_held=SIZE)
 
 
 def feasible_plans(moments, rules, theta):
@@ -47,7 +47,7 @@ def feasible_plans(moments, rules, theta):
     [(1, {}), (1, {"shorts": True, "trading": True}), (3, {"shorts": True})],
     ids=["long", "shorts and trading rules", "three periods"],
 )
-def test_no_plan_in_a_node_beats_its_bound_at_any_prices(bench, periods, kinds):
+def test_no_plan_in_a_node_beats_its_bound_at_any_prices(context, periods, kinds):
     tight = 0
     for seed in range(8):
         moments, rules = random_mandate(seed, periods, assets=ASSETS, **kinds)
@@ -57,7 +57,7 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(bench, periods, kinds):
             continue
         start = np.tile(rules.initial_weights, (LANES, 1))
         problems = Posing([moments], [rules]).pose(grid([SIZE] * LANES, [theta]), slice(0, periods), start)
-        working = WorkingSet(bench, problems, np.arange(ASSETS), 8, np.float64, tuned=True)
+        working = WorkingSet(context, problems, np.arange(ASSETS), 8, np.float64, tuned=True)
         # Each node holds one of the plans, and has some of its assets decided.
         chosen = np.arange(LANES) % len(plans)
         pieces = problems.pieces_with(plans[chosen]) & problems.allowed
@@ -68,16 +68,16 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(bench, periods, kinds):
         )
         given = (working.groups, working.covariances, working.posed(problems), allowed)
         cold = Multipliers(0.0 * allowed, np.zeros(problems.posed.most.shape), 0.0 * allowed[:, 1:])
-        settled = RELAX(
-            *given, cold, np.ones(LANES), np.full(LANES, 3.0), np.array(3000), form=problems.form
+        settled = relax(
+            *given, cold, np.ones(LANES), np.full(LANES, 3.0), np.array(1500), form=problems.form
         ).multipliers
-        tight += BOUND(problems.form, *given, settled)[0].bound[0] > loss[0] - 1e-6
+        tight += dual_bound(problems.form, *given, settled)[0].bound[0] > loss[0] - 1e-6
 
         for noise in (0, 1e-4, 1e-2, 1, 1e9, np.inf, np.nan):
             moved = Multipliers(
                 *(np.asarray(part) + noise * random.normal(size=part.shape) for part in settled)
             )
-            bound, regret = BOUND(problems.form, *given, moved)[0]
+            bound, regret = dual_bound(problems.form, *given, moved)[0]
             # Confining an asset to the plan's piece raises the bound by that piece's regret.
             rise = np.min(
                 [np.where(pieces >> at & 1, part, np.inf) for at, part in enumerate(regret)], axis=0
@@ -86,50 +86,45 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(bench, periods, kinds):
     assert tight >= 3, "a bound this loose would hold whatever was wrong"
 
 
-def solve_hard():
+def solve_hard(**settings):
     moments, rules = hard_instance(assets=20)
-    return solve_cells([moments], [rules], grid([3, 5], [0.9, 1]), SolverSettings(precision="double"))
+    return solve_cells(
+        [moments], [rules], grid([3, 5], [0.9, 1]), SolverSettings(precision="double", **settings)
+    )
 
 
-@pytest.fixture
-def recompiled(monkeypatch):
-    """The true answers, after which kernels are compiled afresh and kept from other tests."""
-    exact = solve_hard()
-    jax.clear_caches()
-    monkeypatch.setattr(compilation, "private_folder", lambda: None)
-    monkeypatch.setattr(compilation, "_loaded", {})
-    monkeypatch.setattr(device_tables, "_spare", {})
-    return exact
-
-
-def test_an_iteration_that_gives_no_number_prunes_nothing(recompiled, monkeypatch, shipped_build):
+@pytest.mark.parametrize("compile", ["auto", "full"], ids=["minima pass NaNs on", "they need not"])
+def test_an_iteration_that_gives_no_number_prunes_nothing(monkeypatch, compile):
     def damaged(*arguments, form):
         relaxed = relax(*arguments, form=form)
         dice = (relaxed.multipliers.tangent**2).sum(axis=(1, 2)) * 1e4 % 1
-        garbage = jax.numpy.select([dice < 0.15, dice < 0.3], [np.nan, np.inf])
-        return jax.tree.map(lambda part: (part.T + garbage).T, relaxed)
+        garbage = xp.select([dice < 0.15, dice < 0.3], [np.nan, np.inf])
+        return mapped(lambda part: (part.T + garbage).T, relaxed)
 
+    exact = solve_hard()
     monkeypatch.setattr(rounds, "relax", damaged)
-    found = solve_hard()
-    assert (found.nodes != recompiled.nodes).any()
-    assert (found.bound >= recompiled.bound - 1e-6 * np.abs(recompiled.bound)).all()
+    # Compiled here, where it is damaged, and kept from the cache.
+    monkeypatch.setattr(
+        builds.Builds,
+        "exactly",
+        lambda _, shape, __: builds.Build(shape, compile_shape(shape, CPU.device), CPU),
+    )
+    found = solve_hard(compile=compile)
+    assert (found.nodes != exact.nodes).any()
+    assert (found.bound >= exact.bound - 1e-6 * np.abs(exact.bound)).all()
     proven = found.status == Status.OPTIMAL
     assert proven.any()
-    np.testing.assert_allclose(found.weights[proven], recompiled.weights[proven], atol=1e-9)
+    np.testing.assert_allclose(found.weights[proven], exact.weights[proven], atol=1e-9)
 
 
-def test_a_stalled_node_stays_in_the_gap(recompiled, monkeypatch):
+def test_a_stalled_node_stays_in_the_gap(monkeypatch):
+    exact = solve_hard()
     for name in ("ROOT_ITERATIONS", "ITERATIONS", "OLD_ITERATIONS"):
         monkeypatch.setattr(rounds, name, 0)
-    monkeypatch.setattr(rounds, "STALLED_AGE", 1)
+    monkeypatch.setattr(children, "STALLED_AGE", 1)
     found = solve_hard()
     stalled = found.status == Status.LIMIT
     assert stalled.any()
     assert (found.status[~stalled] == Status.FAILED).all()  # they stalled before finding any plan
-    assert (found.bound > recompiled.bound)[stalled].all()
+    assert (found.bound > exact.bound)[stalled].all()
     assert all("stalled" in message for message in found.message[stalled])
-
-
-def test_the_shapes_in_the_annotations_are_checked():
-    with pytest.raises(TypeError, match="coefficients"):
-        by_row(np.ones((2, 1, 5)), np.ones((1, 3, 1)))

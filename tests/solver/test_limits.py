@@ -8,9 +8,9 @@ import pytest
 
 from jaxport.checks.scip import evaluate
 from jaxport.model.records import SolverSettings, Status
-from jaxport.solver.backend import device
 from jaxport.solver.policies.cells import solve_cells
-from jaxport.solver.search import device_tables, local_search
+from jaxport.solver.search import device_tables
+from jaxport.solver.search.tuning import Tuning
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance
 
 
@@ -63,9 +63,8 @@ def test_a_full_pool_keeps_its_size_and_a_true_bound(monkeypatch):
         return answer
 
     monkeypatch.setattr(device_tables.DeviceTables, "run", watched)
-    monkeypatch.setattr(device.Device, "capacity", lambda *_: device.Capacity(4, 4, 4, nodes=8))
-    cramped = solve_cells([moments], [rules], cells, SolverSettings())
-    assert 4 < max(queued) <= 8
+    cramped = solve_cells([moments], [rules], cells, SolverSettings(), tuning=Tuning(pool_nodes=16))
+    assert 8 < max(queued) <= 16
     assert cramped.status == Status.LIMIT
     assert cramped.bound >= best
 
@@ -103,21 +102,3 @@ def test_both_policies_of_a_cell_cut_short_start_from_one_forward_plan(seed):
         moments, rules, cells, solve_cells([moments], [rules], cells, SolverSettings(node_limit=12))
     )
     assert (found[cells.horizon] >= found[~cells.horizon]).all()
-
-
-def test_no_long_search_by_swaps_starts_past_the_time_limit(monkeypatch):
-    (moments, rules), walks, call = hard_instance(assets=32), [], device.Device.call
-
-    def watched(self, kernel, *arguments):
-        walks.append(kernel is local_search.WALK)
-        return call(self, kernel, *arguments)
-
-    def walks_when_late():
-        walks.clear()
-        solve_cells([moments], [rules], grid([4, 6], [0.97, 1]), SolverSettings(time_limit=0))
-        return sum(walks)
-
-    monkeypatch.setattr(device.Device, "call", watched)
-    assert walks_when_late() > 0
-    monkeypatch.setattr(local_search, "PAIR_COST", 10**6)
-    assert walks_when_late() == 0

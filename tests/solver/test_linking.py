@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 
@@ -10,10 +9,12 @@ from jaxport.model.records import Moments, SolverSettings, Status, Sums
 from jaxport.model.risk import DenseRisk
 from jaxport.solver.policies.cells import solve_cells
 from jaxport.solver.search import device_tables
+from jaxport.solver.search.tuning import Tuning
 from jaxport.solver.shortcuts import linked_periods
 from tests.solver.instances import grid, hard_instance
 
 PERIODS, ASSETS = 30, 12
+APART = Tuning(linked_periods=False)
 
 
 @pytest.fixture
@@ -31,7 +32,7 @@ def stretches(monkeypatch):
 
 
 @pytest.mark.parametrize("drift", [False, True])
-def test_linked_periods_agree_with_separate_ones(drift, stretches, monkeypatch):
+def test_linked_periods_agree_with_separate_ones(drift, stretches, solve_each_way):
     random, (moments, rules) = np.random.default_rng(0), hard_instance(ASSETS, periods=PERIODS)
     matrix, frozen = moments.risks[0].matrix, np.zeros((PERIODS, ASSETS), bool)
     risks = tuple(DenseRisk(matrix + np.diag(random.uniform(0, 0.02, ASSETS))) for _ in range(PERIODS))
@@ -50,14 +51,13 @@ def test_linked_periods_agree_with_separate_ones(drift, stretches, monkeypatch):
         frozen=frozen,
         weight_sums=Sums(("half",), group, np.full_like(cap, -np.inf), cap, np.ones(1, bool)),
     )
-    given = [Moments(moments.mean, risks)], [rules], grid([3, 6], [0.5, 0.9]), SolverSettings(drift=drift)
+    moments, cells = Moments(moments.mean, risks), grid([3, 6], [0.5, 0.9])
     realised = random.normal(0.01, 0.05, (PERIODS, ASSETS))
-    together = solve_cells(*given, realised)
+    together = solve_each_way(moments, rules, cells, realised, drift=drift)
     assert sum(proven for _, proven in stretches) > PERIODS / 2
     assert any(proven < asked for asked, proven in stretches)
 
-    monkeypatch.setattr(linked_periods.Linker, "periods_from", lambda *_: 0)
-    apart = solve_cells(*given, realised)
+    apart = solve_cells([moments], [rules], cells, SolverSettings(drift=drift), realised, tuning=APART)
     assert (together.status == Status.OPTIMAL).all()
     assert together.relaxed_turnover[:, 12].any()
     np.testing.assert_array_equal(together.relaxed_turnover, apart.relaxed_turnover)
@@ -75,20 +75,19 @@ def winding_down():
     return [replace(moments, mean=np.full((8, ASSETS), 0.01))], [rules], grid([2, 3], [0.8])
 
 
-def test_a_linked_tree_that_is_cut_short_keeps_a_true_bound(monkeypatch):
+def test_a_linked_tree_that_is_cut_short_keeps_a_true_bound():
     stopped = solve_cells(*winding_down(), SolverSettings(node_limit=1))
-    monkeypatch.setattr(linked_periods.Linker, "periods_from", lambda *_: 0)
-    apart = solve_cells(*winding_down(), SolverSettings(node_limit=1))
+    apart = solve_cells(*winding_down(), SolverSettings(node_limit=1), tuning=APART)
     assert (apart.status == Status.LIMIT).any()
     np.testing.assert_array_equal(stopped.status, apart.status)
 
 
-def test_a_stretch_halves_until_it_fits(monkeypatch):
+def test_a_stretch_halves_until_it_fits(monkeypatch, halvings):
     expected, run = solve_cells(*winding_down(), SolverSettings()), device_tables.DeviceTables.run
 
     def cramped(self, request):
-        if not self.device.halvings:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+        if not halvings:
+            raise ValueError("RESOURCE_EXHAUSTED: out of memory")
         return run(self, request)
 
     monkeypatch.setattr(device_tables.DeviceTables, "run", cramped)

@@ -56,11 +56,11 @@ def solve(moments, rules, cells):
 @pytest.mark.parametrize(
     "kinds", [{}, {"shorts": True, "trading": True}], ids=["long", "shorts and trading rules"]
 )
-def test_forward_agrees_on_random_mixtures(kinds):
+def test_forward_agrees_on_random_mixtures(kinds, solve_each_way):
     statuses = set()
     for seed in range(16):
         moments, rules = random_mandate(seed, relax=seed % 3 == 0, **kinds)
-        plans = solve(moments, rules, grid(*GRID))
+        plans = solve_each_way(moments, rules, grid(*GRID))
         assert_agrees(moments, rules, grid(*GRID), plans)
         statuses.update(plans.status)
     assert statuses == {Status.OPTIMAL, Status.INFEASIBLE}

@@ -20,7 +20,7 @@ def assert_no_published_portfolio_is_better(file, mean, covariance, cells):
     assert (published <= cells["bound"].to_numpy()[:, None] + rounding).all()
 
 
-def test_the_papers_grid_on_its_own_stocks(shared, shipped_build):
+def test_the_papers_grid_on_its_own_stocks(shared):
     returns = pd.read_csv(shared / "reference/shanghai_returns.csv", index_col=0, parse_dates=True)
     reference = pd.read_csv(shared / "reference/shanghai_grid.csv", index_col=paper_study.AXES)
     cells = paper_study.solve(returns).cells

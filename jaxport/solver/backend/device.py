@@ -1,68 +1,19 @@
-"""The device that the kernels run on, the sizes that suit it, and a count of what it is sent."""
+"""Where one call of the solver runs its kernels, and a count of what they are sent."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Literal
 
-import jax
-import numpy as np
+from jaxport.solver.backend.builds import Build, Need, builds_for, general_for, interpreted
+from jaxport.solver.backend.hardware import Hardware
+from jaxport.solver.backend.shapes import Shape
+from jaxport.solver.backend.sizing import Capacity, capacity_for, interpreted_lanes, slots_for
 
-from jaxport.errors import InputError
-from jaxport.solver.backend.compilation import Kernel, compiled, foresee, jax_settings
-
-# A CPU round is small enough for an iteration's arrays to stay in cache, and wide enough for its products.
-CPU_ROUND_ENTRIES, CPU_FEWEST_LANES, CPU_MOST_LANES = 7168, 16, 128
-CPU_TABLE_ENTRIES, CPU_POOL_ENTRIES = 1 << 20, 1 << 23
-# An entry of a round takes about 250 bytes on a GPU, so this fills a quarter of the memory.
-GPU_BYTES_PER_ENTRY, GPU_MOST_LANES = 1024, 16_384
-# A round has few more lanes than the sweep has problems, since most trees are little more than a root.
-FEWEST_LANES, LANE_STEP = 4, 4
-# A search may be left with few of a sweep's problems, and its last transfer is padded to a whole chunk.
-LONGEST_CHUNK = 512
-MOST_PROBLEMS, MOST_COVARIANCES, MOST_NODES, NODES_PER_LANE = 8192, 256, 1 << 18, 256
-
-
-def select_device(request: str) -> jax.Device:
-    """The device for "auto", "cpu" or "gpu". Only "auto" may settle for the CPU."""
-    reason = "it has no GPU plug-in"
-    try:
-        if request != "cpu":
-            return jax.local_devices(backend="gpu")[0]
-    except RuntimeError as error:
-        reason = " ".join(str(error).split())[:400]
-    if request == "gpu":
-        raise InputError(
-            f"device is 'gpu', but JAX found no usable GPU: {reason.rstrip('.')}. Install jaxport with its "
-            "`cuda` extra, and check the driver with nvidia-smi."
-        )
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError as error:
-        # JAX starts every back end at once, and fails if a GPU plug-in does. Then start only the CPU's.
-        asked = jax.config.values["jax_platforms"]
-        if asked and "cpu" not in asked:
-            raise InputError(f"JAX_PLATFORMS is {asked!r}, which leaves out the CPU. Unset it.") from error
-        jax.config.update("jax_platforms", "cpu")
-        try:
-            return jax.local_devices(backend="cpu")[0]
-        finally:
-            jax.config.update("jax_platforms", asked)
-
-
-def describe_device(request: str) -> str:
-    device = select_device(request)
-    return "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
-
-
-class Capacity(NamedTuple):
-    """Each is a power of two."""
-
-    lanes: int  # nodes in a round
-    chunk: int  # rows in one transfer
-    problems: int
-    nodes: int
+MOST_HALVINGS = 14
+# Of the sizes, after running out of memory. Later shards would run out again without.
+_halvings: Counter[Hardware] = Counter()
 
 
 @dataclass
@@ -78,87 +29,77 @@ class Traffic:
     support_lanes: int = 0
     real_support_lanes: int = 0
     nodes_fetched: int = 0  # to the host, for a new working set or at the time limit
-    seconds: float = 0.0  # in compiled code
-
-
-def _no_watcher(stage: str) -> None:
-    pass
+    seconds: float = 0.0  # in the kernels
 
 
 @dataclass
 class Device:
-    hardware: jax.Device
-    watch: Callable[[str], None] = _no_watcher  # told "compiling" or "solving", several times a second
-    halvings: int = 0  # of the sizes, after running out of memory
+    hardware: Hardware
+    waits_for: Literal["best", "general"] | None = None  # without, it takes whatever build is at hand
+    watch: Callable[[str], None] = lambda stage: None  # told "compiling" or "solving", several times a second
+    seconds_left: Callable[[], float] = lambda: 0.0  # of the sweep's work, at the present pace
     compile_seconds: float = 0.0
     finished: int = 0  # problems, since the watcher last cleared the count
+    used: set[str] = field(default_factory=set)  # the hardware that has done work
     traffic: Traffic = field(default_factory=Traffic)
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        with jax_settings(self.hardware):
-            yield
+    def __post_init__(self) -> None:
+        self.builds = builds_for(self.hardware)
+        self.builds.look_again()
 
-    def memory(self) -> int | None:
-        """The bytes that a GPU has, or None for a CPU."""
-        return (
-            None
-            if self.hardware.platform == "cpu"
-            else (self.hardware.memory_stats() or {}).get("bytes_limit")
-        )
-
-    def capacity(self, entries: int, crowd: int) -> Capacity:
-        """For `crowd` problems at a time, whose nodes have `entries` weights each."""
-        memory = self.memory()
-        if memory:
-            most = min(memory // (GPU_BYTES_PER_ENTRY * entries), GPU_MOST_LANES)
-            table = pool = memory // GPU_BYTES_PER_ENTRY
-        else:
-            most = min(max(CPU_ROUND_ENTRIES // entries, CPU_FEWEST_LANES), CPU_MOST_LANES)
-            table, pool = CPU_TABLE_ENTRIES, CPU_POOL_ENTRIES
-        wanted = FEWEST_LANES
-        while wanted < crowd:
-            wanted *= LANE_STEP
-        # A card's round is filled by the roots of one period, and most rounds have far fewer nodes.
-        full = wanted if wanted <= 2 * CPU_MOST_LANES else wanted // LANE_STEP
-        lanes = max(min(full, _power_of_two(most) >> self.halvings), 2)
-        problems = max(_power_of_two(min(table // entries >> self.halvings, MOST_PROBLEMS)), lanes)
-        nodes = _power_of_two(
-            min(pool // entries >> self.halvings, NODES_PER_LANE * max(lanes, 64), MOST_NODES)
-        )
-        chunk = min(max(wanted // 8, FEWEST_LANES), problems, LONGEST_CHUNK)
-        return Capacity(lanes, chunk, problems, max(nodes, 4 * problems))
+    def capacity(self, entries: int, crowd: int, gathered: int = 0) -> Capacity:
+        return capacity_for(self.hardware.memory, entries, crowd, gathered, _halvings[self.hardware])
 
     def slots(self, entries: int, covariances: int) -> int:
-        """How many covariances of `entries` numbers each to give room to in one call."""
-        most = (self.memory() or 0) // GPU_BYTES_PER_ENTRY or CPU_TABLE_ENTRIES
-        wanted = 1
-        while wanted < covariances:
-            wanted *= LANE_STEP
-        return min(wanted, _power_of_two(min(most // entries, MOST_COVARIANCES)))
+        return slots_for(self.hardware.memory, entries << _halvings[self.hardware], covariances)
 
-    def foresee(self, kernel: Kernel, *arguments: Any) -> None:
-        foresee(kernel, self.hardware, arguments)
-
-    def call(self, kernel: Kernel, *arguments: Any) -> Any:
-        """From NumPy arrays to NumPy arrays."""
-        executable, began = self.compiled(kernel, *arguments), time.monotonic()
-        answer = jax.tree.map(np.asarray, executable(*arguments))
-        sent = sum(
-            part.nbytes for part in jax.tree.leaves((arguments, answer)) if isinstance(part, np.ndarray)
-        )
-        self.traffic.seconds += time.monotonic() - began
-        self.traffic.moved_bytes += sent
-        self.traffic.needed_bytes += sent
-        self.traffic.waits += 1
-        return answer
-
-    def compiled(self, kernel: Kernel, *arguments: Any) -> jax.stages.Compiled:
-        began = time.monotonic()
-        executable = compiled(kernel, self.hardware, arguments, self.watch)
+    def build_for(self, need: Need) -> Build:
+        if self.waits_for:
+            general = general_for(need, self.hardware.memory) if self.waits_for == "general" else None
+            return self._wait_for(general or need.ideal)
+        began, build = time.monotonic(), self._compiled_for(need)
         self.compile_seconds += time.monotonic() - began
-        return executable
+        return build or interpreted(_interpreted_shape(need))
+
+    def has_better(self, need: Need, build: Build, seconds: float) -> bool:
+        """After `seconds` more of work with this build."""
+        self.used.add("cpu" if build.hardware is None else build.hardware.description)
+        if self.waits_for:
+            return False
+        if stuck := self.builds.after_work(need, build, seconds, self.seconds_left()):
+            self._wait_for(stuck)
+        return self._compiled_for(need) not in (None, build)
+
+    def make_room(self, error: Exception) -> None:
+        """Out of device memory, halve the sizes for the next try. Any other error is raised again.
+
+        JAX reports it as its own error on an executable's first call, and as a ValueError on later ones.
+        """
+        if "RESOURCE_EXHAUSTED" not in str(error) or _halvings[self.hardware] >= MOST_HALVINGS:
+            raise error
+        _halvings[self.hardware] += 1
+        for build in self.builds.loaded.values():
+            build.spare.clear()
+
+    def _compiled_for(self, need: Need) -> Build | None:
+        # A kernel of the full size would run out of memory again.
+        build = self.builds.at_hand(need, self.seconds_left())
+        return None if _halvings[self.hardware] and build and build.shape != need.ideal else build
+
+    def _wait_for(self, shape: Shape) -> Build:
+        began = time.monotonic()
+        build = self.builds.exactly(shape, lambda: self.watch("compiling"))
+        self.compile_seconds += time.monotonic() - began
+        return build
 
 
-def _power_of_two(at_most: int) -> int:
-    return 1 << max(at_most, 1).bit_length() - 1
+def _interpreted_shape(need: Need) -> Shape:
+    """Nothing is padded, and only the nodes that there are take lanes."""
+    least, ideal = need
+    room, entries = least.room, least.periods * least.room.width
+    lanes = interpreted_lanes(entries, entries * (room.rank or room.width) * (room.slots > 1))
+    # An array of one row would stand for all rows.
+    room = room._replace(problems=max(room.problems, 2), nodes=ideal.room.nodes)
+    lanes = min(lanes, room.nodes // 4)
+    sizes = ideal.sizes._replace(lanes=lanes, packet=max(lanes // 4, 8), support=least.sizes.support)
+    return least._replace(room=room, sizes=sizes, chunk=0)

@@ -31,7 +31,7 @@ def explain(
     counts = posing.form.counts
     # Cells that differ only in what no limit depends on have the same cause.
     keys = [cells.variant, cells.cardinality, cells.model * bool(counts.shortfall or counts.risk)]
-    if counts.turnover or counts.shortfall or posing.form.trading or posing.frozen is not None:
+    if counts.turnover or counts.shortfall or posing.pieces_move or posing.frozen is not None:
         keys.extend(previous.T)
     _, first, same = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
     effort = effort._replace(

@@ -1,35 +1,38 @@
 """Solve a shard of cells: chain the periods forward, then look ahead for the cells that ask for it."""
 
+import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
-from jax.errors import JaxRuntimeError
 
 from jaxport.model.accounting.drift import realise
 from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
-from jaxport.solver.backend.device import Device, select_device
+from jaxport.solver.backend.device import Device
+from jaxport.solver.backend.hardware import select_hardware
 from jaxport.solver.diagnosis.infeasibility import RELAXING, explain
 from jaxport.solver.diagnosis.verdicts import impossible, limit_reason
 from jaxport.solver.policies.horizon import are_coupled, solve_plans
 from jaxport.solver.policies.turnover import relax_turnover
-from jaxport.solver.problem.arrays import take
+from jaxport.solver.policies.watch import Watch
+from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.posing import Posing
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import DUST
 from jaxport.solver.search.asset_scores import AssetScores
 from jaxport.solver.search.deadline import Deadline
-from jaxport.solver.search.device_tables import make_room
 from jaxport.solver.search.effort import Effort, SearchContext
+from jaxport.solver.search.tuning import Tuning
 from jaxport.solver.shortcuts.brackets import Brackets
 from jaxport.solver.shortcuts.dominance import solve_families
 from jaxport.solver.shortcuts.linked_periods import Linker, linked
 
 MOST_CELLS = 8192
 MOST_WEIGHTS = 1 << 22
-
-Watch = Callable[[str, float], None]
+# Rough seconds that the interpreter takes for a period, and for each weight of its problems.
+PERIOD_SECONDS, WEIGHT_SECONDS = 0.03, 4e-6
 
 
 def cells_per_call(assets: int, periods: int) -> int:
@@ -44,11 +47,9 @@ def solve_cells(
     settings: SolverSettings,
     realised: np.ndarray | None = None,
     watch: Watch | None = None,
+    tuning: Tuning | None = None,
 ) -> Plans:
-    """Solve every cell. `realised` (T, n) is needed only for drift.
-
-    `watch` is told, several times a second, what the solver is doing and what share of the work is done.
-    """
+    """Solve every cell. `realised` (T, n) is needed only for drift."""
     periods, assets = variants[0].max_position.shape
     count = len(cells)
     plans = Plans(
@@ -68,7 +69,7 @@ def solve_cells(
     sound = [rules for rules in variants if not rules.contradiction]
     if (plans.status == Status.OPTIMAL).any():
         posing = Posing(moments, [sound[0] if rules.contradiction else rules for rules in variants])
-        Policies(posing, cells, settings, realised, plans, watch).solve()
+        Policies(posing, cells, settings, realised, plans, watch or Watch(), tuning or Tuning()).solve()
     if cells.horizon.any():
         plans.message[:] = [message.replace(RELAXING, "") for message in plans.message]
     unsolved = plans.status > Status.LIMIT
@@ -85,33 +86,49 @@ class Policies:
     settings: SolverSettings
     realised: np.ndarray | None
     plans: Plans
-    watch: Callable[[str, float], None] | None
+    watch: Watch
+    tuning: Tuning
 
     def __post_init__(self) -> None:
         self.periods, self.initial = self.posing.periods, self.posing.variants[0].initial_weights
-        self.device = Device(select_device(self.settings.device), self._tell)
+        # Whoever insists on a GPU gets no work done on the CPU.
+        waits: Literal["best", "general"] | None = None
+        if self.settings.compile == "full" or self.settings.device == "gpu":
+            waits = "general" if self.tuning.general_kernels else "best"
+        hardware, self.began = select_hardware(self.settings.device), time.monotonic()
+        self.device = Device(hardware, waits, self._tell, self._seconds_left, used=self.watch.hardware)
         self.deadline = Deadline.after(self.settings.time_limit, self.device)
         # Counted in periods of cells. Each search gets its share of the time that is left.
         self.work = self.periods * (len(self.cells) + (self.periods > 1) * int(self.cells.horizon.sum()))
         self.work_left, self.work_in_hand = self.work, 0
 
+    @property
+    def _share_done(self) -> float:
+        return 1 - (self.work_left + max(self.work_in_hand - self.device.finished, 0)) / self.work
+
     def _tell(self, stage: str) -> None:
-        if self.watch:
-            in_hand = max(self.work_in_hand - self.device.finished, 0)
-            self.watch(stage, 1 - (self.work_left + in_hand) / self.work)
+        self.watch.tell(stage, self._share_done)
+
+    def _seconds_left(self) -> float:
+        done, now = self._share_done, time.monotonic()
+        if done > 0:
+            whole = (now - self.began - self.device.compile_seconds) / done
+        else:
+            whole = self.periods * PERIOD_SECONDS + self.work * self.posing.assets * WEIGHT_SECONDS
+        call = min(whole, self.deadline.end() - self.began)
+        return min(whole * (1 - done), self.deadline.end() - now) + self.watch.calls_to_come * call
 
     def solve(self) -> None:
         open_cells = self.plans.status == Status.OPTIMAL
-        self.work_left -= self.periods * int(np.count_nonzero(~open_cells))
-        with self.device.active():
-            for rows, slots in self._batches(np.flatnonzero(open_cells)):
-                most_held = self.posing.most_held(self.cells.take(rows))
-                context = SearchContext(
-                    self.device, AssetScores(self.posing.assets), len(rows), slots, most_held
-                )
-                self._chain_forward(rows, context)
-                if self.periods > 1:
-                    self._look_ahead(rows[self.cells.horizon[rows]], context)
+        self.work -= self.periods * int(np.count_nonzero(~open_cells))
+        self.work_left = self.work
+        for rows, slots in self._batches(np.flatnonzero(open_cells)):
+            most_held, scores = self.posing.most_held(self.cells.take(rows)), AssetScores(self.posing.assets)
+            context = SearchContext(self.device, self.tuning, scores, len(rows), slots, most_held)
+            self._chain_forward(rows, context)
+            if self.periods > 1:
+                self._look_ahead(rows[self.cells.horizon[rows]], context)
+        self.watch.compile_seconds += self.device.compile_seconds
 
     def _batches(self, rows: np.ndarray) -> list[tuple[np.ndarray, int]]:
         """Cells that search together, and how many covariances a call of theirs has room for.
@@ -170,8 +187,8 @@ class Policies:
                 span, effort = slice(period, period + ahead), self._effort(0)._replace(deadline=self.deadline)
                 try:
                     problems, found = linker.solve(cells, span, previous, prices, effort)
-                except JaxRuntimeError as error:
-                    make_room(self.device, error)
+                except (RuntimeError, ValueError) as error:
+                    self.device.make_room(error)
                     continue
                 if len(problems):
                     previous = self._record_linked(rows, period, previous, problems, found)
@@ -201,9 +218,11 @@ class Policies:
         cells, span, form = self.cells.take(rows), slice(period, period + 1), self.posing.form
         problems = self.posing.pose(cells, span, previous)
         effort, found = self._effort(len(rows)), Outcome.blank(problems, previous[:, None], prices)
-        if form.trading or form.counts.turnover:  # then little else may be feasible
+        if self.posing.pieces_move or form.counts.turnover:  # then little else may be feasible
             found.loss[:] = problems.loss(found.plan)
-        family = solve_families(context, problems, found, effort, family, Brackets.among(cells, previous))
+        family = solve_families(
+            context, problems, found, effort, family, Brackets.among(cells, previous, self.tuning)
+        )
         if form.counts.turnover and np.isposinf(found.bound).any():
             may = np.array([rules.relax_turnover for rules in self.posing.variants])[cells.variant]
             raised = relax_turnover(

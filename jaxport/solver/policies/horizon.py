@@ -7,12 +7,12 @@ best portfolio of every period, which decides most assets before the whole plan 
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxport.solver.policies.best_paths import best_paths
 from jaxport.solver.policies.final_newton import polish
-from jaxport.solver.problem.arrays import Groups, take
+from jaxport.solver.problem.arrays import Groups
+from jaxport.solver.problem.nested import mapped, take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.problem.usage import cutoffs
@@ -21,8 +21,7 @@ from jaxport.solver.search.effort import Effort, SearchContext
 from jaxport.solver.shortcuts.brackets import Brackets
 from jaxport.solver.shortcuts.dominance import solve_families
 
-# The first search may visit this many nodes x periods x assets for each plan. Most need no more.
-FIRST_TRY_ENTRIES, FIRST_TRY_NODES = 100_000, 10
+LARGEST_PLAN = 10_000  # periods x assets. One that is larger gets as many nodes on its first try
 PERIOD_NODES = 2000
 # Each of these stages may take this share of the time that is left.
 FIRST_TRY_SHARE, PRICING_SHARE, PERIODS_SHARE, SURVEYS_SHARE = 0.25, 0.2, 0.4, 0.5
@@ -46,7 +45,10 @@ def solve_plans(
     start = found.loss.copy()
     # Trade prices enter a period's problem through its means, which min_return must have as they are.
     separable = not problems.form.counts.shortfall and problems.groups.frozen is None
-    nodes = min(max(FIRST_TRY_ENTRIES // problems.allowed[0].size, FIRST_TRY_NODES), effort.node_limit)
+    nodes = min(
+        max(context.tuning.first_try_entries // min(problems.allowed[0].size, LARGEST_PLAN), 1),
+        effort.node_limit,
+    )
     brief = effort._replace(node_limit=nodes, deadline=effort.deadline.part(FIRST_TRY_SHARE))
     solve_families(context, problems, found, brief if separable else effort, family, Brackets.none())
     rows = _unfinished(problems, found, effort)
@@ -115,7 +117,7 @@ def _by_period(context: SearchContext, problems: Problems, found: Outcome, effor
             break
         near = single.take(still).with_scalars(ceiling=own.bound[still] + margin)
         surveyed = Outcome.blank(near, own.plan[still], own.prices[still])
-        survey = each._replace(noting=True, surveying=True, deadline=stage.part(1 / (periods - period)))
+        survey = each._replace(noting=True, noting_only=True, deadline=stage.part(1 / (periods - period)))
         problems.allowed[rows[still], period] = search(context, near, surveyed, survey)[:, 0]
         found.nodes[rows[still]] += surveyed.nodes
     return problems.allowed
@@ -144,7 +146,7 @@ def separate(problems: Problems, found: Outcome) -> tuple[list[Problems], np.nda
 
     def alone(period: int) -> Problems:
         span, first = slice(period, period + 1), period == 0
-        own = jax.tree.map(lambda part: part[:, span], posed._replace(scalars=None, previous=None, gain=gain))
+        own = mapped(lambda part: part[:, span], posed._replace(scalars=None, previous=None, gain=gain))
         costs = {name: getattr(own.dealing, name) * first for name in ("buying_cost", "selling_cost")}
         own = own._replace(
             scalars=posed.scalars,

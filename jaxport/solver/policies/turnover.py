@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxport.solver.problem.arrays import take
+from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import GAP_FLOOR_SHARE, NEARLY
 from jaxport.solver.search.branch_and_bound import search, settle, unproven
@@ -47,7 +47,7 @@ def relax_turnover(
     near = trading_least.take(np.flatnonzero(possible)).with_scalars(ceiling=least.loss + NEARLY)
     nodes = min(effort.node_limit, SURVEY_NODES)
     survey = effort._replace(
-        noting=True, surveying=True, node_limit=nodes, deadline=effort.deadline.part(0.25)
+        noting=True, noting_only=True, node_limit=nodes, deadline=effort.deadline.part(0.25)
     )
     loosened = replace(
         loosened, allowed=search(context, near, Outcome.blank(near, least.plan, least.prices), survey)

@@ -7,16 +7,20 @@ The axes are named alike everywhere:
     pieces    see `Form`                 modes     directions in which the shared risk is diagonal
 """
 
+from functools import cache
 from itertools import accumulate
-from typing import Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
-Array = TypeVar("Array", np.ndarray, jax.Array)
+if TYPE_CHECKING:
+    import jax
+
+    Array = TypeVar("Array", np.ndarray, jax.Array)
+else:
+    Array = TypeVar("Array")
 Part = TypeVar("Part")
-Record = TypeVar("Record", bound=tuple)
 
 
 class ByLimit(NamedTuple, Generic[Part]):
@@ -36,7 +40,7 @@ class ByLimit(NamedTuple, Generic[Part]):
 
 
 class Form(NamedTuple):
-    """What a mandate makes the kernels do. They are compiled for it, so an unused setting costs nothing.
+    """What a mandate makes the kernels do. A limit that is not counted here costs nothing.
 
     An asset's weight lies in one of a few ordered pieces. With p for its previous weight, they are:
 
@@ -60,11 +64,15 @@ class Form(NamedTuple):
         return any(self.counts[2:-1])
 
     def columns(self) -> ByLimit[slice]:
-        ends = accumulate(self.counts)
-        return ByLimit(*(slice(end - count, end) for count, end in zip(self.counts, ends, strict=True)))
+        return _columns(self.counts)
 
     def split(self, values: Float[Array, "*rows limits"]) -> ByLimit[Array]:
-        return ByLimit(*(values[..., columns] for columns in self.columns()))
+        return ByLimit._make([values[..., columns] for columns in self.columns()])
+
+
+@cache
+def _columns(counts: ByLimit[int]) -> ByLimit[slice]:
+    return ByLimit(*(slice(end - count, end) for count, end in zip(counts, accumulate(counts), strict=True)))
 
 
 class Dealing(NamedTuple, Generic[Array]):
@@ -76,6 +84,7 @@ class Dealing(NamedTuple, Generic[Array]):
     selling_cost: Float[Array, "#rows periods assets"]
     short_fee: Float[Array, "#rows periods assets"] | None
     trade_fee: Float[Array, "#rows periods assets"] | None
+    impact: Float[Array, "#rows periods assets"] | None
 
 
 class Scalars(NamedTuple, Generic[Part]):
@@ -117,7 +126,7 @@ class Posed(NamedTuple, Generic[Array]):
     @property
     def each(self) -> Scalars[Array]:
         """The scalars, each shaped to broadcast over periods and assets."""
-        return Scalars(*self.scalars.T.reshape(len(Scalars._fields), -1, 1, 1))
+        return Scalars._make(self.scalars.T[:, :, None, None])
 
 
 class Groups(NamedTuple, Generic[Array]):
@@ -188,6 +197,7 @@ class Findings(NamedTuple, Generic[Array]):
     plan: Float[Array, "rows periods assets"]  # the best; stale unless `Tally.loss` has fallen here
     prices: Float[Array, "rows periods limits"]  # at the root; the next search starts from them
     trade_prices: Float[Array, "rows periods-1 assets"]  # likewise
+    tangent: Float[Array, "rows periods assets"]  # likewise
     # The pieces of the nodes that were dropped while their bounds were still below the cutoff.
     unexplored: Bool[Array, "rows periods assets pieces"]
 
@@ -242,7 +252,7 @@ class Request(NamedTuple, Generic[Part]):
     root_wait: Part  # rounds before a root may branch
     narrow: Part  # nodes with no more assets in play are shelved, and the call ends when only they are left
     noting: Part  # whether to fill in `Findings.unexplored`
-    surveying: Part  # whether to look for no plans, and only find what lies under the ceilings
+    noting_only: Part  # whether to look for no plans, and only find what lies under the ceilings
     # With `Links`, a proven problem starts the one this many rows on, if that is below `problems`.
     stride: Part
     problems: Part
@@ -250,7 +260,7 @@ class Request(NamedTuple, Generic[Part]):
 
 
 class Sizes(NamedTuple):
-    """The shapes that a kernel is compiled for, beside those of its arrays."""
+    """What a kernel needs to know of its sizes, beside those of its arrays."""
 
     lanes: int  # nodes in a round
     packet: int  # supports that are solved together
@@ -258,6 +268,10 @@ class Sizes(NamedTuple):
     shelf: int  # the pool's last rows, where nodes wait for a narrower working set
 
 
-def take(record: Record, rows: np.ndarray | slice) -> Record:
-    """These rows of every array in a record."""
-    return jax.tree.map(lambda part: part[rows], record)
+class Held(NamedTuple, Generic[Array]):
+    """The tables that a search changes."""
+
+    pool: Nodes[Array]
+    tally: Tally[Array]
+    findings: Findings[Array]
+    links: Links[Array] | None

@@ -69,14 +69,24 @@ def intervals_and_bits(
     previous: Float[np.ndarray, "rows 1 assets"],
     min_trade: np.ndarray | float,
     frozen: Bool[np.ndarray, "periods assets"] | None,
+    max_purchase: np.ndarray | None,
+    max_sale: np.ndarray | None,
 ) -> tuple[list[Span], UInt8[np.ndarray, "#rows periods assets"]]:
     """The pieces that are intervals, and a bit for each piece that is possible."""
+    empty, (lowest, highest) = np.ones(long.possible.shape, bool), (short.low, long.high)
+    # A weight that is past its position limits may always come back to them.
+    if max_sale is not None:
+        least = np.minimum(previous - max_sale, highest)
+        long, short, empty = long.down_to(least), short.down_to(least), empty & (least <= DUST)
+    if max_purchase is not None:
+        most = np.maximum(previous + max_purchase, lowest)
+        long, short, empty = long.up_to(most), short.up_to(most), empty & (most >= -DUST)
     if form.trading:
-        intervals, possible = _traded(form, long, short, previous, min_trade, frozen)
+        intervals, possible = _traded(form, long, short, empty, previous, min_trade, frozen)
     else:
-        intervals, empty = [short, long] if form.shorts else [long], np.ones(long.possible.shape, bool)
+        intervals = [short, long] if form.shorts else [long]
         if frozen is not None:
-            intervals, empty = _with_frozen(intervals, previous, frozen)
+            intervals, empty = _with_frozen(intervals, empty, previous, frozen)
         possible = [*(span.possible for span in intervals[:-1]), empty, intervals[-1].possible]
     return intervals, mask_of(possible)
 
@@ -90,6 +100,7 @@ def _traded(
     form: Form,
     long: Span,
     short: Span,
+    empty: np.ndarray,
     previous: np.ndarray,
     min_trade: np.ndarray | float,
     frozen: np.ndarray | None,
@@ -100,7 +111,7 @@ def _traded(
     bought = previous + np.where(previous < 0, towards_zero, min_trade)
     free = np.ones(previous.shape, bool) if frozen is None else np.broadcast_to(~frozen, previous.shape)
     kept = (previous != 0) & (long.holds(previous) | short.holds(previous) | ~free)
-    empty = free | (previous == 0)
+    empty = (free & empty) | (previous == 0)
     long, short = (Span.of(span.low, span.high, span.possible & free) for span in (long, short))
     sale, purchase = long.up_to(sold), long.down_to(bought)
     if not form.shorts:
@@ -118,13 +129,13 @@ def _traded(
 
 
 def _with_frozen(
-    intervals: list[Span], previous: np.ndarray, frozen: np.ndarray
+    intervals: list[Span], empty: np.ndarray, previous: np.ndarray, frozen: np.ndarray
 ) -> tuple[list[Span], np.ndarray]:
     """A frozen asset has its previous weight in the first period, and then the range before."""
     shape = (len(previous), *frozen.shape)
     sides = [previous < 0, previous > 0][-len(intervals) :]
     stuck = [*(part for side in sides for part in Span.of(previous, previous, side)), previous == 0]
-    given = [*(part for span in intervals for part in span), np.array(True)]
+    given = [*(part for span in intervals for part in span), empty]
     parts = [np.broadcast_to(part, shape).copy() for part in given]
     for part, first in zip(parts, stuck, strict=True):
         for period, assets in enumerate(frozen):

@@ -10,15 +10,14 @@ from jaxtyping import Float, Int
 from jaxport.model.mandate.frozen_holdings import widened
 from jaxport.model.records import Cells, Moments, Rules, Sums
 from jaxport.model.risk import Risk
-from jaxport.solver.problem.arrays import ByLimit, Dealing, Form, Groups, Posed, Scalars, take
+from jaxport.solver.problem.arrays import ByLimit, Dealing, Form, Groups, Posed, Scalars
+from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.pieces import Span, intervals_and_bits, long_span, most_holdings, short_span
 from jaxport.solver.problem.problems import Problems
 from jaxport.solver.problem.tolerances import GAP_FLOOR_SHARE, LIMIT_KEPT, TINY
 from jaxport.solver.problem.usage import total, trade_cost
 
 Made = TypeVar("Made")
-# The finest that a sum can be kept to, as a share of its largest coefficient.
-FINEST_SLACK = 1e-13
 
 
 class Posing:
@@ -37,8 +36,11 @@ class Posing:
         self.spread = self._stack(lambda rules: rules.borrowing_rate) - self.lending
         self.buying_cost = self._stack(lambda rules: rules.transaction_cost)
         self.selling_cost = self._stack(lambda rules: _given(rules.selling_cost, rules.transaction_cost))
-        self.short_fee, self.trade_fee, self.min_trade, self.benchmark = (
-            self._optional(name) for name in ("short_fee", "trade_fee", "min_trade", "benchmark")
+        self.short_fee, self.trade_fee, self.min_trade, self.benchmark, self.impact = (
+            self._optional(name) for name in ("short_fee", "trade_fee", "min_trade", "benchmark", "impact")
+        )
+        self.max_purchase, self.max_sale = (
+            self._optional(name, np.inf) for name in ("max_purchase", "max_sale")
         )
         self.long, self.short = (
             Span(*(_stacked(parts) for parts in zip(*self._each(span), strict=True)))
@@ -75,9 +77,11 @@ class Posing:
             self.selling_cost,
             self.short_fee,
             self.trade_fee,
+            self.impact,
         )
         varied = any(part is not None and len(part) > 1 for part in by_asset)
-        self.own_dealing = varied or self.form.trading or self.frozen is not None
+        self.pieces_move = self.form.trading or used("max_purchase", "max_sale")  # with the previous weights
+        self.own_dealing = varied or self.pieces_move or self.frozen is not None
 
     def with_variants(self, variants: Sequence[Rules]) -> "Posing":
         """Of the same form, so that the same kernels serve."""
@@ -102,10 +106,10 @@ class Posing:
     def _stack(self, of: Callable[[Rules], np.ndarray]) -> np.ndarray:
         return _stacked([of(rules) for rules in self.variants])
 
-    def _optional(self, name: str) -> np.ndarray | None:
+    def _optional(self, name: str, off: float = 0.0) -> np.ndarray | None:
         if all(getattr(rules, name) is None for rules in self.variants):
             return None
-        none = np.zeros((self.periods, self.assets))
+        none = np.full((self.periods, self.assets), off)
         return self._stack(lambda rules: _given(getattr(rules, name), none))
 
     def _limits(self, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
@@ -176,7 +180,8 @@ class Posing:
         frozen = None if self.frozen is None else self.frozen[periods]
         long, short = (Span(*map(pick, span)) for span in (self.long, self.short))
         min_trade = 0.0 if self.min_trade is None else pick(self.min_trade)
-        intervals, allowed = intervals_and_bits(form, long, short, previous, min_trade, frozen)
+        most_traded = [None if most is None else pick(most) for most in (self.max_purchase, self.max_sale)]
+        intervals, allowed = intervals_and_bits(form, long, short, previous, min_trade, frozen, *most_traded)
         shape = (len(cells), periods.stop - periods.start, self.assets)
 
         def dealt(values: np.ndarray) -> np.ndarray:
@@ -187,8 +192,10 @@ class Posing:
             tuple(dealt(span.high) for span in intervals),
             dealt(pick(self.buying_cost)),
             dealt(pick(self.selling_cost)),
-            None if self.short_fee is None else dealt(pick(self.short_fee)),
-            None if self.trade_fee is None else dealt(pick(self.trade_fee)),
+            *(
+                None if fee is None else dealt(pick(fee))
+                for fee in (self.short_fee, self.trade_fee, self.impact)
+            ),
         )
         tied = None if frozen is None or len(frozen) == 1 else frozen & (np.arange(len(frozen)) > 0)[:, None]
         groups = take(Groups(self.members, self.sums, None), periods)._replace(frozen=tied)
@@ -275,6 +282,8 @@ class Posing:
         )
         if dealing.trade_fee is not None:
             idle_cost += ((previous != 0) * dealing.trade_fee[:, 0]).sum(axis=1)
+        if dealing.impact is not None:
+            idle_cost += (dealing.impact[:, 0] * previous**2).sum(axis=1)
         idle_risk = np.zeros((1, 1, 1)) if posed.idle_risk is None else posed.idle_risk
         scalars.offset[:] = return_weight * (
             idle_cost - lending.sum(axis=(1, 2))
@@ -285,7 +294,6 @@ class Posing:
             most.trades[:, 0] -= np.count_nonzero(previous, axis=1, keepdims=True)
         if posed.slack is not None:
             slack = form.split(posed.slack)
-            slack.sums[:] = np.clip(LIMIT_KEPT / self.sum_scale, FINEST_SLACK, LIMIT_KEPT)
             most.shortfall[:, 0] -= idle_cost[:, None]
             slack.shortfall[:] *= np.clip(largest_mean + dearest + np.abs(lending).max(), TINY, 1)[
                 :, None, None
@@ -312,6 +320,8 @@ class Posing:
         each_period = risk_weight * largest_variance * gross**2 + return_weight * per_unit * gross
         if dealing.trade_fee is not None:
             each_period += return_weight * fees * problems.cardinality.max(axis=1)
+        if dealing.impact is not None:
+            each_period += return_weight * dealing.impact.max() * gross * (gross + 2 * np.abs(previous).max())
         scalars.ceiling[:] = scalars.offset + 2 * (posed.gain.shape[1] * each_period + scalars.floor)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from jaxport.model.risk import Risk
-from jaxport.solver.problem.arrays import Form, Groups, Posed, Scalars, take
+from jaxport.solver.problem.arrays import Form, Groups, Posed, Scalars
+from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.pieces import mask_of
 from jaxport.solver.problem.usage import keeps_limits, measure, pieces_of
 

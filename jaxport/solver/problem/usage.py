@@ -2,7 +2,7 @@
 
 from typing import Generic, NamedTuple
 
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
 from jaxport.solver.problem.arrays import Array, ByLimit, Dealing, Form, Groups, Posed
 from jaxport.solver.problem.tolerances import LIMIT_KEPT
@@ -40,14 +40,24 @@ def pieces_of(form: Form, dealing: Dealing, previous: Float[Array, "rows 1 asset
     return [intervals[0], zero, intervals[1]] if form.shorts else [zero, intervals[0]]
 
 
-def total(values: Float[Array, "*rows assets"]) -> Float[Array, "*rows 1"]:
+def total(values: Shaped[Array, "*rows assets"]) -> Shaped[Array, "*rows 1"]:
     return values.sum(axis=-1, keepdims=True)
+
+
+def greatest(values: Float[Array, "*rows assets"]) -> Float[Array, "*rows 1"]:
+    return values.max(axis=-1, keepdims=True)
+
+
+def smallest(values: Float[Array, "*rows assets"]) -> Float[Array, "*rows 1"]:
+    return values.min(axis=-1, keepdims=True)
 
 
 def by_row(
     values: Float[Array, "rows periods assets"], coefficients: Float[Array, "periods count assets"]
 ) -> Float[Array, "rows periods count"]:
-    return (values[:, :, None] * coefficients).sum(axis=-1)
+    if len(coefficients) == 1:
+        return (values[:, 0] @ coefficients[0].T)[:, None]
+    return (values.swapaxes(0, 1) @ coefficients.mT).swapaxes(0, 1)
 
 
 def counted(groups: Groups, held: Float[Array, "rows periods assets"]) -> Float[Array, "rows periods count"]:
@@ -85,6 +95,8 @@ def measure(
         costs += dealing.short_fee * xp.maximum(-plans, 0)
     if dealing.trade_fee is not None:
         costs += dealing.trade_fee * trades
+    if dealing.impact is not None:
+        costs += dealing.impact * (change**2 - idle**2)
     invested = total(plans)
     shortfall = total(costs - posed.gain * plans) + posed.spread * xp.maximum(invested - 1, 0)
     risk = variance if posed.pull is None else variance - total(posed.pull * plans)

@@ -3,28 +3,25 @@
 It looks for the time limit, and for a working set that is narrower or better tuned.
 """
 
-import os
 from dataclasses import replace
 
-import jax
 import numpy as np
 from jaxtyping import UInt8
 
-from jaxport.solver.problem.arrays import Form, Multipliers, Nodes, take
+from jaxport.solver.problem.arrays import Multipliers, Nodes
+from jaxport.solver.problem.nested import mapped, take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.problem.usage import cutoffs
 from jaxport.solver.search.deadline import Deadline
-from jaxport.solver.search.device_tables import DeviceTables, make_room
+from jaxport.solver.search.device_tables import DeviceTables
 from jaxport.solver.search.effort import Effort, SearchContext
-from jaxport.solver.search.factorisation import foresee_tuning
 from jaxport.solver.search.local_search import suggestions
 from jaxport.solver.search.pacing import LONGEST_CALL, Pace
 from jaxport.solver.search.working_set import (
     DENSE_WIDTH,
     NARROWEST,
     WorkingSet,
-    pad_columns,
     padded_width,
     width_for,
 )
@@ -55,16 +52,15 @@ class Search:
         found.bound[only_risk] = np.maximum(found.bound[only_risk], 0)
         # With no room for a holding there is one plan, which needs no search.
         idle = problems.cardinality.max(axis=1) == 0
-        if idle.any() and not self.effort.surveying:
+        if idle.any() and not self.effort.noting_only:
             rows = np.flatnonzero(idle)
             nothing = np.zeros_like(found.plan[rows])
             found.offer(rows, nothing, problems.take(rows).loss(nothing))
-        rows = np.flatnonzero(~idle | self.effort.surveying)
+        rows = np.flatnonzero(~idle | self.effort.noting_only)
         nodes = roots(problems, found, rows, self.effort.precision)
         assets = np.arange(self.universe)
-        width = (
-            width_for(len(self._in_play(nodes, assets)), self.universe) if self.universe > NARROWEST else None
-        )
+        narrows = self.universe > NARROWEST and self.context.tuning.working_sets
+        width = width_for(len(self._in_play(nodes, assets)), self.universe) if narrows else None
         while len(nodes.bound):
             nodes, assets, width = self._stretch(nodes, assets, width or padded_width(self.universe))
         none_under_ceiling = self.set_aside >= problems.scalars.ceiling
@@ -88,38 +84,31 @@ class Search:
         context = replace(self.context, crowd=max(self.context.crowd, len(nodes.bound) * pace.is_long))
         kept = self._in_play(nodes, assets) if pace.nodes or width < len(assets) else np.arange(len(assets))
         kept = kept if len(kept) else np.arange(1)
-        nodes, assets = narrowed(nodes, kept, width, self.problems.form), assets[kept]
+        nodes, assets = narrowed(nodes, kept), assets[kept]
         rows, nodes.place[:, 0] = np.unique(nodes.problem, return_inverse=True)
         problems = self.problems if len(rows) == len(self.problems) else self.problems.take(rows)
         pace.covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
         pace.lanes = context.capacity(self.periods * width).lanes
-        tuned = pace.tunes(width, len(nodes.bound))
-        working = WorkingSet(context, problems, assets, width, effort.precision, tuned=tuned)
+        tuned = context.tuning.larger_diagonal and pace.tunes(width, len(nodes.bound))
+        working = WorkingSet(
+            context, problems, assets, width, effort.precision, nodes=len(nodes.bound), tuned=tuned
+        )
         context.scores.fade()
-        pace.plan_review(width, working.rank)
+        pace.interpreted = working.build.hardware is None
+        pace.plan_review(width, working.rank or width)
 
-        tables = DeviceTables(context, working, problems, take(found, rows), nodes)
-        if width > DENSE_WIDTH and tables.is_new and _cores() > 1:
-            # Nearly every wide search narrows, and a second core can compile for that meanwhile.
-            tables.foresee()
-            few = WorkingSet(context, problems, assets[:1], NARROWEST, effort.precision)
-            some = narrowed(nodes, np.arange(1), few.width, problems.form)
-            DeviceTables(context, few, problems, take(found, rows), some).foresee()
-            foresee_tuning(context.device, few.width)
-        tables.enter()
-        if effort.noting:
-            tables.start_noting()
+        tables = DeviceTables(working, problems, take(found, rows), nodes)
         nodes, width = self._run(tables, rows) or (take(nodes, slice(0)), width)
         self.set_aside[rows] = np.minimum(self.set_aside[rows], tables.report(found, rows))
         if effort.noting:
-            self._note(rows, tables.unexplored(), working)
+            self._note(rows, tables.notes()[1], working)
         tables.leave()
         nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
         context.device.finished += effort.probing * (len(rows) - len(np.unique(nodes.problem)))
-        if effort.probing and self.periods == 1 and not effort.surveying:
-            if width > DENSE_WIDTH and len(nodes.bound) and not self.has_tried_core:
+        if effort.probing and self.periods == 1 and not effort.noting_only:
+            if width > DENSE_WIDTH and len(nodes.bound) and not self.has_tried_core and context.tuning.core:
                 self._try_core(nodes, assets)
-            if not problems.form.trading:
+            if not problems.form.trading and context.tuning.local_search:
                 self._swap(rows, problems, nodes, working)
         return nodes, assets, width
 
@@ -162,17 +151,19 @@ class Search:
         if not wanted.any():
             return
         rows, hard = rows[wanted], problems.take(np.flatnonzero(wanted))
-        chosen = suggestions(
-            self.context, working, hard, take(found, rows), work, effort.deadline, self.pace.nodes
-        )
+        chosen = suggestions(working, hard, take(found, rows), work, effort.deadline, self.pace.nodes)
         self._probe(rows, hard.confined(chosen), 0)
 
     def _run(self, tables: DeviceTables, rows: np.ndarray) -> tuple[Nodes, int] | None:
-        effort, pace, lanes, working = self.effort, self.pace, tables.sizes.lanes, tables.working
-        width, rank, narrowest = working.width, working.rank, width_for(1, self.universe)
+        effort, pace, lanes, working = self.effort, self.pace, tables.shape.sizes.lanes, tables.working
+        width = working.need.ideal.room.width
+        rank, narrowest = (
+            working.rank or width,
+            width_for(1, self.universe) if self.context.tuning.working_sets else width,
+        )
         round_cost = pace.round_cost(width, rank)
         rounds, next_look = 0, -(-tables.count // lanes)
-        shelving = tables.sizes.shelf > 0
+        shelving = tables.shape.sizes.shelf > 0
         while True:
             until: float = next_look - rounds
             # In the narrowest set, only a review or the time limit can change anything.
@@ -191,7 +182,7 @@ class Search:
                 return None
             newly_late = not self.late and effort.deadline.has_passed
             self.late |= newly_late
-            moves = newly_late and open_nodes > 2 * len(rows)
+            moves = tables.is_outdone or (newly_late and open_nodes > 2 * len(rows))
             if not tables.queued:
                 shelving, next_look = False, 0
             if rounds < next_look and not moves:
@@ -218,7 +209,7 @@ class Search:
         problem, loss = nodes.problem, self.found.loss
         closed = nodes.bound >= cutoffs(self.problems.posed, loss, GAP_USED * self.effort.gap)[problem]
         cut_short = (
-            ~closed & self.late & (nodes.depth > 0) & (np.isfinite(loss[problem]) | self.effort.surveying)
+            ~closed & self.late & (nodes.depth > 0) & (np.isfinite(loss[problem]) | self.effort.noting_only)
         )
         np.minimum.at(self.set_aside, problem[closed | cut_short], nodes.bound[closed | cut_short])
         if self.effort.noting and cut_short.any():
@@ -234,31 +225,23 @@ class Search:
         np.bitwise_or.at(self.unexplored, rows, whole)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def roots(problems: Problems, found: Outcome, rows: np.ndarray, precision: type) -> Nodes:
     """Over all assets."""
     place = np.zeros((len(rows), 3), np.int32)
     place[:, 0] = rows
     starts = Multipliers(found.plan[rows], found.prices[rows], found.trade_prices[rows])
-    stiffness, multipliers = jax.tree.map(lambda part: part.astype(precision), (np.ones(len(rows)), starts))
+    stiffness, multipliers = mapped(lambda part: part.astype(precision), (np.ones(len(rows)), starts))
     return Nodes(place, problems.allowed[rows], found.bound[rows], stiffness, multipliers)
 
 
-def narrowed(nodes: Nodes, kept: np.ndarray, width: int, form: Form) -> Nodes:
-    """With these of their columns, which ascend, and padding."""
-    leading = kept[-1] == len(kept) - 1
-
-    def columns(values: np.ndarray, fill: int = 0) -> np.ndarray:
-        return pad_columns(values[:, :, slice(len(kept)) if leading else kept], width, fill)
-
+def narrowed(nodes: Nodes, kept: np.ndarray) -> Nodes:
+    """With these of their columns, which ascend."""
+    columns = slice(len(kept)) if kept[-1] == len(kept) - 1 else kept
     tangent, prices, trade_prices = nodes.multipliers
-    multipliers = Multipliers(columns(tangent), prices, columns(trade_prices))
-    # Padding has only the piece that is zero.
-    allowed = columns(nodes.allowed, 1 << form.shorts)
-    return Nodes(nodes.place, allowed, nodes.bound, np.ones_like(nodes.stiffness), multipliers)
+    multipliers = Multipliers(tangent[:, :, columns], prices, trade_prices[:, :, columns])
+    return Nodes(
+        nodes.place, nodes.allowed[:, :, columns], nodes.bound, np.ones_like(nodes.stiffness), multipliers
+    )
 
 
 def search(context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
@@ -274,8 +257,8 @@ def search(context: SearchContext, problems: Problems, found: Outcome, effort: E
         batch, part = problems if len(rows) == len(problems) else problems.take(rows), take(found, rows)
         try:
             noted = Search(context, batch, part, share).run()
-        except jax.errors.JaxRuntimeError as error:
-            make_room(context.device, error)
+        except (RuntimeError, ValueError) as error:
+            context.device.make_room(error)
             continue
         found.put(rows, part)
         if effort.noting:

@@ -10,16 +10,17 @@ from jaxtyping import Float
 
 from jaxport.model.market.semidefinite import is_definite
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
-from jaxport.solver.backend.compilation import Kernel
-from jaxport.solver.backend.device import Device
 from jaxport.solver.problem.tolerances import NO_RISK_LEFT
 
 # Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
 SINGULAR = 1e-7
 NEAR_IDENTITY = 0.9999  # and above this one, nothing is left to search for
-# Up to this size, NumPy is done before SciPy could be imported or a kernel loaded.
+# Up to this size, NumPy is done before SciPy could be imported.
 SMALL = 128
-EIGENVECTORS, LARGEST_SHARES = (Kernel("factoring", name) for name in ("eigenvectors", "largest_shares"))
+# The barrier's weight starts at 1, and falls by this factor. Stopping short of zero keeps Q well conditioned.
+BARRIER_FALL, LAST_BARRIER, MOST_TRIALS = 5, 0.03, 48
+# A step must leave the matrix definite even if it were this much longer, so that the next has room.
+MARGIN = 1.2
 # The stiffness of a sum, against that of the assets in it.
 SUM_STIFFNESS = 3.0
 
@@ -33,9 +34,36 @@ class Modes(NamedTuple):
     rigid: Float[np.ndarray, "count coordinates sums"]  # the directions that part the sums from their weights
 
 
+class Split(NamedTuple):
+    """Each covariance as Q + diag(diagonal)."""
+
+    shared: Float[np.ndarray, "count assets columns"]  # Q, or a root of it
+    diagonal: Float[np.ndarray, "count assets"]
+    variances: Float[np.ndarray, "count assets"]
+    is_root: bool
+
+
+def split_all(risks: list[Risk], importance: Float[np.ndarray, " assets"] | None) -> Split:
+    """They stay in factor form if all are in it. With `importance`, a larger diagonal is searched for."""
+    factors = [risk for risk in risks if isinstance(risk, FactorRisk)]
+    if len(factors) == len(risks):
+        diagonal = np.array([risk.specific for risk in factors])
+        shared = np.zeros((*diagonal.shape, max(max(risk.root.shape[1] for risk in factors), 1)))
+        for padded, risk in zip(shared, factors, strict=True):
+            padded[:, : risk.root.shape[1]] = risk.root
+        return Split(shared, diagonal, np.einsum("caf,caf->ca", shared, shared) + diagonal, True)
+    shared = np.array(
+        [
+            risk.matrix if isinstance(risk, DenseRisk) else risk.block(np.arange(len(risk.root)))
+            for risk in risks
+        ]
+    )
+    variances, diagonal = np.einsum("caa->ca", shared).copy(), diagonals(shared, importance)
+    np.einsum("caa->ca", shared)[:] -= diagonal
+    return Split(shared, diagonal, variances, False)
+
+
 def modes_of(
-    device: Device,
-    width: int,
     shared: Float[np.ndarray, "count assets columns"],
     metric: Float[np.ndarray, "count assets"],
     sums: Float[np.ndarray, "count sums assets"] | None,
@@ -65,7 +93,7 @@ def modes_of(
     if not is_root:
         # The modes serve only the iteration, and so need no more digits than it has.
         largest = np.maximum(np.abs(scaled).max(axis=(1, 2), keepdims=True), 1e-200)
-        spectrum, basis = _eigenvectors(device, (scaled / largest).astype(precision), width + rigid.shape[2])
+        spectrum, basis = _eigenvectors((scaled / largest).astype(precision))
         return Modes(
             metric, np.maximum(spectrum[:, -assets:], 0) * largest[:, 0], basis[:, :, -assets:], rigid
         )
@@ -79,22 +107,13 @@ def modes_of(
     )
 
 
-def _eigenvectors(device: Device, matrices: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel takes the size `width`, whatever theirs is."""
-    size = matrices.shape[1]
-    if size <= SMALL:
+def _eigenvectors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if matrices.shape[1] <= SMALL:
         return np.linalg.eigh(matrices)
-    # Eigenvalues ascend, so those of the padding come first.
-    found = [device.call(EIGENVECTORS, _padded(each, width, -1)) for each in matrices]
-    return np.array([values[-size:] for values, _ in found]), np.array(
-        [basis[:size, -size:] for _, basis in found]
-    )
+    from scipy.linalg import eigh  # which keeps to float32, as NumPy does not
 
-
-def _padded(matrix: np.ndarray, width: int, diagonal: float) -> np.ndarray:
-    padded = np.diag(np.full(width, diagonal, matrix.dtype))
-    padded[: len(matrix), : len(matrix)] = matrix
-    return padded
+    values, vectors = zip(*(eigh(each, driver="evd", check_finite=False) for each in matrices), strict=True)
+    return np.array(values), np.array(vectors)
 
 
 def _smallest_eigenvalues(matrices: np.ndarray) -> Float[np.ndarray, "count 1"]:
@@ -120,8 +139,6 @@ def low_rank(risk: DenseRisk) -> Risk:
 
 
 def diagonals(
-    device: Device,
-    width: int,
     matrices: Float[np.ndarray, "count assets assets"],
     importance: Float[np.ndarray, " assets"] | None,
 ) -> Float[np.ndarray, "count assets"]:
@@ -134,25 +151,38 @@ def diagonals(
     shares = np.where(smallest > SINGULAR, smallest, 0) * np.ones(variances.shape)
     if importance is not None:
         for index in np.flatnonzero((smallest > SINGULAR) & (smallest < NEAR_IDENTITY)):
-            shares[index] = _largest_shares(
-                device, correlations[index], smallest[index, 0], importance, width
-            )
+            shares[index] = _largest_shares(correlations[index], smallest[index, 0], importance)
     return shares * np.maximum(variances, 0)
 
 
-def foresee_tuning(device: Device, width: int) -> None:
-    device.foresee(LARGEST_SHARES, np.eye(width), np.ones(width), np.ones(width))
-
-
-def _largest_shares(
-    device: Device, correlation: np.ndarray, smallest: float, importance: np.ndarray, width: int
-) -> np.ndarray:
+def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.ndarray) -> np.ndarray:
+    """Maximise `importance @ log(shares)` while `correlation - diag(shares)` stays definite, by a barrier."""
     # The barrier keeps its distance as a share of what is left to gain, which is little near the identity.
     room = min(smallest, 1 - smallest)
-    importance = np.pad(importance / importance.mean() * smallest / room, (0, width - len(importance)))
-    given = (_padded(correlation, width, 1), np.full(width, smallest - room / 2), importance)
-    shares = device.call(LARGEST_SHARES, *given)[: len(correlation)]
-    # Every proof rests on this, so it is not left to the kernel.
+    importance = importance / importance.mean() * smallest / room
+    shares, barrier, trials = np.full(len(importance), smallest - room / 2), 1.0, 0
+    while barrier > LAST_BARRIER and trials < MOST_TRIALS:
+        inverse = _inverse(correlation - np.diag(shares))
+        gradient = importance / shares - barrier * np.diagonal(inverse)
+        step, length = np.linalg.solve(barrier * inverse**2 + np.diag(importance / shares**2), gradient), 1.0
+        while trials < MOST_TRIALS:
+            # Each share moves alone towards zero, so that one which is on its way there holds up no other.
+            move, trials = np.maximum(length * step, -0.75 * shares), trials + 1
+            if is_definite(correlation - np.diag(shares + MARGIN * move)):
+                shares = shares + move
+                break
+            length /= 2
+        barrier /= BARRIER_FALL if gradient @ step < 0.1 * barrier * len(shares) else 1
+    # Every proof rests on this.
     return (
         shares if (shares >= 0).all() and is_definite(correlation - np.diag(shares)) else np.array(smallest)
     )
+
+
+def _inverse(definite: np.ndarray) -> np.ndarray:
+    if len(definite) <= SMALL:
+        return np.linalg.inv(definite)
+    from scipy.linalg.lapack import dpotrf, dpotri
+
+    lower = dpotri(dpotrf(definite, lower=True)[0], lower=True)[0]
+    return lower + np.tril(lower, -1).T

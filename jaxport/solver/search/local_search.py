@@ -4,18 +4,15 @@ The search by swaps sees a problem through a model: its limits become prices, an
 limit or is left untraded is anchored there. What it suggests is then solved exactly, within every limit.
 """
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxport.solver.backend.compilation import Kernel
-from jaxport.solver.problem.arrays import Walks, take
+from jaxport.solver.problem.arrays import Walks
+from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.search.deadline import Deadline
-from jaxport.solver.search.effort import SearchContext
 from jaxport.solver.search.working_set import WorkingSet
 
-WALK = Kernel("tabu", "walk")
 # As multiples of a typical curvature.
 BUDGETING, ANCHORING = 1e3, 1e2
 # A walk makes this many moves for each holding, and at least this many.
@@ -26,11 +23,11 @@ MOVE_COST, PAIR_COST = 20_000, 4
 LATE_COST = 100_000_000
 # Each later walk starts from a good support less up to this share of its assets, which stay out for a while.
 KICK = 0.5
-LANES_PER_WALK, NEVER = 32, 2**30
+NEVER = 2**30
+INTERPRETED_COST = 8  # times as much
 
 
 def suggestions(
-    context: SearchContext,
     working: WorkingSet,
     problems: Problems,
     found: Outcome,
@@ -39,13 +36,21 @@ def suggestions(
     seed: int,
 ) -> Bool[np.ndarray, "rows 1 assets"]:
     """The best support that `work` finds for each problem. Each gets one walk at least, time permitting."""
-    sizes = context.sizes(working.width, context.capacity(working.width))
-    count, slots, together = len(problems), sizes.support, max(sizes.lanes // LANES_PER_WALK, 1)
+    build, device = working.build, working.device
+    count, slots, together = (
+        len(problems),
+        build.shape.sizes.support,
+        build.shape.walks if build.hardware else 1,
+    )
     model, random = _model(working, problems, found, slots), np.random.default_rng(seed)
     moves = max(MOVES_PER_HOLDING * int(model.cardinality.max()), FEWEST_MOVES)
-    cost = (moves + slots) * (MOVE_COST + PAIR_COST * slots * working.width)
+    cost = (
+        (moves + slots)
+        * (MOVE_COST + PAIR_COST * slots * working.width)
+        * (1 if build.hardware else INTERPRETED_COST)
+    )
     best, best_value = model.start.copy(), np.full(count, np.inf)
-    covariances = jax.device_put(working.covariances, context.device.hardware)
+    covariances = build.resident(working.covariances)
     for first in range(0, max(int(work / cost), count), together):
         if (first >= count or cost > LATE_COST) and deadline.has_passed:
             break
@@ -57,18 +62,23 @@ def suggestions(
         walk, slot = np.nonzero(kicked & (walks.start >= 0))
         walks.enters_from[walk, walks.start[walk, slot]] = slots + 2 * kicked.sum(axis=1)[walk]
         walks.start[kicked] = -1
-        supports, values = context.device.call(WALK, covariances, walks, np.int32(moves))
+        with build.active():
+            supports, values = map(np.asarray, build.functions["walk"](covariances, walks, np.int32(moves)))
         for row, support, value in zip(rows, supports, values, strict=True):
             if value < best_value[row]:
                 best[row], best_value[row] = support, value
-        context.device.watch("solving")
+        device.watch("solving")
 
     return working.spread_out((best[:, :, None] == np.arange(working.width)).any(axis=1))[:, None]
 
 
 def _model(working: WorkingSet, problems: Problems, found: Outcome, slots: int) -> Walks:
-    form, posed, plan = problems.form, working.posed(problems), working.columns(found.plan)
-    each, dealing, price = posed.each, posed.dealing, form.split(np.nan_to_num(found.prices.astype(float)))
+    form, posed, plan = working.shape.form, working.posed(problems), working.columns(found.plan)
+    each, dealing, price = (
+        posed.each,
+        posed.dealing,
+        form.split(np.nan_to_num(working.limits(found.prices).astype(float))),
+    )
     return_weight = each.return_weight + price.shortfall.sum(axis=2, keepdims=True)
     risk_weight = each.risk_weight + price.risk.sum(axis=2, keepdims=True)
     turnover = each.turnover_weight + price.turnover.sum(axis=2, keepdims=True)
@@ -88,7 +98,9 @@ def _model(working: WorkingSet, problems: Problems, found: Outcome, slots: int) 
     resting = (plan != 0) & ((plan == high) | ((plan == posed.previous) & (buying + selling > 0)))
     anchoring = ANCHORING * each.stiffness * resting
     budgeting = BUDGETING * each.stiffness * (price.budget != 0)
-    slope -= anchoring * plan + budgeting * plan.sum(axis=2, keepdims=True)
+    charge += anchoring * plan**2 / 2
+    impact = 0.0 if dealing.impact is None else 2 * return_weight * dealing.impact
+    slope -= impact * posed.previous + anchoring * plan + budgeting * plan.sum(axis=2, keepdims=True)
     possible = working.columns(problems.allowed & problems.holding_pieces()) != 0
     return Walks(
         covariance=each.covariance[:, 0, 0].astype(np.int32),
@@ -96,9 +108,9 @@ def _model(working: WorkingSet, problems: Problems, found: Outcome, slots: int) 
         budgeting=budgeting[:, 0, 0],
         cardinality=np.minimum(problems.cardinality[:, 0], slots),
         seed=np.zeros(len(plan)),
-        anchoring=(anchoring + 1e-6 * each.stiffness)[:, 0],
+        anchoring=(anchoring + impact + 1e-6 * each.stiffness)[:, 0],
         slope=slope[:, 0],
-        charge=(charge + anchoring * plan**2 / 2)[:, 0],
+        charge=charge[:, 0],
         low=low[:, 0],
         high=high[:, 0],
         enters_from=np.where(possible[:, 0], 0, NEVER).astype(np.int32),

@@ -6,11 +6,11 @@ core. They stand in for a clock, so that a search is repeatable.
 
 from dataclasses import dataclass
 
-from jaxport.solver.backend.device import CPU_MOST_LANES
+from jaxport.solver.backend.shapes import ENTRY_COST, IDLE_LANES, MOST_TIMED_LANES, PRODUCT_COST, ROUND_COST
 from jaxport.solver.search.working_set import DENSE_WIDTH, NARROWEST, TUNED_WIDTH
 
-ROUND_COST, ENTRY_COST, PRODUCT_COST = 150_000, 130, 0.7
-IDLE_LANES = 8  # a product costs as if it had this many more rows
+# The same, interpreted.
+CALLS_COST, SLOW_ENTRY_COST = 8_000_000, 1500
 MOVING_COST, FACTORISING_COST = 2_000_000, 0.12
 TUNING_COST, TUNING_STEP_COST = 2.5, 2_000_000
 # Each width has a kernel, which takes about this long to load. A small step down must save that too.
@@ -30,15 +30,16 @@ class Pace:
     periods: int
     covariances: int = 1  # of the present working set
     lanes: int = 1  # likewise
+    interpreted: bool = False  # likewise
     nodes: int = 0  # so far
     work: float = 0.0
     next_review: float = 0.0
     last_swapped: float = 0.0
 
     def round_cost(self, width: int, rank: int) -> float:
-        """A card's wider rounds are taken to last as long as a CPU's."""
-        entries = (min(self.lanes, CPU_MOST_LANES) + IDLE_LANES) * self.periods * width
-        return ROUND_COST + entries * (ENTRY_COST + PRODUCT_COST * min(rank, width))
+        entries = (min(self.lanes, MOST_TIMED_LANES) + IDLE_LANES) * self.periods * width
+        fixed, each = (CALLS_COST, SLOW_ENTRY_COST) if self.interpreted else (ROUND_COST, ENTRY_COST)
+        return fixed + entries * (each + PRODUCT_COST * min(rank, width))
 
     def to_come(self, queued: int) -> float:
         """In rounds."""

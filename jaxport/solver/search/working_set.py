@@ -1,14 +1,17 @@
 """The assets still in play, with their covariances factorised for the kernels."""
 
-import jax
 import numpy as np
 
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
-from jaxport.solver.problem.arrays import Covariances, Groups, Posed
+from jaxport.solver.backend.builds import Need
+from jaxport.solver.backend.shapes import Options, Room, Shape, blank_shared
+from jaxport.solver.problem.arrays import Dealing, Multipliers, Nodes, Posed
+from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.problems import SCALAR, Problems
+from jaxport.solver.problem.tolerances import LIMIT_KEPT
 from jaxport.solver.search.asset_scores import typical
 from jaxport.solver.search.effort import SearchContext
-from jaxport.solver.search.factorisation import diagonals, low_rank, modes_of
+from jaxport.solver.search.factorisation import Modes, Split, low_rank, modes_of, split_all
 
 # Up to this width a factor covariance is formed, since its block allows a larger diagonal.
 DENSE_WIDTH = 128
@@ -44,7 +47,10 @@ def pad_columns(values: np.ndarray, width: int, fill: float = 0) -> np.ndarray:
 
 
 class WorkingSet:
-    """Every asset outside `assets` is zero in every open node. Columns past them are padding."""
+    """Every asset outside `assets` is zero in every open node.
+
+    Its arrays have the shape of the kernel that will search it: further assets, limits and slots are padding.
+    """
 
     def __init__(
         self,
@@ -54,94 +60,107 @@ class WorkingSet:
         width: int,
         precision: type,
         *,
+        nodes: int = 0,
         tuned: bool = False,
+        linked: bool = False,
     ) -> None:
-        """`tuned` searches for larger diagonals."""
-        self.assets, self.universe, slots = assets, problems.allowed.shape[2], context.slots
-        self.width = width
-        self.groups = Groups(*(None if part is None else self.columns(part) for part in problems.groups))
+        """`width` is what a kernel of its own would have. `tuned` searches for larger diagonals."""
+        self.device, self.assets, (periods, self.universe) = (
+            context.device,
+            assets,
+            problems.allowed.shape[1:],
+        )
         self.in_use = np.unique(problems.scalars.covariance).astype(int)
-        periods = problems.allowed.shape[1]
         risks = [risk for index in self.in_use for risk in problems.risks[index]]
         sums = problems.groups.sums
         sums = None if sums is None else np.tile(sums[:, :, assets], (len(self.in_use), 1, 1))
         # Periods with one covariance share its factorisation, unless they also differ in their sums.
         distinct = list(dict.fromkeys(risks)) if sums is None else risks
-        parts, variance = self._factorise(distinct, sums, context, precision, tuned=tuned)
         place = {risk: index for index, risk in enumerate(distinct)}
-        rows = np.resize(
-            [place[risk] for risk in risks] if sums is None else np.arange(len(risks)), (slots, periods)
+        rows = np.array([place[risk] for risk in risks] if sums is None else range(len(risks))).reshape(
+            -1, periods
         )
-        in_order = len(distinct) == rows.size
-        self.covariances: Covariances = jax.tree.map(
-            lambda part: part.reshape(slots, periods, *part.shape[1:]) if in_order else part[rows], parts
-        )
-        self.rank = self.covariances.spectrum.shape[2]
-        self._typical_variance = variance[rows].mean(axis=1)
+        blocks = [self._restrict(risk, width, context.tuning.factor_form, tuned=tuned) for risk in distinct]
+        split = split_all(blocks, context.scores.importance(assets) if tuned else None)
+        metric = context.scores.metric(assets, split.variances)
+        modes = modes_of(split.shared, metric, sums, precision, is_root=split.is_root)
+        self._typical_variance = typical(split.variances)[rows].mean(axis=1)
 
-    def _restrict(self, risk: Risk, *, tuned: bool) -> Risk:
-        whole, wide = len(self.assets) == self.universe, self.width > DENSE_WIDTH
+        self.rank = padded_width(split.shared.shape[2]) if split.is_root else 0
+        self.need = self._need(context, problems, width, precision, nodes, linked)
+        self.build = self.device.build_for(self.need)
+        self.shape, self.width = self.build.shape, self.build.shape.room.width
+        ranges = zip(self.shape.form.columns(), problems.form.counts, strict=True)
+        self.limit_columns = np.array([at.start + step for at, count in ranges for step in range(count)])
+        self.groups, self.covariances = blank_shared(self.shape)
+        for padded, given in zip(self.groups, problems.groups, strict=True):
+            if padded is not None and given is not None:
+                padded[(*map(slice, given.shape[:-1]), slice(len(assets)))] = given[..., assets]
+        self._fill(rows, split, modes)
+
+    def _restrict(self, risk: Risk, width: int, factor_form: bool, *, tuned: bool) -> Risk:
+        whole, wide = len(self.assets) == self.universe, width > DENSE_WIDTH and factor_form
         if isinstance(risk, DenseRisk):
             block = risk if whole else DenseRisk(risk.block(self.assets))
             return low_rank(block) if wide else block
         rank = padded_width(risk.root.shape[1])
         # With many factors, part of the risk that they stand for can move to the diagonal.
-        if wide and self.width > rank * (4 if tuned and risk.specific.any() else 1):
+        if wide and width > rank * (4 if tuned and risk.specific.any() else 1):
             return risk if whole else FactorRisk(risk.root[self.assets], risk.specific[self.assets])
         return DenseRisk(risk.block(self.assets))
 
-    def _factorise(
+    def _need(
         self,
-        risks: list[Risk],
-        sums: np.ndarray | None,
         context: SearchContext,
+        problems: Problems,
+        width: int,
         precision: type,
-        *,
-        tuned: bool,
-    ) -> tuple[Covariances, np.ndarray]:
-        size, width, device, scores = len(self.assets), self.width, context.device, context.scores
-        risks = [self._restrict(risk, tuned=tuned) for risk in risks]
-        factors = [risk for risk in risks if isinstance(risk, FactorRisk)]
-        is_root = len(factors) == len(risks)
-        if is_root:
-            rank = max(risk.root.shape[1] for risk in factors)
-            shared = np.array([pad_columns(risk.root, rank) for risk in factors])
-            diagonal = np.array([risk.specific for risk in factors])
-            variances, rank = np.einsum("caf,caf->ca", shared, shared) + diagonal, padded_width(rank)
-        else:
-            shared = np.array(
-                [
-                    risk.matrix if isinstance(risk, DenseRisk) else risk.block(np.arange(size))
-                    for risk in risks
-                ]
-            )
-            variances, rank = np.einsum("caa->ca", shared).copy(), width
-            diagonal = diagonals(device, width, shared, scores.importance(self.assets) if tuned else None)
-            np.einsum("caa->ca", shared)[:] -= diagonal
-        modes = modes_of(
-            device, width, shared, scores.metric(self.assets, variances), sums, precision, is_root=is_root
+        nodes: int,
+        linked: bool,
+    ) -> Need:
+        posed, periods, size = problems.posed, problems.allowed.shape[1], len(self.assets)
+        present = (part is not None for part in (posed.pull, *posed.dealing[-3:], problems.groups.frozen))
+        options = Options._make([*present, problems.own_dealing, context.linked])
+        capacity = context.capacity(periods * width, periods * width * (self.rank or width))
+        room = Room(width, self.rank, context.slots, capacity.problems, capacity.nodes)
+        sizes = capacity.sizes(width, context.most_held)
+        sizes = sizes if context.tuning.shelf else sizes._replace(shelf=0)
+        ideal = Shape(problems.form, periods, precision is np.float64, options, room, sizes, capacity.chunk)
+        least = ideal._replace(
+            options=options._replace(linked=linked),
+            room=Room(size, self.rank, len(self.in_use), len(problems), nodes),
+            sizes=sizes._replace(support=min(context.most_held, size)),
         )
+        return Need(least, ideal)
 
-        extra, found = modes.rigid.shape[2], modes.spectrum.shape[1]
-        coordinates = np.r_[:size, width : width + extra] if extra else slice(size)
-        metric = np.full((len(risks), width + extra), PADDING_STIFFNESS, precision)
-        metric[:, coordinates] = modes.metric
-        basis = np.zeros((len(risks), width + extra, rank + extra), precision)
-        basis[:, coordinates, :found], basis[:, coordinates, rank:] = modes.basis, modes.rigid
-        scale, padded = np.sqrt(metric)[:, :, None], np.zeros((len(risks), width, rank))
-        padded[:, :size, : shared.shape[2]] = shared
-        relative = np.maximum(variances / np.maximum(variances.max(axis=1, keepdims=True), 1e-200), 1e-6)
-        covariances = Covariances(
-            diagonal=pad_columns(diagonal, width),
-            shared=padded,
-            turned=np.ascontiguousarray(padded.mT) if is_root else None,
-            relative_variance=pad_columns(relative.astype(precision), width),
-            metric=metric,
-            spectrum=pad_columns(modes.spectrum.astype(precision), rank + extra),
-            to_modes=basis * scale,
-            from_modes=np.ascontiguousarray((basis / scale).mT),
+    def _fill(self, rows: np.ndarray, split: Split, modes: Modes) -> None:
+        """`rows` has the covariance of each slot in each period."""
+        size, width, sums = len(self.assets), self.width, modes.rigid.shape[2]
+        table = mapped(lambda part: part[: len(rows)], self.covariances)
+        in_order = len(split.shared) == rows.size
+
+        def of(values: np.ndarray) -> np.ndarray:
+            return values.reshape(*rows.shape, *values.shape[1:]) if in_order else values[rows]
+
+        relative = split.variances / np.maximum(split.variances.max(axis=1, keepdims=True), 1e-200)
+        table.diagonal[..., :size], table.relative_variance[..., :size] = (
+            of(split.diagonal),
+            of(np.maximum(relative, 1e-6)),
         )
-        return covariances, typical(variances)
+        table.shared[..., :size, : split.shared.shape[2]] = of(split.shared)
+        if table.turned is not None:
+            table.turned[:] = table.shared.mT
+        # The sums' coordinates follow the assets' padding, and their modes are the last.
+        found, rigid = modes.spectrum.shape[1], table.spectrum.shape[2] - self.shape.form.counts.sums
+        self.covariances.metric[:], table.spectrum[..., :found] = PADDING_STIFFNESS, of(modes.spectrum)
+        for source, place in ((slice(size), slice(size)), (slice(size, None), slice(width, width + sums))):
+            table.metric[..., place], scale = (
+                of(modes.metric[:, source]),
+                np.sqrt(modes.metric[:, source, None]),
+            )
+            for basis, columns in ((modes.basis, slice(found)), (modes.rigid, slice(rigid, rigid + sums))):
+                table.to_modes[..., place, columns] = of(basis[:, source] * scale)
+                table.from_modes[..., columns, place] = of(basis[:, source] / scale).mT
 
     def columns(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """The working set's columns of an array over all assets."""
@@ -156,9 +175,34 @@ class WorkingSet:
         whole[..., self.assets] = values[..., : len(self.assets)]
         return whole
 
+    def limits(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """With a column for each limit of the kernel."""
+        count = sum(self.shape.form.counts)
+        if values.shape[-1] == count:
+            return values
+        padded = np.full((*values.shape[:-1], count), fill, values.dtype)
+        padded[..., self.limit_columns] = values
+        return padded
+
+    def padded(self, nodes: Nodes) -> Nodes:
+        """From a column for each of `assets`. Padding has only the piece that is zero."""
+        (tangent, prices, trade_prices), width = nodes.multipliers, self.width
+        multipliers = Multipliers(
+            pad_columns(tangent, width), self.limits(prices), pad_columns(trade_prices, width)
+        )
+        allowed = pad_columns(nodes.allowed, width, 1 << self.shape.form.shorts)
+        return nodes._replace(allowed=allowed, multipliers=multipliers)
+
+    def unpadded(self, nodes: Nodes) -> Nodes:
+        (tangent, prices, trade_prices), size = nodes.multipliers, len(self.assets)
+        multipliers = Multipliers(
+            tangent[..., :size], prices[..., self.limit_columns], trade_prices[..., :size]
+        )
+        return nodes._replace(allowed=nodes.allowed[..., :size], multipliers=multipliers)
+
     def posed(self, problems: Problems) -> Posed:
-        posed, given = problems.posed, problems.scalars
-        gain, previous, pull, dealing = jax.tree.map(
+        posed, given, options = problems.posed, problems.scalars, self.shape.options
+        gain, previous, pull, dealing = mapped(
             self.columns, (posed.gain, posed.previous, posed.pull, posed.dealing)
         )
         scalars, slot = posed.scalars.copy(), np.searchsorted(self.in_use, given.covariance)
@@ -174,4 +218,26 @@ class WorkingSet:
         stiffness = RISK_STIFFNESS * curvature + REWARD_STIFFNESS * steepness / position
         scalars[:, SCALAR.stiffness] = np.maximum(np.maximum(stiffness, given.floor), 1e-15)
         scalars[:, SCALAR.covariance] = slot
-        return posed._replace(scalars=scalars, gain=gain, previous=previous, pull=pull, dealing=dealing)
+
+        none = np.broadcast_to(0.0, gain.shape)
+        fees = [
+            none[: len(highs)] if fee is None and has else fee
+            for fee, has in zip(dealing[-3:], options[1:4], strict=True)
+        ]
+        dealing = Dealing._make([*dealing[:-3], *fees])
+        if options.own_dealing:
+            dealing = mapped(lambda part: np.broadcast_to(part, gain.shape), dealing)
+        slack = np.full(posed.most.shape, LIMIT_KEPT) if posed.slack is None else posed.slack
+        lacks_pull = options.benchmark and pull is None
+        return Posed(
+            scalars,
+            gain,
+            previous,
+            posed.spread,
+            self.limits(posed.least, -np.inf),
+            self.limits(posed.most, np.inf),
+            self.limits(slack, LIMIT_KEPT) if self.shape.form.has_side_limits else None,
+            none if lacks_pull else pull,
+            none[..., :1] if lacks_pull else posed.idle_risk,
+            dealing,
+        )

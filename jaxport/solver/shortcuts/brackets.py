@@ -12,9 +12,8 @@ from jaxtyping import Float, Int
 from jaxport.model.records import Cells
 from jaxport.solver.problem.problems import Outcome
 from jaxport.solver.problem.tolerances import BOUND_ROUNDING, DUST
+from jaxport.solver.search.tuning import Tuning
 
-# With fewer problems inside brackets, another pass costs more than the searches that it could save.
-FEWEST_INSIDE = 128
 # The optimum changes about this often along a run. Brackets of `sqrt(length / CHANGES)` then cost least.
 CHANGES, SHORTEST_STRIDE = 4, 4
 
@@ -29,8 +28,8 @@ class Brackets(NamedTuple):
         return cls(np.zeros(0, int), np.zeros((2, 0), int), np.zeros(0))
 
     @classmethod
-    def among(cls, cells: Cells, previous: Float[np.ndarray, "cells assets"]) -> "Brackets":
-        if len(cells) < FEWEST_INSIDE:
+    def among(cls, cells: Cells, previous: Float[np.ndarray, "cells assets"], tuning: Tuning) -> "Brackets":
+        if len(cells) < tuning.fewest_bracketed or not tuning.brackets:
             return cls.none()
         others = np.stack([cells.cardinality, cells.variant, cells.model])
         order = np.lexsort((cells.risk_aversion, *others))
@@ -44,7 +43,7 @@ class Brackets(NamedTuple):
         low = place - (place - first) % stride
         high = np.minimum(low + stride, first + length - 1)
         place, low, high = np.stack([place, low, high])[:, (low < place) & (place < high)]
-        if len(place) < FEWEST_INSIDE:
+        if len(place) < tuning.fewest_bracketed:
             return cls.none()
         share = (theta[place] - theta[low]) / (theta[high] - theta[low])
         return cls(order[place], order[np.stack([low, high])], share)

@@ -5,7 +5,7 @@ In a family, which differs only in cardinality, an optimum that holds few assets
 
 import numpy as np
 
-from jaxport.solver.problem.arrays import take
+from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.search.branch_and_bound import settle, unproven
 from jaxport.solver.search.effort import Effort, SearchContext
@@ -31,6 +31,7 @@ def solve_families(
     if len(problems) <= FEW_PROBLEMS:
         settle(context, problems, found, effort)
         return source
+    family = family if context.tuning.dominance else source
     order = np.lexsort((-problems.cardinality.sum(axis=1), family))
     families, first = np.unique(family[order], return_index=True)
     leader = order[first][np.searchsorted(families, family)]

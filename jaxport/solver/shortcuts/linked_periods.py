@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxport.model.records import Cells
-from jaxport.solver.problem.arrays import Links, take
+from jaxport.solver.problem.arrays import Links
+from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.posing import Posing
 from jaxport.solver.problem.problems import Outcome, Problems
-from jaxport.solver.search.branch_and_bound import narrowed, roots
+from jaxport.solver.search.branch_and_bound import roots
 from jaxport.solver.search.device_tables import DeviceTables
 from jaxport.solver.search.effort import Effort, SearchContext
 from jaxport.solver.search.working_set import DENSE_WIDTH, WorkingSet, padded_width
@@ -22,7 +23,7 @@ from jaxport.solver.search.working_set import DENSE_WIDTH, WorkingSet, padded_wi
 MOST_CELLS, FEWEST_PERIODS = 32, 8
 # A larger tree gains more from a tuned and narrowed working set than from staying on the device.
 LINKED_NODES = 150
-LINKED_ROUNDS = 200  # between looks at the clock
+LINKED_ROUNDS, INTERPRETED_ROUNDS = 200, 20  # between looks at the clock
 # In periods. A stretch is this much longer than the part of the last one that was proven.
 FIRST_REACH, GROWTH = 8, 3
 
@@ -32,8 +33,12 @@ def linked(context: SearchContext, posing: Posing, cells: Cells) -> SearchContex
     width = padded_width(posing.assets)
     slots = context.device.slots(width**2, covariances=64)
     suits = len(cells) <= MOST_CELLS and posing.periods >= FEWEST_PERIODS and width <= DENSE_WIDTH
-    # Trading rules place their pieces around the previous weights, which only the host does.
-    if not suits or posing.form.trading or 4 * len(np.unique(cells.model)) > slots:
+    # Only the host places pieces around the previous weights.
+    if (
+        not (suits and context.tuning.linked_periods)
+        or posing.pieces_move
+        or 4 * len(np.unique(cells.model)) > slots
+    ):
         return context
     posing.own_dealing = True
     return replace(context, slots=slots, linked=True)
@@ -74,21 +79,29 @@ class Linker:
         problems = self.posing.pose(cells, slice(span.start, span.start + 1), previous[each], later)
         found = Outcome.blank(problems, problems.posed.previous, None if prices is None else prices[each])
         context, assets = self.context, np.arange(self.posing.assets)
-        working = WorkingSet(context, problems, assets, padded_width(len(assets)), effort.precision)
+        working = WorkingSet(
+            context,
+            problems,
+            assets,
+            padded_width(len(assets)),
+            effort.precision,
+            nodes=len(problems),
+            linked=True,
+        )
         context.scores.fade()
         allowed = working.columns(problems.allowed, 1 << problems.form.shorts)
         links = Links.idle(working.columns(problems.posed.previous), allowed)
         links.lending[:, 0, 0] = self.posing.lending[cells.variant % len(self.posing.lending), at]
         if self.realised is not None:
             links.returns[:, 0] = working.columns(self.realised[at])
-        first = narrowed(
-            roots(problems, found, np.arange(count), effort.precision), assets, working.width, problems.form
+        tables = DeviceTables(
+            working, problems, found, roots(problems, found, np.arange(count), effort.precision), links
         )
-        tables = DeviceTables(context, working, problems, found, first, links)
-        tables.enter()
 
         nodes = min(effort.node_limit, LINKED_NODES)
-        request = effort._replace(node_limit=nodes, first_plan_nodes=nodes).request(LINKED_ROUNDS)
+        request = effort._replace(node_limit=nodes, first_plan_nodes=nodes).request(
+            LINKED_ROUNDS if working.build.hardware else INTERPRETED_ROUNDS
+        )
         request = request._replace(stride=count, drifting=self.realised is not None)
         while tables.count:
             context.scores.observe(assets, tables.run(request)[2])

@@ -1,19 +1,16 @@
 """Newton directions on a face: the weights that rest on a limit stay, and the loose ones keep their total.
 
-Everything here is for one support, whose last entry is cash, and is vmapped along the axis `SUPPORTS`.
+The last entry of a support is cash.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, Float
 
+from jaxport.solver.kernels.operations import Array, xp
 from jaxport.solver.problem.tolerances import TINY
+from jaxport.solver.problem.usage import smallest, total
 
-SUPPORTS = "supports"
 # Of conjugate gradients. The next step starts from the true gradient, and mends what this one leaves.
 CONJUGATE_ACCURACY, CONJUGATE_STEPS = 1e-7, 150
 
@@ -21,81 +18,70 @@ CONJUGATE_ACCURACY, CONJUGATE_STEPS = 1e-7, 150
 class Face(NamedTuple):
     """Minimise `slope'd + d'(weight H + diag(ridge) + rows'rows)d / 2`, where H is twice the covariance."""
 
-    loose: Bool[Array, " size"]
-    slope: Float[Array, " size"]
-    weight: Float[Array, ""]
-    ridge: Float[Array, " size"]
-    rows: Float[Array, "rows size"] | None
-    scale: Float[Array, ""]  # of the curvature
+    loose: Bool[Array, "*rows size"]
+    slope: Float[Array, "*rows size"]
+    weight: Float[Array, "*rows 1"]
+    ridge: Float[Array, "*rows size"]
+    rows: Float[Array, "*rows limits size"] | None
+    scale: Float[Array, "*rows 1"]  # of the curvature
 
-    def centred(self, values: Float[Array, " size"]) -> Float[Array, " size"]:
+    def centred(self, values: Float[Array, "*rows size"]) -> Float[Array, "*rows size"]:
         """The loose entries, less their mean."""
-        mean = jnp.where(self.loose, values, 0).sum() / jnp.maximum(self.loose.sum(), 1)
-        return jnp.where(self.loose, values - mean, 0)
+        mean = total(xp.where(self.loose, values, 0)) / xp.maximum(total(self.loose), 1)
+        return xp.where(self.loose, values - mean, 0)
 
 
 class Written(NamedTuple):
     """H written out. Elimination then costs its size squared for each loose weight."""
 
-    matrix: Float[Array, "size size"]
+    matrix: Float[Array, "*rows size size"]
+    diagonal: Float[Array, "*rows size"]
 
-    @property
-    def diagonal(self) -> Float[Array, " size"]:
-        return jnp.diagonal(self.matrix)
+    def times(self, weights: Float[Array, "*rows size"]) -> Float[Array, "*rows size"]:
+        return xp.matvec(self.matrix, weights)
 
-    def times(self, weights: Float[Array, " size"]) -> Float[Array, " size"]:
-        return (self.matrix * weights).sum(axis=1)
-
-    def direction(self, face: Face) -> Float[Array, " size"]:
+    def direction(self, face: Face) -> Float[Array, "*rows size"]:
         # The constant changes no direction that keeps the total, and gives cash a curvature.
-        matrix = face.weight * self.matrix + face.ridge * jnp.eye(len(face.loose)) + face.scale
+        matrix = face.weight[..., None] * self.matrix + face.scale[..., None]
+        matrix = matrix + face.ridge[..., None] * xp.eye(face.loose.shape[-1])
         if face.rows is not None:
-            matrix += face.rows.T @ face.rows
-        sides = jnp.stack([-face.centred(face.slope), face.loose.astype(float)], axis=1)
-        solved = _eliminate(jnp.concatenate([matrix, sides], axis=1), face.loose, face.ridge.min())
-        descent, spending = jnp.where(face.loose, solved.T, 0)
-        return face.centred(descent - spending * (descent.sum() / jnp.maximum(spending.sum(), TINY)))
+            matrix = matrix + face.rows.mT @ face.rows
+        sides = xp.stack([-face.centred(face.slope), face.loose.astype(float)], axis=-1)
+        solved = xp.solve_definite(matrix, sides, face.loose, smallest(face.ridge))
+        descent, spending = (xp.where(face.loose, solved[..., side], 0) for side in range(2))
+        return face.centred(descent - spending * (total(descent) / xp.maximum(total(spending), TINY)))
 
 
-class Product(NamedTuple):
-    """H as a function, for a support that is too wide to write out."""
+class Factored(NamedTuple):
+    """H as `left right' + diag(own)`, for a support that is too wide to eliminate. No `right` is identity."""
 
-    times: Callable[[Array], Array]
-    diagonal: Float[Array, " size"]
+    left: Float[Array, "*rows size columns"]
+    right: Float[Array, "*rows size columns"] | None
+    own: Float[Array, "*rows size"]
+    diagonal: Float[Array, "*rows size"]
 
-    def direction(self, face: Face) -> Float[Array, " size"]:
-        def curved(direction: Array) -> Array:
-            change = face.weight * self.times(direction) + face.ridge * direction
-            return face.centred(change if face.rows is None else change + face.rows @ direction @ face.rows)
+    def times(self, weights: Float[Array, "*rows size"]) -> Float[Array, "*rows size"]:
+        inner = weights[..., None, :] if self.right is None else weights[..., None, :] @ self.right
+        return (self.left @ inner.mT)[..., 0] + self.own * weights
 
-        found, _ = cg(curved, -face.centred(face.slope), tol=CONJUGATE_ACCURACY, maxiter=CONJUGATE_STEPS)
+    def direction(self, face: Face) -> Float[Array, "*rows size"]:
+        """By conjugate gradients."""
+
+        def step(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+            found, residual, heading, size, steps = carried
+            bend = face.weight * self.times(heading) + face.ridge * heading
+            if face.rows is not None:
+                bend = bend + xp.matvec(face.rows.mT, xp.matvec(face.rows, heading))
+            length = size / total(heading * bend)
+            residual = residual - length * face.centred(bend)
+            left = total(residual**2)
+            return found + length * heading, residual, residual + left / size * heading, left, steps + 1
+
+        residual = -face.centred(face.slope)
+        size = total(residual**2)
+        found, *_ = xp.until_done(
+            lambda carried: ~(carried[3] > CONJUGATE_ACCURACY**2 * size) | (carried[4] >= CONJUGATE_STEPS),
+            step,
+            (xp.zeros_like(residual), residual, residual, size, xp.zeros_like(size)),
+        )
         return face.centred(found)
-
-
-def _eliminate(
-    system: Float[Array, "size size+2"], loose: Bool[Array, " size"], least_pivot: Float[Array, ""]
-) -> Float[Array, "size 2"]:
-    """Solve the loose rows and columns of a definite matrix, by sweeping on each in turn.
-
-    A sweep keeps the matrix symmetric, so a pivot's row serves as its column too.
-    """
-    size = len(loose)
-    ranks = jnp.where(loose, jnp.cumsum(loose, dtype=jnp.int32) - 1, -1)
-    order = jnp.where(ranks == jnp.arange(size)[:, None], jnp.arange(size, dtype=jnp.int32), 0).sum(axis=1)
-    count = ranks.max() + 1
-
-    # The pivot's row is carried, so that the update needs no copy of the system.
-    def with_pivot(system: Array, turn: Array) -> tuple[Array, Array, Array]:
-        index = order.at[turn].get(mode="clip")
-        row = system.at[index].get(mode="promise_in_bounds")
-        pivot = jnp.maximum(row.at[index].get(mode="promise_in_bounds"), least_pivot)
-        return system, row, jnp.where(turn < count, row / pivot, 0)
-
-    def sweep(turn: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        system, row, scaled = carried
-        own, column = (ranks == turn)[:, None], row[:size, None]
-        system = jnp.where(own, scaled, system - column * scaled)
-        is_column = jnp.pad(ranks, (0, 2), constant_values=-1) == turn
-        return with_pivot(jnp.where(is_column, scaled[:size, None], system), turn + 1)
-
-    return lax.fori_loop(0, lax.pmax(count, SUPPORTS), sweep, with_pivot(system, jnp.int32(0)))[0][:, size:]

@@ -7,21 +7,23 @@ through the relaxation's trade prices, and is anchored to the relaxation's weigh
 from functools import partial, reduce
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxport.solver.kernels.moving import gather, once
-from jaxport.solver.kernels.qp.faces import SUPPORTS, Product, Written
-from jaxport.solver.kernels.qp.supports import Kinked, SideLimits, Solver, Support
+from jaxport.solver.kernels.operations import Array, gather, xp
+from jaxport.solver.kernels.qp.faces import Factored, Written
+from jaxport.solver.kernels.qp.supports import Kinked, SideLimits, Support, solve_support
 from jaxport.solver.kernels.relaxation.bound import usable
 from jaxport.solver.problem.arrays import ByLimit, Covariances, Form, Groups, Multipliers, Posed
+from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.tolerances import SLACK_SHARE
-from jaxport.solver.problem.usage import pieces_of, trade_cost
+from jaxport.solver.problem.usage import pieces_of, total, trade_cost
 
 # Of the iteration's stiffness.
 ANCHORING = 1.0
+# Elimination is quadratic in memory and cubic in time, so wider supports use conjugate gradients.
+WIDEST_BLOCK = 128
+# Up to here, comparing every slot with every asset costs less than writing each asset to its slot.
+MOST_PAIRS = 1 << 15
 
 
 class Chosen(NamedTuple):
@@ -52,24 +54,26 @@ def best_plans(
     No support may hold more than `width` assets.
     """
     pieces = pieces_of(form, posed.dealing, posed.previous)
-    ends = once(
-        [reduce(partial(_if_in, piece), enumerate(part), jnp.zeros(())) for part in zip(*pieces, strict=True)]
+    ends = xp.once(
+        [reduce(partial(_if_in, piece), enumerate(part), 0.0) for part in zip(*pieces, strict=True)]
     )
     start, prices, trade_prices = (usable(part).astype(float) for part in (start, *multipliers[1:]))
-    chosen = Chosen._make([*ends, start, prices, jnp.pad(trade_prices, ((0, 0), (0, 1), (0, 0)))])
-    # Each support is handed over as a record of one row.
-    axes = jax.tree.map(lambda part: None if len(part) == 1 else 0, posed)
-    apart = jax.tree.map(lambda part: part if len(part) == 1 else part[:, None], posed)
-    solve = partial(_best_plan, form, width, groups, covariances)
-    weights, prices = jax.vmap(solve, (axes, 0, 0), axis_name=SUPPORTS)(apart, chosen, most_steps)
+    next_trade_price = xp.concatenate([trade_prices, xp.zeros_like(start[:, :1])], axis=1)
+    chosen = Chosen._make([*ends, start, prices, next_trade_price])
+    solve = partial(_solve_period, form, width, groups, covariances, posed, chosen, most_steps[:, None])
+    if start.shape[1] == 1:
+        weights, prices = (part[:, None] for part in solve(posed.previous[:, 0], 0)[1])
+    else:
+        by_period = xp.scan(solve, posed.previous[:, 0], xp.arange(start.shape[1]))[1]
+        weights, prices = (part.swapaxes(0, 1) for part in by_period)
     return Multipliers(weights, prices, trade_prices)
 
 
 def _if_in(piece: Array, otherwise: Array | float, option: tuple[int, Array | float]) -> Array:
-    return jnp.where(piece == option[0], option[1], otherwise)
+    return xp.where(piece == option[0], option[1], otherwise)
 
 
-def _best_plan(
+def _solve_period(
     form: Form,
     width: int,
     groups: Groups,
@@ -77,150 +81,144 @@ def _best_plan(
     posed: Posed,
     chosen: Chosen,
     most_steps: Array,
-) -> tuple[Array, Array]:
-    periods, assets = chosen.low.shape
-    each, posed = posed.each, jax.tree.map(lambda part: part[0], posed)
-    return_weight, risk_weight, turnover_weight, *_, stiffness, covariance = (part[0, 0, 0] for part in each)
-    covariance = 0 if len(covariances.diagonal) == 1 else covariance.astype(jnp.int32)
+    previous: Float[Array, "rows assets"],
+    period: Array | int,
+) -> tuple[Array, tuple[Array, Array]]:
+    periods, each = chosen.low.shape[1], mapped(lambda part: part[:, 0], posed.each)
+    now, own = mapped(lambda part: part[:, period], (chosen, posed._replace(scalars=None, previous=None)))
+    dealing, least, most = own.dealing, form.split(own.least), form.split(own.most)
+    if groups.frozen is not None:
+        low, high, held = (xp.where(groups.frozen[period], previous, part) for part in now[:3])
+        now = now._replace(low=low, high=high, held=abs(held))
+    slots = Slots(now.held > 0, width)
+    kink, short, ones = slots.of(previous), slots.of(now.low + now.high) < 0, slots.used.astype(float)
 
-    def solve_period(previous: Array, period: Array | int) -> tuple[Array, tuple[Array, Array]]:
-        now, dealing = jax.tree.map(lambda part: part[period], (chosen, posed.dealing))
-        least, most, hint = (
-            form.split(part) for part in (posed.least[period], posed.most[period], now.prices)
+    def traded(buying: Array, selling: Array, slope: Array | float, borrowing: Array | float) -> Kinked:
+        """Costs on both sides of the previous weights, counted as in `usage.measure`, plus a slope."""
+        idle = trade_cost(-previous, buying, selling)
+        at_kink = xp.where(period > 0, total(idle), 0) + total(slope * kink - slots.of(idle))
+        above, below = slope + slots.of(buying), slope - slots.of(selling, cash=borrowing)
+        return Kinked(above[:, None], below[:, None], at_kink)
+
+    def linear(slope: Float[Array, "rows limits size"]) -> Kinked:
+        return Kinked(slope, slope, xp.matvec(slope, kink))
+
+    slope = -slots.of(own.gain)
+    if dealing.short_fee is not None:
+        slope = slope - short * slots.of(dealing.short_fee)
+    shortfall = traded(dealing.buying_cost, dealing.selling_cost, slope, own.spread)
+    if dealing.trade_fee is not None:
+        shortfall = shortfall._replace(at_kink=shortfall.at_kink + total(dealing.trade_fee * now.traded))
+    pull, start = xp.zeros_like(kink) if own.pull is None else slots.of(own.pull), slots.of(now.start)
+    further, curvature = -each.risk_weight * pull, None
+    if dealing.impact is not None:
+        curvature = 2 * each.return_weight * slots.of(dealing.impact)
+        further = further - curvature * kink
+    covariance = each.covariance[:, 0].astype(xp.int32)
+    if periods > 1:
+        metric = gather(covariances.metric, covariance)[:, period, : previous.shape[1]].astype(float)
+        curvature = ANCHORING * each.stiffness * slots.of(metric)
+        further = further - (slots.of(now.next_trade_price) + curvature * start)
+    above, below = (each.return_weight * side[:, 0] + further for side in shortfall[:2])
+    if form.counts.turnover:
+        above, below = above + each.turnover_weight * ones, below - each.turnover_weight * ones
+
+    side, columns = None, slice(form.columns().sums.start, form.columns().risk.stop)
+    if own.slack is not None:
+        unit = xp.ones((1, previous.shape[1]))
+        rows = ByLimit(
+            budget=None,
+            holdings=None,
+            sums=None if groups.sums is None else linear(slots.rows_of(groups.sums[period].T).mT),
+            turnover=traded(unit, unit, 0.0, 0.0) if form.counts.turnover else None,
+            gross=linear(xp.where(short, -ones, ones)[:, None]) if form.counts.gross else None,
+            shortfall=shortfall if form.counts.shortfall else None,
+            risk=linear(xp.zeros_like(kink)[:, None]) if form.counts.risk else None,
+            trades=None,
         )
-        if groups.frozen is not None:
-            low, high, held = (jnp.where(groups.frozen[period], previous, part) for part in now[:3])
-            now = now._replace(low=low, high=high, held=jnp.abs(held))
-        slots = Slots(now.held > 0, width)
-        kink, short = slots.of(previous), slots.of(now.low + now.high) < 0
-
-        def traded(buying: Array, selling: Array, slope: Array | float, borrowing: Array | float) -> Kinked:
-            """Costs on both sides of the previous weights, counted as in `usage.measure`, plus a slope."""
-            idle = trade_cost(-previous, buying, selling)
-            at_kink = jnp.where(period > 0, idle.sum(), 0) + (slope * kink - slots.of(idle)).sum()
-            return Kinked(slope + slots.of(buying), slope - slots.of(selling, cash=borrowing), at_kink)
-
-        def linear(slope: Array) -> Kinked:
-            return Kinked(slope, slope, (slope * kink).sum(axis=-1))
-
-        slope = -slots.of(posed.gain[period])
-        if dealing.short_fee is not None:
-            slope -= short * slots.of(dealing.short_fee)
-        shortfall = traded(dealing.buying_cost, dealing.selling_cost, slope, posed.spread[period, 0])
-        if dealing.trade_fee is not None:
-            shortfall = shortfall._replace(at_kink=shortfall.at_kink + (dealing.trade_fee * now.traded).sum())
-        turnover = traded(jnp.ones(assets), jnp.ones(assets), 0.0, 0.0)
-        pull = jnp.zeros_like(kink) if posed.pull is None else slots.of(posed.pull[period])
-        further = -risk_weight * pull - (slots.of(now.next_trade_price) if periods > 1 else 0)
-        objective = [return_weight * side + further for side in shortfall[:2]]
-        if form.counts.turnover:
-            objective = [
-                side + turnover_weight * more for side, more in zip(objective, turnover, strict=False)
-            ]
-
-        side, columns = None, slice(form.columns().sums.start, form.columns().risk.stop)
-        if posed.slack is not None:
-            rows = ByLimit(
-                budget=None,
-                holdings=None,
-                sums=None if groups.sums is None else linear(jax.vmap(slots.of)(groups.sums[period])),
-                turnover=turnover,
-                gross=linear(slots.of(jnp.ones(assets)) * jnp.where(short, -1, 1)),
-                shortfall=shortfall,
-                risk=linear(jnp.zeros_like(kink)),
-                trades=None,
-            )
-            used = [
-                Kinked(row.above.reshape(count, -1), row.below.reshape(count, -1), row.at_kink.reshape(count))
-                for row, count in zip(rows, form.counts, strict=True)
-                if row and count
-            ]
-            side = SideLimits(
-                jax.tree.map(lambda *parts: jnp.concatenate(parts), *used),
-                posed.least[period, columns],
-                posed.most[period, columns],
-                SLACK_SHARE * posed.slack[period, columns],
-                now.prices[columns],
-                pull if form.counts.risk else None,
-            )
-        anchoring = 0.0
-        if periods > 1:
-            anchoring = (
-                ANCHORING
-                * stiffness
-                * slots.of(covariances.metric[covariance, period, :assets].astype(float))
-            )
-        start = slots.of(now.start)
-        support = Support(
-            risk_weight,
-            anchoring,
-            Kinked(objective[0], objective[1], jnp.zeros(())),
-            kink,
-            slots.of(now.low, cash=1 - most.budget[0]),
-            slots.of(now.high, cash=1 - least.budget[0]),
-            side,
-            start.at[-1].set(1 - start.sum()),
-            hint.budget[0],
+        side = SideLimits(
+            mapped(lambda *parts: xp.concatenate(parts, axis=1), *(row for row in rows if row)),
+            own.least[:, columns],
+            own.most[:, columns],
+            SLACK_SHARE * own.slack[:, columns],
+            now.prices[:, columns],
+            pull if form.counts.risk else None,
         )
-        solved = Solver(support, _hessian(covariances, covariance, period, slots)).solve(most_steps)
-        weights = slots.spread_out(solved.weights)
-        prices = now.prices.at[0].set(solved.budget_price)
-        return weights, (weights, prices if side is None else prices.at[columns].set(solved.side_prices))
-
-    if periods == 1:
-        return jax.tree.map(lambda part: part[None], solve_period(posed.previous[0], 0)[1])
-    return lax.scan(solve_period, posed.previous[0], jnp.arange(periods))[1]
+    support = Support(
+        each.risk_weight,
+        curvature,
+        above,
+        below,
+        kink,
+        slots.of(now.low, cash=1 - most.budget),
+        slots.of(now.high, cash=1 - least.budget),
+        side,
+        xp.where(slots.is_cash, 1 - total(start), start),
+        now.prices[:, :1],
+        most_steps,
+    )
+    solved = xp.vmap(solve_support, support, _hessian(covariances, covariance, period, slots))
+    weights = slots.spread_out(solved.weights)
+    prices = [solved.budget_price, now.prices[:, 1:]]
+    if side is not None:
+        prices[1:] = now.prices[:, 1 : columns.start], solved.side_prices, now.prices[:, columns.stop :]
+    return weights, (weights, xp.concatenate(prices, axis=1))
 
 
 class Slots:
-    """The held assets, packed into `width` entries with cash after them. Unused entries are zero."""
+    """The held assets, packed into at most `width` entries with cash after them. Unused entries are zero."""
 
-    def __init__(self, held: Array, width: int) -> None:
-        self.held, self.whole = held, width >= len(held)
-        if self.whole:
-            self.used = jnp.append(held, False)
-            self.columns = jnp.minimum(jnp.arange(len(held) + 1), len(held) - 1)
-            return
-        self.counts = jnp.cumsum(held, dtype=jnp.int32)
-        self.held &= self.counts <= width
-        slots = jnp.arange(width + 1, dtype=jnp.int32)
-        self.used = slots < jnp.minimum(self.counts[-1], width)
-        self.columns = jnp.minimum(
-            (self.counts <= slots[:, None]).sum(axis=1, dtype=jnp.int32), len(held) - 1
-        )
+    def __init__(self, held: Bool[Array, "rows assets"], width: int) -> None:
+        rows, assets = held.shape
+        width = xp.fitted(min(width, assets), lambda: held.sum(axis=1).max())
+        slots, self.row = xp.arange(width + 1, dtype=xp.int32), xp.arange(rows, dtype=xp.int32)[:, None]
+        self.counts = xp.cumsum(held, axis=1, dtype=xp.int32)
+        self.held, self.is_cash = held & (self.counts <= width), slots == width
+        self.used = slots < xp.minimum(self.counts[:, -1:], width)
+        if width * assets <= MOST_PAIRS:
+            before = (self.counts[:, None] <= slots[:, None]).sum(axis=2, dtype=xp.int32)
+            self.columns = xp.minimum(before, assets - 1)
+        else:
+            places = xp.where(self.held, self.counts - 1 + (width + 1) * self.row, rows * (width + 1))
+            every = xp.tile(xp.arange(assets, dtype=xp.int32), rows)
+            columns = xp.update(xp.zeros(rows * (width + 1), xp.int32), places.reshape(-1), every)
+            self.columns = columns.reshape(rows, -1)
+        self.places = self.columns + assets * self.row
 
-    def of(self, values: Array, cash: Array | float = 0.0) -> Array:
-        packed = jnp.where(self.used, values.at[self.columns].get(mode="promise_in_bounds"), 0)
-        return jnp.where(jnp.arange(len(packed)) == len(packed) - 1, cash, packed)
+    def of(self, values: Float[Array, "#rows assets"], cash: Array | float = 0.0) -> Array:
+        packed = xp.rows_of(values.reshape(-1), self.columns if len(values) == 1 else self.places)
+        return xp.where(self.used, packed, xp.where(self.is_cash, cash, 0))
 
-    def spread_out(self, packed: Array) -> Array:
-        return jnp.where(
-            self.held, packed[:-1] if self.whole else packed.at[self.counts - 1].get(mode="clip"), 0
-        )
+    def rows_of(self, table: Float[Array, "assets columns"], first: Array | int = 0) -> Array:
+        return xp.where(self.used[:, :, None], xp.rows_of(table, first + self.columns), 0)
 
-
-# Elimination is quadratic in memory and cubic in time, so wider supports use conjugate gradients.
-WIDEST_BLOCK = 128
+    def spread_out(self, packed: Array) -> Float[Array, "rows assets"]:
+        size = packed.shape[1]
+        places = xp.minimum(xp.maximum(self.counts, 1), size) - 1 + size * self.row
+        return xp.where(self.held, xp.rows_of(packed.reshape(-1), places), 0)
 
 
 def _hessian(
-    covariances: Covariances, row: Array | int, period: Array | int, slots: Slots
-) -> Written | Product:
-    diagonal, columns, shared = slots.of(covariances.diagonal[row, period]), slots.columns, covariances.shared
-    if len(columns) <= WIDEST_BLOCK + 1:
-        _, periods, assets = covariances.diagonal.shape
-        rows = (row * periods + period) * assets + columns
-        if covariances.is_root:
-            loadings = gather(shared.reshape(-1, shared.shape[-1]), rows)
-            block = loadings @ loadings.T
-        else:
-            block = shared.ravel().at[rows[:, None] * assets + columns].get(mode="promise_in_bounds")
-        return Written(2 * (block * (slots.used & slots.used[:, None]) + diagonal * jnp.eye(len(columns))))
-    shared = shared[row, period]
-
-    def times(packed: Array) -> Array:
-        product = slots.spread_out(packed) @ shared
-        return 2 * (slots.of(shared @ product if covariances.is_root else product) + diagonal * packed)
-
-    own = (shared**2).sum(axis=1) if covariances.is_root else jnp.diagonal(shared)
-    return Product(times, 2 * (slots.of(own) + diagonal))
+    covariances: Covariances, covariance: Int[Array, " rows"], period: Array | int, slots: Slots
+) -> Written | Factored:
+    (count, periods, assets), shared, size = (
+        covariances.diagonal.shape,
+        covariances.shared,
+        len(slots.is_cash),
+    )
+    own = 2 * slots.of(gather(covariances.diagonal, covariance)[:, period])
+    first = ((covariance[:, None] if count > 1 else 0) * periods + period) * assets
+    if covariances.is_root:
+        loadings = slots.rows_of(shared.reshape(-1, shared.shape[-1]), first)
+        diagonal = 2 * (loadings**2).sum(axis=2) + own
+        if size > WIDEST_BLOCK + 1:
+            return Factored(2 * loadings, loadings, own, diagonal)
+        block = 2 * (loadings @ loadings.mT)
+    else:
+        entries, rows = shared.reshape(-1), (first + slots.columns) * assets
+        block = xp.rows_of(entries, rows[:, :, None] + slots.columns[:, None])
+        block = xp.where(slots.used[:, None] & slots.used[:, :, None], 2 * block, 0)
+        diagonal = xp.where(slots.used, 2 * xp.rows_of(entries, rows + slots.columns), 0) + own
+        if size > WIDEST_BLOCK + 1:
+            return Factored(block, None, own, diagonal)
+    return Written(block + own[:, :, None] * xp.eye(size), diagonal)

@@ -1,4 +1,4 @@
-"""The best weights on one support: a projected-gradient solver, which the search vmaps over many.
+"""The best weights on a support: a projected-gradient solver, which the search vmaps over many.
 
 Each projected-gradient step chooses a face, and a Newton step on that face follows it. So the weights are
 exact once the face is right, and the next period can start from them. Cash is the last entry, and the
@@ -7,16 +7,14 @@ entries add up to 1. Any other limit is kept by an augmented Lagrangian, whose p
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
 from jaxtyping import Bool, Float, Int
-from optax.projections import projection_box as box
 
-from jaxport.solver.kernels.moving import once
-from jaxport.solver.kernels.qp.faces import Face, Product, Written
+from jaxport.solver.kernels.operations import Array, median, xp
+from jaxport.solver.kernels.qp.faces import Face, Factored, Written
 from jaxport.solver.kernels.qp.projection import project
+from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.tolerances import DUST, ON_LIMIT, SIDE_DUST, STATIONARY, TINY
+from jaxport.solver.problem.usage import greatest, smallest, total
 
 # Makes a singular face solvable: the step then runs along the flat direction until it meets a limit.
 RIDGE = 1e-11
@@ -33,271 +31,265 @@ RUNAWAY = 1e6
 class Kinked(NamedTuple):
     """Functions that are linear on each side of the support's kinks, where they equal `at_kink`."""
 
-    above: Float[Array, "*rows size"]
-    below: Float[Array, "*rows size"]
-    at_kink: Float[Array, "*rows"]
+    above: Float[Array, "*#rows functions size"]
+    below: Float[Array, "*#rows functions size"]
+    at_kink: Float[Array, "*#rows functions"]
 
-    def __call__(self, moved: Float[Array, " size"]) -> Float[Array, "*rows"]:
-        return self.at_kink + (jnp.where(moved > 0, self.above, self.below) * moved).sum(axis=-1)
+    def slopes(self, rising: Bool[Array, "*rows size"]) -> Float[Array, "*rows functions size"]:
+        return xp.where(rising[..., None, :], self.above, self.below)
+
+    def __call__(self, moved: Float[Array, "*rows size"]) -> Float[Array, "*rows functions"]:
+        return self.at_kink + xp.matvec(self.slopes(moved > 0), moved)
 
 
 class SideLimits(NamedTuple):
     usage: Kinked
-    least: Float[Array, " rows"]
-    most: Float[Array, " rows"]
-    accuracy: Float[Array, " rows"]
-    price_hint: Float[Array, " rows"]
+    least: Float[Array, "*rows limits"]
+    most: Float[Array, "*rows limits"]
+    accuracy: Float[Array, "*rows limits"]
+    price_hint: Float[Array, "*rows limits"]
     # If given, the last row limits the risk, `x'Hx / 2 - pull'x`, and is linearised as the solver goes.
-    pull: Float[Array, " size"] | None
+    pull: Float[Array, "*rows size"] | None
 
 
 class Support(NamedTuple):
-    """Minimise `weight x'Hx / 2 + anchoring'(x - start)^2 / 2 + linear(x - kink)` within the limits.
+    """Minimise `weight x'Hx / 2 + curvature'x^2 / 2`, plus a term that is linear on each side of the kink.
 
     Unused entries have limits of zero.
     """
 
-    weight: Float[Array, ""]
-    anchoring: Float[Array, " size"] | float
-    linear: Kinked
-    kink: Float[Array, " size"]
-    lower: Float[Array, " size"]
-    upper: Float[Array, " size"]
+    weight: Float[Array, "*rows 1"]
+    curvature: Float[Array, "*rows size"] | None
+    above: Float[Array, "*rows size"]  # the linear term's slope
+    below: Float[Array, "*rows size"]
+    kink: Float[Array, "*rows size"]
+    lower: Float[Array, "*rows size"]
+    upper: Float[Array, "*rows size"]
     side: SideLimits | None
-    start: Float[Array, " size"]  # any weights
-    price_hint: Float[Array, ""]  # where several budget prices are optimal, the nearest to this is given
+    start: Float[Array, "*rows size"]  # any weights
+    price_hint: Float[Array, "*rows 1"]  # where several budget prices are optimal, the nearest is given
+    most_steps: Int[Array, "*rows 1"]
 
 
 class Solved(NamedTuple):
-    weights: Float[
-        Array, " size"
-    ]  # within every limit, if the support has such weights and the steps suffice
-    budget_price: Float[Array, ""]
-    side_prices: Float[Array, " rows"] | None
+    weights: Float[Array, "*rows size"]  # within every limit, if there are such and the steps suffice
+    budget_price: Float[Array, "*rows 1"]
+    side_prices: Float[Array, "*rows limits"] | None
 
 
 class Lagrangian(NamedTuple):
     """What stays fixed between two updates of the side limits' prices."""
 
-    usage: Kinked
     prices: Array
-    penalty: Array | float
-    violation: Array | float  # at the last update
+    penalty: Array
+    violation: Array  # at the last update
     budget_price: Array  # likewise
     risk_price: Array
-    anchor_product: Array  # H times the weights at which the risk was linearised
+    anchor: Array  # the weights at which the risk was linearised
+    anchor_product: Array  # H times those
 
 
 class Descent(NamedTuple):
-    steps: Array | int
+    steps: Array
     weights: Array
     product: Array  # H times the weights
     budget_price: Array
-    blocked: Array | bool
-    done: Array | bool
+    blocked: Array
+    done: Array
     lagrangian: Lagrangian | None
 
 
+class Penalised(NamedTuple):
+    """The side limits at some weights."""
+
+    prices: Array  # those that the penalty implies
+    shifted: Array  # the usages that they are taken at
+    penalties: Array
+
+
+def solve_support(support: Support, hessian: Written | Factored) -> Solved:
+    return Solver(support, hessian).solve()
+
+
 class Solver:
-    def __init__(self, support: Support, hessian: Written | Product) -> None:
+    def __init__(self, support: Support, hessian: Written | Factored) -> None:
         self.support, self.hessian = support, hessian
-        self.movable = support.upper > support.lower
-        self.start = box(support.start, support.lower, support.upper)
+        movable = support.upper > support.lower
+        self.start = median(support.lower, support.start, support.upper)
         self.start_product = hessian.times(self.start)
-        linear, side = support.linear, support.side
-        self.steepest = jnp.where(
-            self.movable, jnp.maximum(jnp.abs(linear.above), jnp.abs(linear.below)), 0
-        ).max()
-        weight = support.weight
+        self.own = 0.0 if support.curvature is None else support.curvature
+        self.steepest = greatest(xp.where(movable, xp.maximum(abs(support.above), abs(support.below)), 0))
+        weight, side, self.kinked = support.weight, support.side, support.above != support.below
         if side is not None:
-            self.side = side
-            self.usage = self._linearised(side.usage, self.start, self.start_product)
-            largest = jnp.maximum(self.usage.above**2, self.usage.below**2)
+            self.side, usage = side, side.usage
+            usage = self._usage(self.start, self.start_product)
+            largest = xp.maximum(usage.above**2, usage.below**2)
             # A row that no weight can move still gets a price, as if one could.
-            length, whole = jnp.where(self.movable, largest, 0).sum(axis=1), largest.sum(axis=1)
-            self.row_scale = 1 / jnp.where(length > 0, length, jnp.where(whole > 0, whole, 1))
+            length, whole = xp.matvec(largest, movable.astype(float)), largest.sum(axis=-1)
+            self.row_scale = 1 / xp.where(length > 0, length, xp.where(whole > 0, whole, 1))
+            limited = xp.isfinite(side.most)[..., None]
+            self.kinked = self.kinked | ((usage.above != usage.below) & limited).any(axis=-2)
             if side.pull is not None:
-                weight += side.price_hint[-1]
-        self.curvatures = jnp.where(self.movable, weight * hessian.diagonal + support.anchoring, 0)
+                weight = weight + side.price_hint[..., -1:]
+        self.curvatures = xp.where(movable, weight * hessian.diagonal + self.own, 0)
         # Where the problem is nearly linear, a step by curvature alone would lose the weights to rounding.
         least_scale = self.steepest * (0.01 if side is None else 1)
-        self.scale = jnp.maximum(jnp.maximum(self.curvatures.sum(), least_scale), TINY)
+        self.scale = xp.maximum(xp.maximum(total(self.curvatures), least_scale), TINY)
 
-    def _linearised(self, usage: Kinked, weights: Array, product: Array) -> Kinked:
-        pull = self.side.pull
+    def _usage(self, anchor: Array, product: Array) -> Kinked:
+        """With any risk linearised at the anchor."""
+        usage, pull = self.side.usage, self.side.pull
         if pull is None:
             return usage
-        slope = product - pull
-        at_kink = ((product / 2 - pull) * weights + slope * (self.support.kink - weights)).sum()
-        return Kinked(
-            *(part.at[-1].set(new) for part, new in zip(usage, (slope, slope, at_kink), strict=True))
-        )
+        slope, last = product - pull, xp.arange(usage.at_kink.shape[-1]) == usage.at_kink.shape[-1] - 1
+        at_kink = total((product / 2 - pull) * anchor + slope * (self.support.kink - anchor))
+        above, below = (xp.where(last[:, None], slope[..., None, :], part) for part in usage[:2])
+        return Kinked(above, below, xp.where(last, at_kink, usage.at_kink))
 
-    def _side_prices(self, lagrangian: Lagrangian, weights: Array) -> tuple[Array, Array, Array]:
-        """The prices that the penalty implies, the usages that they are taken at, and the rows' penalties."""
+    def _penalised(self, lagrangian: Lagrangian, usage: Kinked, weights: Array) -> Penalised:
         side, penalties = self.side, lagrangian.penalty * self.scale * self.row_scale
-        shifted = lagrangian.usage(weights - self.support.kink) + lagrangian.prices / penalties
-        return penalties * (shifted - box(shifted, side.least, side.most)), shifted, penalties
+        shifted = usage(weights - self.support.kink) + lagrangian.prices / penalties
+        return Penalised(penalties * (shifted - median(side.least, shifted, side.most)), shifted, penalties)
 
     def _slopes(
-        self, weights: Array, product: Array, lagrangian: Lagrangian | None, prices: Array | None
+        self, weights: Array, product: Array, lagrangian: Lagrangian | None, usage: Kinked, prices: Array
     ) -> tuple[Array, Array]:
         """The gradient, for a weight above its kink and for one below it."""
         support = self.support
-        smooth = support.weight * product + support.anchoring * (weights - support.start)
-        above, below = smooth + support.linear.above, smooth + support.linear.below
-        if lagrangian is None or prices is None:
-            return above, below
-        bend = lagrangian.risk_price * (product - lagrangian.anchor_product)
-        usage = lagrangian.usage
-        return above + bend + prices @ usage.above, below + bend + prices @ usage.below
+        smooth = support.weight * product
+        if support.curvature is not None:
+            smooth = smooth + support.curvature * weights
+        if lagrangian is None:
+            return smooth + support.above, smooth + support.below
+        if self.side.pull is not None:
+            smooth = smooth + lagrangian.risk_price * (product - lagrangian.anchor_product)
+        above, below = ((prices[..., None, :] @ part)[..., 0, :] for part in usage[:2])
+        return smooth + support.above + above, smooth + support.below + below
 
-    def _project(self, descent: Descent) -> Array:
-        support, lagrangian, prices, step = self.support, descent.lagrangian, None, 1 / self.scale
+    def _project(self, descent: Descent, usage: Kinked) -> Array:
+        support, lagrangian, step = self.support, descent.lagrangian, 1 / self.scale
+        prices = descent.budget_price
         if lagrangian is not None:
             # The first step trusts the hinted prices. Later ones are short, and only free weights.
             first = descent.steps == 0
-            prices = jnp.where(first, lagrangian.prices, self._side_prices(lagrangian, descent.weights)[0])
-            step /= jnp.where(first, 1, lagrangian.penalty)
+            implied = self._penalised(lagrangian, usage, descent.weights).prices
+            prices = xp.where(first, lagrangian.prices, implied)
+            step = step / xp.where(first, 1, lagrangian.penalty)
         above, below = (
-            step * (slope + descent.budget_price)
-            for slope in self._slopes(descent.weights, descent.product, lagrangian, prices)
+            xp.once(step * (slope + descent.budget_price))
+            for slope in self._slopes(descent.weights, descent.product, lagrangian, usage, prices)
         )
-        return project(descent.weights, once(above), once(below), support.kink, support.lower, support.upper)
+        return project(descent.weights, above, below, support.kink, support.lower, support.upper)
 
-    def _newton(
-        self, weights: Array, lagrangian: Lagrangian | None, first: Array | bool
-    ) -> tuple[Array, Bool[Array, ""]]:
+    def _newton(self, weights: Array, descent: Descent, usage: Kinked) -> tuple[Array, Array]:
         """A Newton step in the weights that sit on no limit or kink, and whether meeting one cut it short."""
-        support, side = self.support, self.support.side
-        kinked, buying = support.linear.above != support.linear.below, weights > support.kink
-        prices = rows = None
-        weight, ridge = support.weight, RIDGE * self.scale
-        if lagrangian is not None and side is not None:
-            prices, shifted, penalties = self._side_prices(lagrangian, weights)
-            at_least, at_most = (
-                shifted <= side.least + side.accuracy / 100,
-                shifted >= side.most - side.accuracy / 100,
-            )
+        support, lagrangian, buying = self.support, descent.lagrangian, weights > self.support.kink
+        prices, rows, weight, ridge = descent.budget_price, None, support.weight, RIDGE * self.scale
+        if lagrangian is not None:
+            side, (prices, shifted, penalties) = self.side, self._penalised(lagrangian, usage, weights)
+            near = side.accuracy / 100
             # A row that came with a price is taken to bind, even if the start is a little inside it.
-            hinted = first & (lagrangian.prices != 0) & (prices == 0)
-            prices = jnp.where(
-                hinted,
-                penalties * (shifted - jnp.where(lagrangian.prices > 0, side.most, side.least)),
-                prices,
-            )
-            binding = at_least | at_most | hinted
-            coefficients = jnp.where(buying, lagrangian.usage.above, lagrangian.usage.below)
-            rows = jnp.where(binding, jnp.sqrt(penalties), 0)[:, None] * coefficients
-            kinked |= (lagrangian.usage.above != lagrangian.usage.below).any(axis=0)
-            weight += lagrangian.risk_price
-            ridge += PENALTY_NOISE * lagrangian.penalty * self.scale
-        floor = jnp.where(kinked & buying, jnp.maximum(support.lower, support.kink), support.lower)
-        ceiling = jnp.where(kinked & ~buying, jnp.minimum(support.upper, support.kink), support.upper)
-        slope = jnp.where(buying, *self._slopes(weights, self.hessian.times(weights), lagrangian, prices))
-        ridges = jnp.broadcast_to(ridge + support.anchoring, weights.shape)
-        floor, ceiling, slope = once((floor, ceiling, slope))
-        loose = (weights > floor) & (weights < ceiling)
-        direction = once(self.hessian.direction(Face(loose, slope, weight, ridges, rows, self.scale)))
+            hinted = (descent.steps == 0) & (lagrangian.prices != 0) & (prices == 0)
+            hinted_end = xp.where(lagrangian.prices > 0, side.most, side.least)
+            prices = xp.where(hinted, penalties * (shifted - hinted_end), prices)
+            binding = (shifted <= side.least + near) | (shifted >= side.most - near) | hinted
+            coefficients = usage.slopes(buying)
+            rows = xp.where(binding, xp.sqrt(penalties), 0)[..., None] * coefficients
+            weight = weight + lagrangian.risk_price
+            ridge = ridge + PENALTY_NOISE * lagrangian.penalty * self.scale
+        floor = xp.where(self.kinked & buying, xp.maximum(support.lower, support.kink), support.lower)
+        ceiling = xp.where(self.kinked & ~buying, xp.minimum(support.upper, support.kink), support.upper)
+        slopes = self._slopes(weights, self.hessian.times(weights), lagrangian, usage, prices)
+        floor, ceiling, slope = xp.once((floor, ceiling, xp.where(buying, *slopes)))
+        loose, ridges = (weights > floor) & (weights < ceiling), ridge + self.own + xp.zeros_like(weights)
+        direction = xp.once(self.hessian.direction(Face(loose, slope, weight, ridges, rows, self.scale)))
 
         def reach(value: Array, change: Array, low: Array, high: Array) -> Array:
-            return jnp.where(change != 0, (jnp.where(change > 0, high, low) - value) / change, 1)
+            return xp.where(change != 0, (xp.where(change > 0, high, low) - value) / change, 1)
 
-        length = jnp.minimum(reach(weights, direction, floor, ceiling).min(), 1)
-        if rows is not None and side is not None:
-            lengths = reach(shifted, coefficients @ direction, side.least, side.most)
-            length = jnp.minimum(length, jnp.where(binding, 1, lengths).min())
-        moved, ahead = weights + length * direction, jnp.where(direction > 0, ceiling, floor)
-        arrived = (direction != 0) & ((ahead - moved) * jnp.sign(direction) <= 10 * ON_LIMIT)
-        return jnp.where(arrived, ahead, moved), length < 1
+        length = xp.minimum(smallest(reach(weights, direction, floor, ceiling)), 1)
+        if lagrangian is not None:
+            lengths = reach(shifted, xp.matvec(coefficients, direction), side.least, side.most)
+            length = xp.minimum(length, smallest(xp.where(binding, 1, lengths)))
+        moved, ahead = weights + length * direction, xp.where(direction > 0, ceiling, floor)
+        arrived = (direction != 0) & ((ahead - moved) * xp.sign(direction) <= 10 * ON_LIMIT)
+        return xp.where(arrived, ahead, moved), length < 1
 
     def _improve(self, descent: Descent) -> Descent:
         support, lagrangian = self.support, descent.lagrangian
+        usage = UNLIMITED if lagrangian is None else self._usage(*lagrangian[-2:])
         # Leaving a face before its optimum can zigzag: one step frees a weight, and the next returns it.
         stay = descent.blocked & (descent.steps >= BOLD_STEPS)
-        weights = once(jnp.where(stay, descent.weights, self._project(descent)))
-        weights, blocked = once(self._newton(weights, lagrangian, descent.steps == 0))
-        product = self.hessian.times(weights)
-        prices = None if lagrangian is None else self._side_prices(lagrangian, weights)[0]
-        above, below = self._slopes(weights, product, lagrangian, prices)
+        weights = xp.once(xp.where(stay, descent.weights, self._project(descent, usage)))
+        weights, blocked = xp.once(self._newton(weights, descent, usage))
+        product, prices = self.hessian.times(weights), descent.budget_price
+        if lagrangian is not None:
+            prices = self._penalised(lagrangian, usage, weights).prices
+        above, below = self._slopes(weights, product, lagrangian, usage, prices)
 
         # The least budget price at which nothing would rise, and the most at which nothing would fall.
-        low = jnp.where(
-            weights < support.upper, -jnp.where(weights >= support.kink, above, below), -jnp.inf
-        ).max()
-        high = jnp.where(
-            weights > support.lower, -jnp.where(weights > support.kink, above, below), jnp.inf
-        ).min()
+        rise, fall = (
+            -xp.where(weights >= support.kink, above, below),
+            -xp.where(weights > support.kink, above, below),
+        )
+        low = greatest(xp.where(weights < support.upper, rise, -xp.inf))
+        high = smallest(xp.where(weights > support.lower, fall, xp.inf))
         # The last term is for an optimum at which the gradient vanishes.
-        noise = STATIONARY * (self.steepest + (self.curvatures * jnp.abs(weights)).sum() + 1e-5 * self.scale)
+        noise = STATIONARY * (self.steepest + total(self.curvatures * abs(weights)) + 1e-5 * self.scale)
         if lagrangian is not None:
-            noise += PENALTY_NOISE * (lagrangian.penalty * self.scale + jnp.abs(above).max())
-        done = low - high <= noise
-        descent = Descent(
-            descent.steps + 1,
-            weights,
-            product,
-            box(descent.budget_price, low, high),
-            blocked,
-            done,
-            lagrangian,
-        )
-        if lagrangian is None or prices is None:
+            noise = noise + PENALTY_NOISE * (lagrangian.penalty * self.scale + greatest(abs(above)))
+        done, price = low - high <= noise, median(low, descent.budget_price, high)
+        descent = Descent(descent.steps + 1, weights, product, price, blocked, done, lagrangian)
+        if lagrangian is None:
             return descent
-        return jax.tree.map(
-            lambda new, old: jnp.where(done, new, old), self._reprice(descent, lagrangian, prices), descent
-        )
+        repriced = self._reprice(descent, lagrangian, usage, prices)
+        return mapped(lambda new, old: old if new is old else xp.where(done, new, old), repriced, descent)
 
-    def _reprice(self, descent: Descent, old: Lagrangian, prices: Array) -> Descent:
+    def _reprice(self, descent: Descent, old: Lagrangian, usage: Kinked, prices: Array) -> Descent:
         """At the minimum of the augmented Lagrangian, take the prices that its penalty implies."""
-        side, moved = self.side, descent.weights - self.support.kink
-        usage = self._linearised(old.usage, descent.weights, descent.product)
-        missed = jnp.abs(prices - old.prices) / (old.penalty * self.scale * self.row_scale)
-        violation = (missed / side.accuracy).max()
+        side, weights, product = self.side, descent.weights, descent.product
+        missed = abs(prices - old.prices) / (old.penalty * self.scale * self.row_scale)
+        violation = greatest(missed / side.accuracy)
         stalled = (violation > 1) & (violation > old.violation / 10)
         hopeless = stalled & (old.penalty >= GREATEST_PENALTY)
         settled = (violation <= 1) & (old.penalty <= PENALTY)
         risk_price = old.risk_price
         if side.pull is not None:
-            bent = usage(moved)[-1] - old.usage(moved)[-1]
-            settled &= (bent <= side.accuracy[-1]) | ((prices[-1] == 0) & (usage(moved)[-1] <= side.most[-1]))
+            risk, price = total((product / 2 - side.pull) * weights), prices[..., -1:]
+            bent = total((product - old.anchor_product) * (weights - old.anchor)) / 2
+            settled = settled & (
+                (bent <= side.accuracy[..., -1:]) | (price == 0) & (risk <= side.most[..., -1:])
+            )
             # A linearised limit that has gone slack says little, so its curvature is given up slowly.
-            risk_price = jnp.where(prices[-1] > 0, prices[-1], old.risk_price / 4)
-            settled &= (prices[-1] > 0) | (old.risk_price * bent <= STATIONARY * self.scale)
-        further = jnp.where(hopeless, RUNAWAY, 0)
+            risk_price = xp.where(price > 0, price, old.risk_price / 4)
+            settled = settled & ((price > 0) | (old.risk_price * bent <= STATIONARY * self.scale))
+        further = xp.where(hopeless, RUNAWAY, 0)
         budget_price = descent.budget_price + further * (descent.budget_price - old.budget_price)
+        penalty = xp.where(stalled, old.penalty * PENALTY_GROWTH, PENALTY)
+        anchor = old[-2:] if side.pull is None else (weights, product)
         lagrangian = Lagrangian(
-            usage,
-            prices + further * (prices - old.prices),
-            jnp.where(stalled, old.penalty * PENALTY_GROWTH, PENALTY),
-            violation,
-            budget_price,
-            risk_price,
-            descent.product,
+            prices + further * (prices - old.prices), penalty, violation, budget_price, risk_price, *anchor
         )
         return descent._replace(budget_price=budget_price, done=settled | hopeless, lagrangian=lagrangian)
 
-    def solve(self, most_steps: Int[Array, ""]) -> Solved:
+    def solve(self) -> Solved:
         support, side, lagrangian = self.support, self.support.side, None
+        zero, start = xp.zeros_like(self.scale), (self.start, self.start_product)
         if side is not None:
-            risk_price = jnp.zeros(()) if side.pull is None else side.price_hint[-1]
+            risk_price = zero if side.pull is None else side.price_hint[..., -1:]
             lagrangian = Lagrangian(
-                self.usage,
-                side.price_hint,
-                PENALTY,
-                jnp.inf,
-                support.price_hint,
-                risk_price,
-                self.start_product,
+                side.price_hint, zero + PENALTY, zero + xp.inf, support.price_hint, risk_price, *start
             )
-        descent = lax.while_loop(
-            lambda descent: (descent.steps < most_steps) & ~descent.done,
+        descent = xp.until_done(
+            lambda descent: (descent.steps >= support.most_steps) | descent.done,
             self._improve,
-            Descent(0, self.start, self.start_product, support.price_hint, False, False, lagrangian),
+            Descent(zero, *start, support.price_hint, zero > 0, zero > 0, lagrangian),
         )
-        kink, dust = box(support.kink, support.lower, support.upper), DUST if side is None else SIDE_DUST
-        weights = jnp.where(jnp.abs(descent.weights - kink) <= dust, kink, descent.weights)
-        weights = jnp.where(
-            (jnp.abs(weights) <= dust) & (support.lower * support.upper == 0) & (weights != kink), 0, weights
-        )
-        return Solved(weights, descent.budget_price, descent.lagrangian and descent.lagrangian.prices)
+        kink, dust = median(support.lower, support.kink, support.upper), DUST if side is None else SIDE_DUST
+        weights = xp.where(abs(descent.weights - kink) <= dust, kink, descent.weights)
+        emptied = (abs(weights) <= dust) & (support.lower * support.upper == 0) & (weights != kink)
+        prices = descent.lagrangian and descent.lagrangian.prices
+        return Solved(xp.where(emptied, 0, weights), descent.budget_price, prices)
+
+
+UNLIMITED: Kinked = Kinked._make([None] * 3)

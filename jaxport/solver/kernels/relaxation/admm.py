@@ -7,12 +7,9 @@ and is closed form given the remaining prices.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
 from jaxtyping import Float, Int, UInt8
 
-from jaxport.solver.kernels.moving import once
+from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.bound import usable
 from jaxport.solver.kernels.relaxation.envelope import Mixture, proximal, ramps_between
 from jaxport.solver.kernels.relaxation.price_steps import Ascent
@@ -20,12 +17,12 @@ from jaxport.solver.kernels.relaxation.pricing import (
     Priced,
     allows,
     by_asset,
-    median,
     priced,
     shared_risk,
     times,
 )
 from jaxport.solver.problem.arrays import ByLimit, Covariances, Form, Groups, Multipliers, Posed
+from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.tolerances import HUGE, TINY
 from jaxport.solver.problem.usage import by_row, pieces_of, total
 
@@ -69,17 +66,15 @@ class Splitting:
         caution: Float[Array, " rows"],
     ) -> None:
         self.precision, self.assets = covariances.metric.dtype, allowed.shape[-1]
-        posed, self.diagonal = jax.tree.map(
-            lambda part: part.astype(self.precision), (posed, covariances.diagonal)
-        )
+        posed, self.diagonal = mapped(lambda part: part.astype(self.precision), (posed, covariances.diagonal))
         self.form, self.groups, self.covariances, self.posed = form, groups, covariances, posed
         self.least, self.most = form.split(posed.least), form.split(posed.most)
         self.pieces = pieces_of(form, posed.dealing, posed.previous)
         self.stiffness = posed.each.stiffness * stiffness[:, None, None]
         self.step = (1 / self.stiffness) * (1 / covariances.metric)
         self.asset_step, self.sum_step = self.step[..., : self.assets], self.step[..., self.assets :]
-        huge = jnp.asarray(HUGE, self.precision)
-        self.possible = [jnp.where(allows(allowed, index), huge, -huge) for index in range(form.pieces)]
+        huge = xp.asarray(HUGE, self.precision)
+        self.possible = [xp.where(allows(allowed, index), huge, -huge) for index in range(form.pieces)]
         self.ascent = Ascent(
             form, groups, posed, self.pieces, allowed, self.asset_step, self.stiffness, caution[:, None, None]
         )
@@ -91,17 +86,17 @@ class Splitting:
     def _shared(self, risk_weight: Array) -> SharedStep:
         modal_risk = 2 * risk_weight * self.covariances.spectrum / self.stiffness
         # The last modes would part the sums from their weights, so they are removed altogether.
-        rigid = jnp.arange(modal_risk.shape[-1]) >= modal_risk.shape[-1] - self.form.counts.sums
-        damping = jnp.where(rigid, 1, modal_risk / (modal_risk + 1))
+        rigid = xp.arange(modal_risk.shape[-1]) >= modal_risk.shape[-1] - self.form.counts.sums
+        damping = xp.where(rigid, 1, modal_risk / (modal_risk + 1))
         direction = self._less_modes(
-            jnp.where(jnp.arange(self.step.shape[-1]) < self.assets, self.step, 0), damping
+            xp.where(xp.arange(self.step.shape[-1]) < self.assets, self.step, 0), damping
         )
-        return SharedStep(damping, direction, 1 / jnp.maximum(total(direction[..., : self.assets]), TINY))
+        return SharedStep(damping, direction, 1 / xp.maximum(total(direction[..., : self.assets]), TINY))
 
     def _with_sums(self, weights: Array) -> Array:
         if self.groups.sums is None:
             return weights
-        return jnp.concatenate([weights, by_row(weights, self.groups.sums.astype(self.precision))], axis=-1)
+        return xp.concatenate([weights, by_row(weights, self.groups.sums.astype(self.precision))], axis=-1)
 
     def _priced(self, prices: ByLimit[Array], trade_prices: Array) -> Priced:
         return priced(self.form, self.groups, self.diagonal, self.posed, prices, trade_prices)
@@ -110,15 +105,15 @@ class Splitting:
         """The iterate that these multipliers would have if they were optimal."""
         tangent, packed, trade_prices = map(usable, multipliers)
         prices = self.form.split(
-            jnp.where(jnp.isinf(jnp.where(packed > 0, self.posed.most, self.posed.least)), 0, packed)
+            xp.where(xp.isinf(xp.where(packed > 0, self.posed.most, self.posed.least)), 0, packed)
         )
         weight = 2 * self._priced(prices, trade_prices).risk_weight
         if self.groups.sums is None:
             point = self._less_modes(tangent, weight * self.covariances.spectrum / self.stiffness)
             return Iterate(point - self.step * prices.budget, tangent, prices, trade_prices)
         slope = weight * shared_risk(self.covariances, tangent.astype(float)).astype(self.precision)
-        slope += prices.budget + by_asset(prices.sums, self.groups.sums)
-        point = self._with_sums(tangent) - self.step * jnp.concatenate([slope, -prices.sums], axis=-1)
+        slope = slope + prices.budget + by_asset(prices.sums, self.groups.sums)
+        point = self._with_sums(tangent) - self.step * xp.concatenate([slope, -prices.sums], axis=-1)
         return Iterate(point, tangent, prices, trade_prices)
 
     def own_step(self, iterate: Iterate) -> tuple[Mixture, ByLimit[Array], Array]:
@@ -156,7 +151,7 @@ class Splitting:
             wanted = iterate.point[..., self.assets :]
             sums = median(self.least.sums, wanted, self.most.sums)
             prices = prices._replace(sums=(wanted - sums) / self.sum_step)
-            coordinates = jnp.concatenate([coordinates, sums], axis=-1)
+            coordinates = xp.concatenate([coordinates, sums], axis=-1)
 
         shared = self.steady or self._shared(own.risk_weight)
         unpriced = self._less_modes(2 * coordinates - iterate.point, shared.damping)
@@ -182,13 +177,13 @@ class Splitting:
         apart = (after.tangent - weights) ** 2
         if self.form.has_side_limits or after.trade_prices.shape[1]:
             old, new = (self._priced(each.prices, each.trade_prices) for each in (before, after))
-            pushed = jnp.abs(new.slope - old.slope) + jnp.abs(new.buying - old.buying)
-            apart += (PRICE_RESIDUAL * self.asset_step * pushed) ** 2
+            pushed = xp.abs(new.slope - old.slope) + xp.abs(new.buying - old.buying)
+            apart = apart + (PRICE_RESIDUAL * self.asset_step * pushed) ** 2
         disagreement, movement = (
             (metric * part).sum(axis=(1, 2)) for part in (apart, (next_weights - weights) ** 2)
         )
-        settled = max(100 * jnp.finfo(self.precision).eps ** 2, 1e-20)
-        return median(0.4, jnp.sqrt(jnp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5)
+        settled = max(100 * xp.finfo(self.precision).eps ** 2, 1e-20)
+        return median(0.4, xp.sqrt(xp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5)
 
 
 def relax(
@@ -213,12 +208,12 @@ def relax(
     def advance(_: int, carried: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
         return *splitting.advance(carried[0]), carried[0]
 
-    iterate, weights, before = lax.fori_loop(
-        0, iterations, advance, (start, jnp.zeros_like(start.tangent), start)
+    iterate, weights, before = xp.fori_loop(
+        0, iterations, advance, (start, xp.zeros_like(start.tangent), start)
     )
-    mixture = once(splitting.mixture(iterate))
+    mixture = xp.once(splitting.mixture(iterate))
     return Relaxed(
-        Multipliers(iterate.tangent, jnp.concatenate(iterate.prices, axis=-1), iterate.trade_prices),
+        Multipliers(iterate.tangent, xp.concatenate(iterate.prices, axis=-1), iterate.trade_prices),
         stiffness * splitting.stiffening(before, iterate, weights, mixture.weights),
         mixture,
     )

@@ -8,16 +8,13 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
 from jaxtyping import Float, UInt8
 
-from jaxport.solver.kernels.moving import once
+from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.pricing import (
     Priced,
     allows,
     by_asset,
-    median,
     priced,
     shared_risk,
     within_costs,
@@ -47,7 +44,7 @@ class Linearised(NamedTuple):
 
 def usable(multiplier: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Zero in place of a NaN or an overflow. The bound holds for that value as for any other."""
-    return jnp.where(jnp.abs(multiplier) < HUGE, multiplier, 0)
+    return xp.where(xp.abs(multiplier) < HUGE, multiplier, 0)
 
 
 def dual_bound(
@@ -61,8 +58,8 @@ def dual_bound(
     tangent, prices, trade_prices = (usable(part).astype(float) for part in multipliers)
     # Far from every portfolio, the rounding of Q would outgrow the allowance for it.
     tangent = median(-1 - posed.reach, tangent, 1 + posed.reach)
-    prices = jnp.where(jnp.isinf(jnp.where(prices > 0, posed.most, posed.least)), 0, prices)
-    prices, tangent = once((prices, tangent))
+    prices = xp.where(xp.isinf(xp.where(prices > 0, posed.most, posed.least)), 0, prices)
+    prices, tangent = xp.once((prices, tangent))
     price, least, most = form.split(prices), form.split(posed.least), form.split(posed.most)
     trade_prices = within_costs(form, groups, posed, price, trade_prices)
     own = priced(form, groups, covariances.diagonal, posed, price, trade_prices)
@@ -71,15 +68,15 @@ def dual_bound(
     exposure = own.risk_weight * product
     slope = own.slope + 2 * exposure + price.budget
     if groups.sums is not None:
-        slope += by_asset(price.sums, groups.sums)
-    slope = once(slope)
+        slope = slope + by_asset(price.sums, groups.sums)
+    slope = xp.once(slope)
     pieces = pieces_of(form, posed.dealing, posed.previous)
     losses = [
-        jnp.where(allows(allowed, index), _least_loss(own, slope, piece), jnp.inf)
+        xp.where(allows(allowed, index), _least_loss(own, slope, piece), xp.inf)
         for index, piece in enumerate(pieces)
     ]
 
-    losses = once(losses)
+    losses = xp.once(losses)
 
     # The prices on the two counts over all assets are improved here, where it is cheap and exact.
     counts = [(form.columns().holdings.start, [piece.held for piece in pieces], 0.0)]
@@ -88,31 +85,31 @@ def dual_bound(
         counts.append((form.columns().trades.start, [piece.traded + idle for piece in pieces], idle))
     for column, flags, idle_flag in counts:
         old, low, high = (values[..., column, None] for values in (prices, posed.least, posed.most))
-        skipped = total(idle_flag) if isinstance(idle_flag, Array) else 0.0
+        skipped = 0.0 if isinstance(idle_flag, float) else total(idle_flag)
         new = _best_price(_gain(losses, flags) + old, old, low + skipped, high + skipped)
         losses = [loss + (new - old) * (flag - idle_flag) for loss, flag in zip(losses, flags, strict=True)]
-        prices = jnp.where(jnp.arange(prices.shape[-1]) == column, new, prices)
-        if isinstance(idle_flag, Array):
+        prices = xp.where(xp.arange(prices.shape[-1]) == column, new, prices)
+        if not isinstance(idle_flag, float):
             own = own._replace(trading=own.trading + new - old)
         else:
             own = own._replace(holding=own.holding + new - old)
-    cheapest = reduce(jnp.minimum, losses)
+    cheapest = reduce(xp.minimum, losses)
 
-    limit = jnp.where(prices == 0, 0, jnp.where(prices > 0, posed.most, posed.least))
+    limit = xp.where(prices == 0, 0, xp.where(prices > 0, posed.most, posed.least))
     slack = SLACK_SHARE * (LIMIT_KEPT if posed.slack is None else posed.slack)
-    refunds = prices * limit + jnp.abs(prices) * (slack + BOUND_ROUNDING * (1 + jnp.abs(limit)))
+    refunds = prices * limit + xp.abs(prices) * (slack + BOUND_ROUNDING * (1 + xp.abs(limit)))
     # Borrowing makes the budget's term piecewise linear, with its extreme at a limit or at full investment.
     spread = own.return_weight * posed.spread
     corners = (least.budget, median(least.budget, 1.0, most.budget), most.budget)
-    budget = reduce(jnp.maximum, [price.budget * at - spread * jnp.maximum(at - 1, 0) for at in corners])
-    budget -= (prices * limit)[..., :1]
+    budget = reduce(xp.maximum, [price.budget * at - spread * xp.maximum(at - 1, 0) for at in corners])
+    budget = budget - (prices * limit)[..., :1]
 
     assets = cheapest - exposure * tangent
-    assets -= BOUND_ROUNDING * (jnp.abs(cheapest) + jnp.abs(exposure * tangent))
+    assets = assets - BOUND_ROUNDING * (xp.abs(cheapest) + xp.abs(exposure * tangent))
     bound = posed.each.offset[:, 0, 0] + (total(assets) - total(refunds) - budget).sum(axis=(1, 2))
     # A NaN or an overflow proves nothing, about the node or about any asset.
-    bound = jnp.where(jnp.abs(bound) < HUGE, bound, -jnp.inf)
-    return once(Bounded(bound, tuple(loss - cheapest for loss in losses))), Linearised(
+    bound = xp.where(xp.abs(bound) < HUGE, bound, -xp.inf)
+    return xp.once(Bounded(bound, tuple(loss - cheapest for loss in losses))), Linearised(
         own, slope, cheapest, product
     )
 
@@ -120,7 +117,7 @@ def dual_bound(
 def _least_loss(own: Priced, slope: Array, piece: Piece) -> Array | float:
     if piece.is_point:
         return 0.0 if isinstance(piece.low, float) else own.loss(piece.low, slope) + own.charge(piece)
-    reach, downhill = 0.5 / jnp.maximum(own.curvature, 1e-200), -slope - own.tilt(piece)
+    reach, downhill = 0.5 / xp.maximum(own.curvature, 1e-200), -slope - own.tilt(piece)
     unlimited = median((downhill - own.buying) * reach, own.previous, (downhill + own.selling) * reach)
     return own.loss(median(piece.low, unlimited, piece.high), slope) + own.charge(piece)
 
@@ -128,8 +125,8 @@ def _least_loss(own: Priced, slope: Array, piece: Piece) -> Array | float:
 def _gain(losses: Sequence[Array], flags: Sequence[Array | float]) -> Array:
     """What each asset gains from its best piece with the flag, over its best piece without."""
     pairs = list(zip(losses, flags, strict=True))
-    with_flag = reduce(jnp.minimum, [jnp.where(flag > 0, loss, jnp.inf) for loss, flag in pairs])
-    return reduce(jnp.minimum, [jnp.where(flag > 0, jnp.inf, loss) for loss, flag in pairs]) - with_flag
+    with_flag = reduce(xp.minimum, [xp.where(flag > 0, loss, xp.inf) for loss, flag in pairs])
+    return reduce(xp.minimum, [xp.where(flag > 0, xp.inf, loss) for loss, flag in pairs]) - with_flag
 
 
 def _best_price(
@@ -141,13 +138,13 @@ def _best_price(
     """Walk the price, one asset at a time, until as many assets gain more than it as the limits ask."""
 
     def step(_: int, price: Array) -> Array:
-        rising = total((gain > price).astype(float)) > jnp.where(price >= 0, most, least)
-        falling = total((gain >= price).astype(float)) < jnp.where(price > 0, most, least)
+        rising = total((gain > price).astype(float)) > xp.where(price >= 0, most, least)
+        falling = total((gain >= price).astype(float)) < xp.where(price > 0, most, least)
         # Negating the gains turns the search for the next one above into that for the next one below.
-        sign = jnp.where(rising, -1.0, 1.0)
-        nearest = jnp.where(sign * gain < sign * price, sign * gain, -jnp.inf).max(axis=-1, keepdims=True)
+        sign = xp.where(rising, -1.0, 1.0)
+        nearest = xp.where(sign * gain < sign * price, sign * gain, -xp.inf).max(axis=-1, keepdims=True)
         # Zero is a stop on the way, since the other limit takes over there.
-        nearest = jnp.where(sign * price > 0, jnp.maximum(nearest, 0), nearest)
-        return jnp.where((rising | falling) & (nearest > -jnp.inf), sign * nearest, price)
+        nearest = xp.where(sign * price > 0, xp.maximum(nearest, 0), nearest)
+        return xp.where((rising | falling) & (nearest > -xp.inf), sign * nearest, price)
 
-    return lax.fori_loop(0, PRICE_STEPS, step, price)
+    return xp.fori_loop(0, PRICE_STEPS, step, price)

@@ -9,13 +9,11 @@ from collections.abc import Sequence
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
-from jaxport.solver.kernels.moving import once
-from jaxport.solver.kernels.relaxation.pricing import Priced, median
+from jaxport.solver.kernels.operations import Array, median, xp
+from jaxport.solver.kernels.relaxation.pricing import Priced
+from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.tolerances import TINY
 from jaxport.solver.problem.usage import Piece, trade_cost
 
@@ -46,7 +44,7 @@ class Mixture(NamedTuple):
 
     def share_with(self, flags: Sequence[Array | float]) -> Array:
         pairs = zip(self.shares(), flags, strict=True)
-        parts = [share * flag for share, flag in pairs if isinstance(flag, Array) or flag]
+        parts = [share * flag for share, flag in pairs if not isinstance(flag, float) or flag]
         return sum(parts[1:], parts[0])
 
     def mean(self, at_left: Array, at_right: Array) -> Array:
@@ -64,7 +62,7 @@ def ramps_between(own: Priced, pieces: Sequence[Piece]) -> dict[tuple[int, int],
         elif high.is_point and not low.is_point:
             left, sliding = _touch(own, high, low, -1)
         ramps[first, second] = Ramp(
-            left, right, once(1 / jnp.maximum(right - left, SHORTEST_RAMP / 2)), sliding
+            left, right, xp.once(1 / xp.maximum(right - left, SHORTEST_RAMP / 2)), sliding
         )
     return ramps
 
@@ -73,19 +71,19 @@ def _touch(own: Priced, point: Piece, interval: Piece, side: int) -> tuple[Array
     """Where a line from a point touches an interval to its right (side 1) or left (side -1)."""
     at, moved = point.low, point.low - own.previous
     jump = own.charge(interval) - own.charge(point) + own.tilt(interval) * at - own.size_cost(at)
-    jump -= trade_cost(moved, own.buying, own.selling)
-    flatness = 1 / jnp.maximum(own.curvature, TINY)
+    jump = jump - trade_cost(moved, own.buying, own.selling)
+    flatness = 1 / xp.maximum(own.curvature, TINY)
     buying, selling = (
-        at + side * jnp.sqrt(jnp.maximum(jump + cost * moved, 0) * flatness)
+        at + side * xp.sqrt(xp.maximum(jump + cost * moved, 0) * flatness)
         for cost in (own.buying, -own.selling)
     )
     if side > 0:
-        ideal = jnp.maximum(buying, jnp.minimum(own.previous, selling))
-        low, high = jnp.maximum(interval.low, at + SHORTEST_RAMP), jnp.asarray(interval.high)
+        ideal = xp.maximum(buying, xp.minimum(own.previous, selling))
+        low, high = xp.maximum(interval.low, at + SHORTEST_RAMP), xp.asarray(interval.high)
     else:
-        ideal = jnp.minimum(selling, jnp.maximum(own.previous, buying))
-        low, high = jnp.asarray(interval.low), jnp.minimum(interval.high, at - SHORTEST_RAMP)
-    end = once(median(low, ideal, high))
+        ideal = xp.minimum(selling, xp.maximum(own.previous, buying))
+        low, high = xp.asarray(interval.low), xp.minimum(interval.high, at - SHORTEST_RAMP)
+    end = xp.once(median(low, ideal, high))
     return end, ((end > low) & (end < high)).astype(end.dtype)
 
 
@@ -94,7 +92,9 @@ def _steepness(own: Priced, low: Piece, high: Piece, ramp: Ramp) -> Array:
     bought = median(0.0, (ramp.right - own.previous) * ramp.per_length, 1.0)
     steepness = own.curvature * (ramp.left + ramp.right) + bought * (own.buying + own.selling) - own.selling
     if own.long is not None and own.short is not None:
-        steepness += median(0.0, ramp.right * ramp.per_length, 1.0) * (own.long + own.short) - own.short
+        steepness = steepness + (
+            median(0.0, ramp.right * ramp.per_length, 1.0) * (own.long + own.short) - own.short
+        )
     return steepness + (own.charge(high) - own.charge(low)) * ramp.per_length
 
 
@@ -115,7 +115,8 @@ def proximal(
         pair: _steepness(own, pieces[pair[0]], pieces[pair[1]], ramp) for pair, ramp in ramps.items()
     }
 
-    steepness = once(steepness) if len(pieces) > 2 else steepness
+    if len(pieces) > 2:
+        steepness = {pair: xp.once(slope) for pair, slope in steepness.items()}
 
     def inside(index: int) -> Array:
         piece = pieces[index]
@@ -126,13 +127,13 @@ def proximal(
                 (aim - step * own.buying) * shrink, own.previous, (aim + step * own.selling) * shrink
             )
             best = median(piece.low, best, piece.high)
-        return jnp.minimum(best, possible[index])
+        return xp.minimum(best, possible[index])
 
     def choose(options: list[tuple[Array, Ramp]], sign: int) -> tuple[Array, Ramp]:
         chosen = options[0]
         for other in options[1:]:
             better = sign * other[0] > sign * chosen[0]
-            chosen = jax.tree.map(lambda new, old, better=better: jnp.where(better, new, old), other, chosen)
+            chosen = mapped(lambda new, old, better=better: xp.where(better, new, old), other, chosen)
         return chosen
 
     weights, beyond, crossings = inside(len(pieces) - 1), [], []
@@ -141,24 +142,24 @@ def proximal(
         gentlest = []
         for first in range(gap + 1):
             options = [
-                (jnp.maximum(steepness[first, second], -possible[second]), ramps[first, second])
+                (xp.maximum(steepness[first, second], -possible[second]), ramps[first, second])
                 for second in range(gap + 1, len(pieces))
             ]
             slope, ramp = choose(options, -1)
-            gentlest.append((jnp.minimum(slope, possible[first]), ramp))
+            gentlest.append((xp.minimum(slope, possible[first]), ramp))
         slope, ramp = choose(gentlest, 1)
         on_ramp = pulled - step * slope
-        weights = jnp.maximum(inside(gap), jnp.minimum(on_ramp, weights))
-        beyond.append(once(median(0.0, (on_ramp - ramp.left) * ramp.per_length, 1.0)))
+        weights = xp.maximum(inside(gap), xp.minimum(on_ramp, weights))
+        beyond.append(xp.once(median(0.0, (on_ramp - ramp.left) * ramp.per_length, 1.0)))
         crossings.append(
-            ramp._replace(per_length=once(ramp.per_length), sliding=once(ramp.sliding))
+            ramp._replace(per_length=xp.once(ramp.per_length), sliding=xp.once(ramp.sliding))
             if len(pieces) > 2
             else ramp
         )
 
-    left, right, fraction = weights, weights, jnp.zeros_like(weights)
+    left, right, fraction = weights, weights, xp.zeros_like(weights)
     for share, ramp in zip(beyond, crossings, strict=True):
         mixed = (share > 0) & (share < 1)
-        left, right = jnp.where(mixed, ramp.left, left), jnp.where(mixed, ramp.right, right)
-        fraction = jnp.where(mixed, share, fraction)
+        left, right = xp.where(mixed, ramp.left, left), xp.where(mixed, ramp.right, right)
+        fraction = xp.where(mixed, share, fraction)
     return Mixture(weights, tuple(reversed(beyond)), left, right, fraction), crossings[::-1]

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
 
-import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float, UInt8
 
-from jaxport.solver.kernels.moving import once
+from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.envelope import Mixture, Ramp
-from jaxport.solver.kernels.relaxation.pricing import Priced, allows, median, within_costs
+from jaxport.solver.kernels.relaxation.pricing import Priced, allows, within_costs
 from jaxport.solver.problem.arrays import ByLimit, Form, Groups, Posed
 from jaxport.solver.problem.tolerances import TINY
 from jaxport.solver.problem.usage import Piece, counted, total, trade_cost
@@ -49,16 +47,16 @@ class Ascent:
         self.held_step, self.traded_step = (
             step
             * reduce(
-                jnp.logical_or, [allows(allowed, index) & (flag == 0) for index, flag in enumerate(flags)]
+                xp.logical_or, [allows(allowed, index) & (flag == 0) for index, flag in enumerate(flags)]
             )
             for flags in (self.held, self.traded)
         )
         self.least, self.most = form.split(posed.least), form.split(posed.most)
-        share = 1 / jnp.maximum(self.most.holdings[..., :1], 1)
+        share = 1 / xp.maximum(self.most.holdings[..., :1], 1)
         position = median(posed.dealing.lows[-1], share, posed.reach).max(axis=-1, keepdims=True)
         # A count that no asset answers still moves by no more than one typical position is worth.
-        self.least_sensitivity = 0.5 / (stiffness * jnp.maximum(position, 1e-6) ** 2)
-        self.per_small = 10 / jnp.maximum(position, 1e-6)
+        self.least_sensitivity = 0.5 / (stiffness * xp.maximum(position, 1e-6) ** 2)
+        self.per_small = 10 / xp.maximum(position, 1e-6)
 
     def step(
         self,
@@ -70,7 +68,7 @@ class Ascent:
         variance: Array | None,
     ) -> tuple[ByLimit[Array], Array]:
         counts, posed = self.form.counts, self.posed
-        usage, sensitivity, flatness = {}, {}, 0.5 / jnp.maximum(own.curvature, 1e-20)
+        usage, sensitivity, flatness = {}, {}, 0.5 / xp.maximum(own.curvature, 1e-20)
         held, answers = self._count(mixture, crossings, self.held, self.held_step, flatness)
         usage["holdings"] = counted(self.groups, held)
         sensitivity["holdings"] = counted(self.groups, answers) + self.least_sensitivity
@@ -84,12 +82,12 @@ class Ascent:
         weights, later_trades = mixture.weights, None
         if trade_prices.shape[1]:
             rate = 2 * TRADE_PRICE_RATE / (self.asset_step[:, :-1] + self.asset_step[:, 1:])
-            trade_prices += rate * (weights[:, 1:] - weights[:, :-1])
+            trade_prices = trade_prices + rate * (weights[:, 1:] - weights[:, :-1])
             # What passes a trade's cost is the trade that the prices stand for.
             later_trades = (
                 trade_prices - within_costs(self.form, self.groups, posed, prices, trade_prices)
             ) / rate
-        mobility = self.asset_step * jnp.where(self._resting(mixture), RESTING_SENSITIVITY, 1).astype(
+        mobility = self.asset_step * xp.where(self._resting(mixture), RESTING_SENSITIVITY, 1).astype(
             held.dtype
         )
         if counts.turnover:
@@ -97,11 +95,11 @@ class Ascent:
             sensitivity["turnover"] = total(mobility)
             if later_trades is not None:
                 later = total(
-                    jnp.where(later_trades == 0, RESTING_SENSITIVITY**2, 1).astype(held.dtype) / rate
+                    xp.where(later_trades == 0, RESTING_SENSITIVITY**2, 1).astype(held.dtype) / rate
                 )
-                sensitivity["turnover"] = jnp.concatenate([total(mobility[:, :1]), later], axis=1)
+                sensitivity["turnover"] = xp.concatenate([total(mobility[:, :1]), later], axis=1)
         if counts.gross:
-            usage["gross"] = total(mixture.mean(jnp.abs(mixture.left), jnp.abs(mixture.right)))
+            usage["gross"] = total(mixture.mean(xp.abs(mixture.left), xp.abs(mixture.right)))
             sensitivity["gross"] = total(mobility)
         if counts.shortfall:
             usage["shortfall"] = self._shortfall(mixture, later_trades)
@@ -118,17 +116,17 @@ class Ascent:
         self, prices: ByLimit[Array], usage: dict[str, Array], sensitivity: dict[str, Array]
     ) -> dict[str, Array]:
         # Prices that push on the same assets at once would overshoot together, so they share the step.
-        priced = [jnp.minimum(total(jnp.sign(jnp.abs(getattr(prices, kind)))), 2) for kind in usage]
+        priced = [xp.minimum(total(xp.sign(xp.abs(getattr(prices, kind)))), 2) for kind in usage]
         alone = len(usage) == 1 and self.groups.members is None
-        crowd = self.caution * (1 if alone else jnp.sqrt(jnp.maximum(reduce(jnp.add, priced), 1)))
+        crowd = self.caution * (1 if alone else xp.sqrt(xp.maximum(reduce(xp.add, priced), 1)))
         moved = {}
         for kind, used in usage.items():
-            price, length = getattr(prices, kind), 1 / jnp.maximum(crowd * sensitivity[kind], TINY)
+            price, length = getattr(prices, kind), 1 / xp.maximum(crowd * sensitivity[kind], TINY)
             down, up = (price + (used - getattr(limit, kind)) * length for limit in (self.most, self.least))
             # A count answers its price in jumps, so that price never falls by more than half.
             rest = price / 2 if kind in ("holdings", "trades") else 0.0
             if not alone:
-                rest = jnp.where(jnp.abs(price) * sensitivity[kind] < 0.01, 0, rest)
+                rest = xp.where(xp.abs(price) * sensitivity[kind] < 0.01, 0, rest)
             moved[kind] = median(down, rest, up)
         return moved
 
@@ -142,21 +140,21 @@ class Ascent:
     ) -> tuple[Array, Array]:
         """Each asset's share of a count, and how fast it falls as the count's price rises."""
         share = mixture.share_with(flags)
-        rate, sliding = jnp.zeros((), share.dtype), jnp.zeros((), share.dtype)
+        rate, sliding = xp.zeros((), share.dtype), xp.zeros((), share.dtype)
         for beyond, ramp, (before, after) in zip(mixture.beyond, crossings, pairwise(flags), strict=True):
             mixed, resting = (beyond > 0) & (beyond < 1), (after - before) * (beyond - 0.5) > 0
-            soon = jnp.where(
-                resting, RESTING_SENSITIVITY**0.5 * jnp.minimum(ramp.per_length, self.per_small), 0
+            soon = xp.where(
+                resting, RESTING_SENSITIVITY**0.5 * xp.minimum(ramp.per_length, self.per_small), 0
             )
-            rate += (after - before) * jnp.where(mixed, ramp.per_length, soon)
-            sliding += jnp.where(mixed & (after != before), ramp.sliding, 0)
+            rate = rate + (after - before) * xp.where(mixed, ramp.per_length, soon)
+            sliding = sliding + xp.where(mixed & (after != before), ramp.sliding, 0)
         # A sliding ramp's length is the root of its charge over the curvature.
-        answers = (step + jnp.minimum(sliding, 1) * share * flatness) * rate**2
-        return once((share, answers if len(flags) == 2 else jnp.where(share > 0, answers, 0)))
+        answers = (step + xp.minimum(sliding, 1) * share * flatness) * rate**2
+        return xp.once((share, answers if len(flags) == 2 else xp.where(share > 0, answers, 0)))
 
     def _resting(self, mixture: Mixture) -> Array:
         marks = [self.posed.previous, 0.0, *self.posed.dealing.lows, *self.posed.dealing.highs]
-        return reduce(jnp.logical_or, [mixture.weights == mark for mark in marks])
+        return reduce(xp.logical_or, [mixture.weights == mark for mark in marks])
 
     def _trading(
         self, mixture: Mixture, later_trades: Array | None, buying: Array | float, selling: Array | float
@@ -166,19 +164,19 @@ class Ascent:
         first = mixture.mean(left, right) - trade_cost(-previous, buying, selling)
         if later_trades is None:
             return first
-        later = trade_cost(jnp.pad(later_trades, ((0, 0), (1, 0), (0, 0))), buying, selling)
-        return jnp.where(jnp.arange(first.shape[1])[:, None] == 0, first, later)
+        later = trade_cost(xp.pad(later_trades, ((0, 0), (1, 0), (0, 0))), buying, selling)
+        return xp.where(xp.arange(first.shape[1])[:, None] == 0, first, later)
 
     def _shortfall(self, mixture: Mixture, later_trades: Array | None) -> Array:
         posed, dealing = self.posed, self.posed.dealing
         costs = self._trading(mixture, later_trades, dealing.buying_cost, dealing.selling_cost)
         if dealing.short_fee is not None:
-            costs += dealing.short_fee * mixture.mean(
-                jnp.maximum(-mixture.left, 0), jnp.maximum(-mixture.right, 0)
+            costs = costs + dealing.short_fee * mixture.mean(
+                xp.maximum(-mixture.left, 0), xp.maximum(-mixture.right, 0)
             )
         if dealing.trade_fee is not None:
-            costs += dealing.trade_fee * mixture.share_with([piece.traded for piece in self.pieces])
-        borrowed = jnp.maximum(total(mixture.weights) - 1, 0)
+            costs = costs + dealing.trade_fee * mixture.share_with([piece.traded for piece in self.pieces])
+        borrowed = xp.maximum(total(mixture.weights) - 1, 0)
         return total(costs - posed.gain * mixture.weights) + posed.spread * borrowed
 
     def _risk_price(self, own: Priced, weights: Array, variance: Array, price: Array) -> Array:
@@ -186,8 +184,8 @@ class Ascent:
         posed = self.posed
         idle = 0.0 if posed.idle_risk is None else posed.idle_risk
         risk = variance if posed.pull is None else variance - total(posed.pull * weights)
-        excess = median(-1.0, (risk + idle) / jnp.maximum(self.most.risk + idle, TINY) - 1, 1.0)
+        excess = median(-1.0, (risk + idle) / xp.maximum(self.most.risk + idle, TINY) - 1, 1.0)
         # The weight whose curvature equals the stiffness. Far beyond it, the other prices fall behind.
-        even = jnp.minimum(self.stiffness * total(weights**2) / jnp.maximum(variance, TINY), 1e15)
+        even = xp.minimum(self.stiffness * total(weights**2) / xp.maximum(variance, TINY), 1e15)
         moved = price + RISK_PRICE_RATE / self.caution * (own.risk_weight + FIRST_RISK_PRICE * even) * excess
-        return median(0.0, moved, jnp.maximum(price, MOST_RISK_PRICE * even))
+        return median(0.0, moved, xp.maximum(price, MOST_RISK_PRICE * even))

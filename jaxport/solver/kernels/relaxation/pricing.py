@@ -2,17 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Bool, Float, UInt8
 
+from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.problem.arrays import ByLimit, Covariances, Form, Groups, Posed
 from jaxport.solver.problem.usage import Piece, trade_cost
-
-
-def median(low: Array | float, middle: Array | float, high: Array | float) -> Array:
-    """The median of three, given that low <= high."""
-    return jnp.minimum(jnp.maximum(middle, low), high)
 
 
 def allows(allowed: UInt8[Array, "*shape"], piece: int) -> Bool[Array, "*shape"]:
@@ -26,8 +20,8 @@ def times(
     if matrices.shape[:2] == (1, 1):
         return (vectors[:, 0] @ matrices[0, 0])[:, None]
     if len(matrices) == 1:
-        return jnp.einsum("rtg,tgm->rtm", vectors, matrices[0])
-    return jnp.einsum("rtg,rtgm->rtm", vectors, matrices)
+        return (vectors.swapaxes(0, 1) @ matrices[0]).swapaxes(0, 1)
+    return (vectors[:, :, None] @ matrices)[:, :, 0]
 
 
 def shared_risk(
@@ -70,17 +64,17 @@ class Priced(NamedTuple):
         """The slope of the charge on |x| within an interval, which never straddles zero."""
         if self.long is None or self.short is None:
             return 0.0
-        return jnp.where(piece.low + piece.high > 0, self.long, -self.short)
+        return xp.where(piece.low + piece.high > 0, self.long, -self.short)
 
     def size_cost(self, weights: Array | float) -> Array | float:
         if self.long is None or self.short is None:
             return 0.0
-        return jnp.maximum(self.long * weights, -self.short * weights)
+        return xp.maximum(self.long * weights, -self.short * weights)
 
     def loss(self, weights: Array, slope: Array) -> Array:
         """Without the charges, and with `slope` in place of its own."""
         trading = trade_cost(weights - self.previous, self.buying, self.selling)
-        trading -= trade_cost(-self.previous, self.buying, self.selling)
+        trading = trading - trade_cost(-self.previous, self.buying, self.selling)
         return (self.curvature * weights + slope) * weights + trading + self.size_cost(weights)
 
 
@@ -106,7 +100,7 @@ def within_costs(
     """A trade between periods may be charged any price that does not exceed its cost."""
     _, buying, selling = unit_costs(form, posed, prices)
     limited = median(-selling[:, 1:], trade_prices, buying[:, 1:])
-    return limited if groups.frozen is None else jnp.where(groups.frozen[1:], trade_prices, limited)
+    return limited if groups.frozen is None else xp.where(groups.frozen[1:], trade_prices, limited)
 
 
 def priced(
@@ -120,31 +114,34 @@ def priced(
     dealing = posed.dealing
     return_weight, buying, selling = unit_costs(form, posed, prices)
     risk_weight = posed.each.risk_weight + prices.risk if form.counts.risk else posed.each.risk_weight
-    slope = -return_weight * posed.gain
+    slope, curvature = -return_weight * posed.gain, risk_weight * diagonal
+    if dealing.impact is not None:
+        curvature = curvature + return_weight * dealing.impact
+        slope = slope - 2 * return_weight * dealing.impact * posed.previous
     if posed.pull is not None:
-        slope -= risk_weight * posed.pull
+        slope = slope - risk_weight * posed.pull
     if trade_prices.shape[1]:
         # Later trades are charged at their prices, which separates the periods.
-        none = jnp.zeros_like(posed.previous)
-        slope += jnp.concatenate([none, trade_prices], 1) - jnp.concatenate([trade_prices, none], 1)
-        first = jnp.arange(slope.shape[1])[:, None] == 0
-        buying, selling = jnp.where(first, buying, 0), jnp.where(first, selling, 0)
+        none = xp.zeros_like(posed.previous)
+        slope = slope + (xp.concatenate([none, trade_prices], 1) - xp.concatenate([trade_prices, none], 1))
+        first = xp.arange(slope.shape[1])[:, None] == 0
+        buying, selling = xp.where(first, buying, 0), xp.where(first, selling, 0)
 
     long = short = trading = None
     if form.counts.gross or dealing.short_fee is not None:
-        long = prices.gross if form.counts.gross else jnp.zeros_like(return_weight)
+        long = prices.gross if form.counts.gross else xp.zeros_like(return_weight)
         short = long if dealing.short_fee is None else long + return_weight * dealing.short_fee
     holding = prices.holdings[..., :1]
     if groups.members is not None:
-        holding += by_asset(prices.holdings[..., 1:], groups.members)
+        holding = holding + by_asset(prices.holdings[..., 1:], groups.members)
     if form.trading:
-        trading = prices.trades if form.counts.trades else jnp.zeros_like(return_weight)
+        trading = prices.trades if form.counts.trades else xp.zeros_like(return_weight)
         if dealing.trade_fee is not None:
-            trading += return_weight * dealing.trade_fee
+            trading = trading + return_weight * dealing.trade_fee
     return Priced(
         return_weight,
         risk_weight,
-        risk_weight * diagonal,
+        curvature,
         slope,
         posed.previous,
         buying,

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Bool, Float, Int, UInt8
 
-from jaxport.solver.kernels.moving import once
+from jaxport.solver.kernels.operations import Array, xp
 from jaxport.solver.kernels.relaxation.bound import Bounded, Linearised
 from jaxport.solver.kernels.relaxation.envelope import Mixture
 from jaxport.solver.kernels.relaxation.pricing import allows, by_asset
@@ -34,7 +32,7 @@ class Division(NamedTuple):
 def bits(flags: Sequence[Array | bool]) -> Array:
     """A mask of the pieces whose flag is set."""
     return reduce(
-        jnp.bitwise_or, [jnp.asarray(flag).astype(jnp.uint8) << index for index, flag in enumerate(flags)]
+        xp.bitwise_or, [xp.asarray(flag).astype(xp.uint8) << index for index, flag in enumerate(flags)]
     )
 
 
@@ -45,22 +43,22 @@ def propagate(
     pieces = pieces_of(form, posed.dealing, posed.previous)
     least, most = form.split(posed.least), form.split(posed.most)
     if groups.frozen is not None:
-        allowed &= jnp.where(groups.frozen, jnp.roll(allowed, 1, axis=1), allowed)
-        allowed &= jnp.roll(jnp.where(groups.frozen, allowed, 255), -1, axis=1)
+        allowed = allowed & xp.where(groups.frozen, xp.roll(allowed, 1, axis=1), allowed)
+        allowed = allowed & xp.roll(xp.where(groups.frozen, allowed, 255), -1, axis=1)
 
     def by_count(
         allowed: Array, flagged: Array, groups: Groups, low: Array, high: Array
     ) -> tuple[Array, ...]:
         may, must = allowed & flagged != 0, allowed & ~flagged == 0
-        possible, certain = (counted(groups, flag.astype(jnp.float32)) for flag in (may, must))
+        possible, certain = (counted(groups, flag.astype(xp.float32)) for flag in (may, must))
 
         def anywhere(reached: Array) -> Array:
             if groups.members is None:
                 return reached
-            return reached[..., :1] | (by_asset(reached[..., 1:].astype(jnp.float32), groups.members) > 0)
+            return reached[..., :1] | (by_asset(reached[..., 1:].astype(xp.float32), groups.members) > 0)
 
-        allowed = jnp.where(anywhere(certain >= high) & ~must, allowed & ~flagged, allowed)
-        allowed = jnp.where(anywhere(possible <= low) & may, allowed & flagged, allowed)
+        allowed = xp.where(anywhere(certain >= high) & ~must, allowed & ~flagged, allowed)
+        allowed = xp.where(anywhere(possible <= low) & may, allowed & flagged, allowed)
         return (
             allowed,
             ((certain <= high) & (possible >= low) & (low <= high)).all(axis=2, keepdims=True),
@@ -75,19 +73,21 @@ def propagate(
         allowed, within, _ = by_count(
             allowed, traded, Groups(None, None, None), *(part + total(idle) for part in limits)
         )
-        feasible &= within
+        feasible = feasible & within
 
-    allowed = once(allowed)
+    allowed = xp.once(allowed)
     options = [(allows(allowed, index), piece) for index, piece in enumerate(pieces)]
     # An asset that has no piece left makes its node's lowest total infinite.
-    lowest = reduce(jnp.minimum, [jnp.where(may, piece.low, jnp.inf) for may, piece in options])
-    highest = reduce(jnp.maximum, [jnp.where(may, piece.high, -jnp.inf) for may, piece in options])
+    lowest = reduce(xp.minimum, [xp.where(may, piece.low, xp.inf) for may, piece in options])
+    highest = reduce(xp.maximum, [xp.where(may, piece.high, -xp.inf) for may, piece in options])
     optional = allowed & ~held != 0
-    addable = jnp.where(optional, highest, 0)
-    addable = jnp.minimum(total(addable), room * addable.max(axis=2, keepdims=True))
+    addable = xp.where(optional, highest, 0)
+    addable = xp.minimum(total(addable), room * addable.max(axis=2, keepdims=True))
     spare = most.budget + BUDGET_SLACK - total(lowest)
-    feasible &= (spare >= 0) & (
-        total(jnp.where(optional, 0, highest)) + addable >= least.budget - BUDGET_SLACK
+    feasible = (
+        feasible
+        & (spare >= 0)
+        & (total(xp.where(optional, 0, highest)) + addable >= least.budget - BUDGET_SLACK)
     )
     return allowed & bits([piece.low - lowest <= spare for piece in pieces]), feasible.all(axis=(1, 2))
 
@@ -95,7 +95,7 @@ def propagate(
 def in_play(form: Form, posed: Posed, allowed: UInt8[Array, "rows periods assets"]) -> Float[Array, " rows"]:
     """How many assets each node may still hold."""
     held = bits([piece.held > 0 for piece in pieces_of(form, posed.dealing, posed.previous)])
-    return (allowed & held != 0).any(axis=1).sum(axis=1, dtype=jnp.float32)
+    return (allowed & held != 0).any(axis=1).sum(axis=1, dtype=xp.float32)
 
 
 def fix(
@@ -103,15 +103,15 @@ def fix(
 ) -> tuple[UInt8[Array, "rows periods assets"], Float[Array, " rows"]]:
     """Rule out each piece that would raise the bound to the cutoff. Also gives the least bound ruled out."""
     raised = [bounded.bound[:, None, None] + rise for rise in bounded.regret]
-    hopeless = [(bound >= cutoff[:, None, None]) & (bound < jnp.inf) for bound in raised]
+    hopeless = [(bound >= cutoff[:, None, None]) & (bound < xp.inf) for bound in raised]
     least = reduce(
-        jnp.minimum, [jnp.where(out, bound, jnp.inf) for out, bound in zip(hopeless, raised, strict=True)]
+        xp.minimum, [xp.where(out, bound, xp.inf) for out, bound in zip(hopeless, raised, strict=True)]
     )
-    return once(allowed & ~bits(hopeless)), least.min(axis=(1, 2))
+    return xp.once(allowed & ~bits(hopeless)), least.min(axis=(1, 2))
 
 
 def fractional_gaps(mixture: Mixture, age: Int[Array, " rows"]) -> list[Array]:
-    noise = jnp.where(age <= NOISY_ROUNDS, FRACTIONAL, 0).astype(mixture.weights.dtype)[:, None, None]
+    noise = xp.where(age <= NOISY_ROUNDS, FRACTIONAL, 0).astype(mixture.weights.dtype)[:, None, None]
     return [(share > noise) & (share < 1 - noise) for share in mixture.beyond]
 
 
@@ -126,8 +126,8 @@ def divide(
 ) -> Division:
     """Branch where the most risk must move. With nothing fractional, branch where the bound is least sure."""
     anchor = posed.previous.astype(mixture.weights.dtype) if form.trading else 0.0
-    outwards = jnp.abs(mixture.right - anchor) >= jnp.abs(mixture.left - anchor)
-    share = jnp.where(outwards, mixture.fraction, 1 - mixture.fraction)
+    outwards = xp.abs(mixture.right - anchor) >= xp.abs(mixture.left - anchor)
+    share = xp.where(outwards, mixture.fraction, 1 - mixture.fraction)
     worth = (
         ((mixture.right - mixture.left) * share) ** 2
         * relative_variance
@@ -137,32 +137,35 @@ def divide(
     scores, rises = [], []
     for gap, fractional in enumerate(fractional_gaps(mixture, age)):
         before = (2 << gap) - 1
-        rises.append([reduce(jnp.minimum, side) for side in (regret[: gap + 1], regret[gap + 1 :])])
-        score = jnp.where(
-            fractional, worth + TINY, -jnp.minimum(jnp.maximum(*rises[-1]), 1e30).astype(worth.dtype)
+        rises.append([reduce(xp.minimum, side) for side in (regret[: gap + 1], regret[gap + 1 :])])
+        score = xp.where(
+            fractional, worth + TINY, -xp.minimum(xp.maximum(*rises[-1]), 1e30).astype(worth.dtype)
         )
-        scores.append(jnp.where((allowed & before != 0) & (allowed > before), score, -jnp.inf))
+        scores.append(xp.where((allowed & before != 0) & (allowed > before), score, -xp.inf))
 
-    scores = once(scores)
+    scores = xp.once(scores)
 
     def flat(by_gap: Sequence[Array]) -> Array:
-        return jnp.stack(by_gap, axis=1).reshape(len(allowed), -1)
+        return xp.stack(by_gap, axis=1).reshape(len(allowed), -1)
 
-    choice = flat(scores).argmax(axis=1).astype(jnp.int32)
+    choice = flat(scores).argmax(axis=1).astype(xp.int32)
+
+    places = choice + len(scores) * allowed[0].size * xp.arange(len(allowed), dtype=xp.int32)
 
     def chosen(by_gap: Sequence[Array]) -> Array:
-        return jnp.take_along_axis(flat(by_gap), choice[:, None], axis=1, mode="promise_in_bounds")[:, 0]
+        return xp.rows_of(flat(by_gap).reshape(-1), places)
 
-    cut, place = jnp.divmod(choice, allowed[0].size)
-    here = jnp.arange(allowed[0].size, dtype=jnp.int32).reshape(allowed.shape[1:]) == place[:, None, None]
-    earlier, leans_beyond = ((2 << cut) - 1).astype(jnp.uint8), chosen(mixture.beyond) > SMALL_SHARE
-    other = jnp.where(leans_beyond, earlier, ~earlier)[:, None, None]
+    cut, place = xp.divmod(choice, allowed[0].size)
+    here = xp.arange(allowed[0].size, dtype=xp.int32).reshape(allowed.shape[1:]) == place[:, None, None]
+    earlier, leans_beyond = ((2 << cut) - 1).astype(xp.uint8), chosen(mixture.beyond) > SMALL_SHARE
+    other = xp.where(leans_beyond, earlier, ~earlier)[:, None, None]
     low, high = (chosen([pair[side] for pair in rises]) for side in range(2))
+    score = chosen(scores)
     return Division(
-        chosen(scores) > -jnp.inf,
-        chosen(scores) > 0,
-        tuple(jnp.where(here, allowed & mask, allowed) for mask in (other, ~other)),
-        (jnp.where(leans_beyond, low, high), jnp.where(leans_beyond, high, low)),
+        score > -xp.inf,
+        score > 0,
+        tuple(xp.where(here, allowed & mask, allowed) for mask in (other, ~other)),
+        (xp.where(leans_beyond, low, high), xp.where(leans_beyond, high, low)),
     )
 
 
@@ -173,14 +176,14 @@ def looseness(
     own, slope, cheapest, _ = linearised
     pieces = pieces_of(form, posed.dealing, posed.previous)
     loss = mixture.mean(own.loss(mixture.left, slope), own.loss(mixture.right, slope))
-    loss += own.holding * mixture.share_with([piece.held for piece in pieces])
+    loss = loss + own.holding * mixture.share_with([piece.held for piece in pieces])
     if own.trading is not None:
-        loss += own.trading * mixture.share_with([piece.traded for piece in pieces])
+        loss = loss + own.trading * mixture.share_with([piece.traded for piece in pieces])
     loose = (loss - cheapest).sum(axis=(1, 2))
     if trade_prices.shape[1]:
-        change, dealing = jnp.diff(mixture.weights, axis=1), posed.dealing
+        change, dealing = xp.diff(mixture.weights, axis=1), posed.dealing
         paid = own.return_weight * trade_cost(
-            jnp.pad(change, ((0, 0), (1, 0), (0, 0))), dealing.buying_cost, dealing.selling_cost
+            xp.pad(change, ((0, 0), (1, 0), (0, 0))), dealing.buying_cost, dealing.selling_cost
         )
-        loose += jnp.maximum(paid[:, 1:] - trade_prices * change, 0).sum(axis=(1, 2))
-    return jnp.abs(loose)
+        loose = loose + xp.maximum(paid[:, 1:] - trade_prices * change, 0).sum(axis=(1, 2))
+    return xp.abs(loose)

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from functools import reduce
 
-import jax.numpy as jnp
-from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxport.solver.kernels.moving import once
+from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.envelope import Mixture
 from jaxport.solver.problem.arrays import Form, Groups, Posed
 from jaxport.solver.problem.tolerances import TINY
@@ -26,56 +24,54 @@ def nearest_pieces(
     least, most = form.split(posed.least), form.split(posed.most)
     flags = [piece.held for piece in pieces]
     share = mixture.share_with(flags)
-    priority = _priority(share, jnp.abs(mixture.weights), regret, flags)
+    priority = _priority(share, xp.abs(mixture.weights), regret, flags)
     if groups.members is not None:
         members = groups.members > 0
-        within = jnp.where(members, priority[:, :, None], 0)
+        within = xp.where(members, priority[:, :, None], 0)
         surplus = members & ~_highest(within, most.holdings[..., 1:, None])
         needed = members & _highest(within, least.holdings[..., 1:, None])
         free = (priority > 0) & (priority < 3)
-        priority = jnp.where(
-            free & surplus.any(axis=2), 0, jnp.where(free & needed.any(axis=2), 2.999, priority)
+        priority = xp.where(
+            free & surplus.any(axis=2), 0, xp.where(free & needed.any(axis=2), 2.999, priority)
         )
     size = _holdings(form, posed, pieces, share, regret)
-    held = _highest(priority, jnp.clip(size, least.holdings[..., :1], most.holdings[..., :1])) & (
-        priority > 0
-    )
+    held = _highest(priority, median(least.holdings[..., :1], size, most.holdings[..., :1])) & (priority > 0)
 
-    held, shares = once(held), mixture.shares()
+    held, shares = xp.once(held), mixture.shares()
     scores = [part + 4 * ((flag > 0) == held) for part, flag in zip(shares, flags, strict=True)]
     if form.trading:
         idle = (posed.previous != 0).astype(float)
         flags = [piece.traded + idle for piece in pieces]
         share = mixture.share_with(flags)
         # An asset that is opened or closed is traded, whatever the relaxation says.
-        forced = jnp.where(held != (idle > 0), 1, jnp.where(held, share, 0))
-        priority = _priority(forced, jnp.abs(mixture.weights - posed.previous), regret, flags)
-        priority = jnp.where(held | (idle > 0), priority, 0)
-        size = jnp.maximum(jnp.ceil(total(forced) - 0.1), 0)
+        forced = xp.where(held != (idle > 0), 1, xp.where(held, share, 0))
+        priority = _priority(forced, xp.abs(mixture.weights - posed.previous), regret, flags)
+        priority = xp.where(held | (idle > 0), priority, 0)
+        size = xp.maximum(xp.ceil(total(forced) - 0.1), 0)
         traded = _highest(
-            priority, jnp.minimum(size, most.trades + total(idle)) if form.counts.trades else size
+            priority, xp.minimum(size, most.trades + total(idle)) if form.counts.trades else size
         )
         scores = [
             score + 2 * ((flag > 0) == traded) + 4 * ((flag == 0) & ~traded & (idle == 0))
             for score, flag in zip(scores, flags, strict=True)
         ]
-    best, chosen = jnp.full(share.shape, -jnp.inf), jnp.zeros(share.shape, jnp.int32)
+    best, chosen = xp.full(share.shape, -xp.inf), xp.zeros(share.shape, xp.int32)
     for index, (score, rise) in enumerate(zip(scores, regret, strict=True)):
-        score = jnp.where(rise < jnp.inf, score + 1e-3 * (rise == 0), -jnp.inf)
-        best, chosen = jnp.maximum(best, score), jnp.where(score > best, index, chosen)
-    return once(chosen)
+        score = xp.where(rise < xp.inf, score + 1e-3 * (rise == 0), -xp.inf)
+        best, chosen = xp.maximum(best, score), xp.where(score > best, index, chosen)
+    return xp.once(chosen)
 
 
 def _priority(share: Array, size: Array, regret: Sequence[Array], flags: Sequence[Array | float]) -> Array:
     """0 if an asset cannot have the flag, and 3 if it must. Else above 1 by share, or below by regret."""
     pairs = list(zip(regret, flags, strict=True))
-    with_flag = reduce(jnp.minimum, [jnp.where(flag > 0, rise, jnp.inf) for rise, flag in pairs])
-    without = reduce(jnp.minimum, [jnp.where(flag > 0, jnp.inf, rise) for rise, flag in pairs])
-    scale = total(jnp.where(with_flag < jnp.inf, with_flag, 0)) / share.shape[-1] + TINY
-    priority = jnp.where(
-        share > 0, 1 + share + jnp.minimum(size, 0.99), 0.01 + 0.98 * scale / (scale + with_flag)
+    with_flag = reduce(xp.minimum, [xp.where(flag > 0, rise, xp.inf) for rise, flag in pairs])
+    without = reduce(xp.minimum, [xp.where(flag > 0, xp.inf, rise) for rise, flag in pairs])
+    scale = total(xp.where(with_flag < xp.inf, with_flag, 0)) / share.shape[-1] + TINY
+    priority = xp.where(
+        share > 0, 1 + share + xp.minimum(size, 0.99), 0.01 + 0.98 * scale / (scale + with_flag)
     )
-    return jnp.where(with_flag < jnp.inf, jnp.where(without < jnp.inf, priority, 3), 0)
+    return xp.where(with_flag < xp.inf, xp.where(without < xp.inf, priority, 3), 0)
 
 
 def _holdings(
@@ -84,13 +80,13 @@ def _holdings(
     """As many as the relaxation holds in all, or as the budget needs and allows."""
     size, long = total(share), pieces[-1]
     # An asset with no smallest position loses nothing by being in the support.
-    spare = total(jnp.where((long.low == 0) & (regret[-1] <= 0), 1 - share, 0.0))
+    spare = total(xp.where((long.low == 0) & (regret[-1] <= 0), 1 - share, 0.0))
     if form.shorts or form.trading:
-        return jnp.round(size + spare)
+        return xp.round(size + spare)
     budget = form.columns().budget
-    fewest = jnp.ceil(posed.least[..., budget] * size / jnp.maximum(total(share * long.high), TINY) - 1e-4)
-    room = jnp.floor(posed.most[..., budget] * size / jnp.maximum(total(share * long.low), TINY) + 1e-4)
-    return jnp.minimum(jnp.maximum(jnp.round(size), fewest), room) + jnp.round(spare)
+    fewest = xp.ceil(posed.least[..., budget] * size / xp.maximum(total(share * long.high), TINY) - 1e-4)
+    room = xp.floor(posed.most[..., budget] * size / xp.maximum(total(share * long.low), TINY) + 1e-4)
+    return xp.minimum(xp.maximum(xp.round(size), fewest), room) + xp.round(spare)
 
 
 def _highest(
@@ -99,18 +95,16 @@ def _highest(
     """The `count` assets of highest priority, the earlier first among equals. Neither way needs a sort."""
     assets = priority.shape[-1]
     index_bits = (assets - 1).bit_length()
-    rank = (priority * (1 << PRIORITY_BITS - 2)).astype(jnp.int32)
-    keys = rank << index_bits | jnp.arange(assets - 1, -1, -1, dtype=jnp.int32)
-    keys = once(keys)
-    count, bits = jnp.clip(count, 0, assets).astype(jnp.int32), PRIORITY_BITS + index_bits
+    rank = (priority * (1 << PRIORITY_BITS - 2)).astype(xp.int32)
+    keys = rank << index_bits | xp.arange(assets - 1, -1, -1, dtype=xp.int32)
+    keys = xp.once(keys)
+    count, bits = median(0, count, assets).astype(xp.int32), PRIORITY_BITS + index_bits
     if assets <= MOST_COMPARED:
-        return (jnp.clip(keys[..., None, :] - keys[..., None], 0, 1)).sum(axis=-1, dtype=jnp.int32) < count
+        return (median(0, keys[..., None, :] - keys[..., None], 1)).sum(axis=-1, dtype=xp.int32) < count
 
     def raise_threshold(_: int, carried: tuple[Array, Array]) -> tuple[Array, Array]:
         threshold, bit = carried
-        enough = (keys >= threshold + bit).sum(axis=-1, keepdims=True, dtype=jnp.int32) >= count
-        return jnp.where(enough, threshold + bit, threshold), bit >> 1
+        enough = (keys >= threshold + bit).sum(axis=-1, keepdims=True, dtype=xp.int32) >= count
+        return xp.where(enough, threshold + bit, threshold), bit >> 1
 
-    return (
-        keys >= lax.fori_loop(0, bits, raise_threshold, (jnp.zeros_like(count), jnp.int32(1 << bits - 1)))[0]
-    )
+    return keys >= xp.fori_loop(0, bits, raise_threshold, (xp.zeros_like(count), xp.int32(1 << bits - 1)))[0]

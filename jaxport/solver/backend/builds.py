@@ -1,0 +1,217 @@
+"""The kernels that are at hand, and when a better one is worth compiling.
+
+A search can always start at once, interpreted. A general kernel is several times as fast, and serves many
+studies. One that is compiled for the search's own shape is the fastest.
+"""
+
+import os
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxport.solver.backend.compiler_process import CompilerProcess
+from jaxport.solver.backend.general_shapes import general_shapes
+from jaxport.solver.backend.hardware import Hardware
+from jaxport.solver.backend.kernel_cache import KernelCache, cache_folder, read_kernel
+from jaxport.solver.backend.shapes import Shape
+from jaxport.solver.problem.nested import Record, mapped
+
+if TYPE_CHECKING:
+    from jaxport.solver.backend.compilation import Executables
+
+WATCH_SECONDS = 0.25
+# Importing JAX and loading a kernel take about as long as this much interpreting could save.
+LOADING_SECONDS = 0.3
+# No build starts before a search has had this long to end by itself.
+PATIENCE_SECONDS = 0.4
+# Seconds of work, done and to come, that repay a build: from the interpreter, and from a general kernel.
+# On a spare core it costs the search nothing, and need only have a chance to arrive.
+REPAYING_SECONDS, WITH_SPARE_CORE = (10.0, 40.0), (1.5, 5.0)
+# A kernel that is within this many times the cost of the best is not replaced.
+NEAR_ENOUGH = 1.15
+
+
+class Need(NamedTuple):
+    least: Shape  # that can hold a search
+    ideal: Shape  # to compile for it
+
+
+@dataclass(frozen=True, eq=False)
+class Build:
+    shape: Shape
+    functions: "Executables"
+    hardware: Hardware | None  # None if it is interpreted
+    # Filling new tables with zeros would cost a small search more than its rounds, so they are kept.
+    spare: list[tuple] = field(default_factory=list)
+
+    def active(self) -> AbstractContextManager:
+        """Its functions are called within this."""
+        if self.hardware is None:
+            return np.errstate(all="ignore")
+        from jaxport.solver.backend.compilation import jax_settings
+
+        return jax_settings(self.hardware.device)
+
+    def resident(self, record: Record) -> Record:
+        """On its device."""
+        if self.hardware is None:
+            return record
+        import jax
+
+        with self.active():
+            return mapped(partial(jax.device_put, device=self.hardware.device, may_alias=False), record)
+
+
+def interpreted(shape: Shape) -> Build:
+    from jaxport.solver.kernels.tabu import walk
+    from jaxport.solver.kernels.transfers import read_rows, write_problems, write_rows
+    from jaxport.solver.kernels.tree.rounds import run_rounds
+
+    functions: dict[str, Callable[..., Any]] = {
+        "search": partial(run_rounds, form=shape.form, sizes=shape.sizes),
+        "write problems": write_problems,
+        "write nodes": write_rows,
+        "walk": walk,
+    }
+    return Build(
+        shape, functions | {f"read {each}": read_rows for each in ("results", "notes", "nodes")}, None
+    )
+
+
+class Builds:
+    """Those of one device and cache folder, which all sweeps of a process share."""
+
+    def __init__(self, hardware: Hardware, folder: Path) -> None:
+        self.hardware, self.cache = hardware, KernelCache(folder, hardware.identity)
+        self.loaded: dict[Shape, Build] = {}
+        self.compiling: CompilerProcess | None = None
+        self.started = 0  # compilations
+        self._stored = self.cache.stored()
+        # Seconds on slower builds, by the shape that would be better.
+        self._lost: dict[Shape, float] = defaultdict(float)
+        self._interpreted = 0.0  # seconds
+        self._failed: set[Shape] = set()
+        self._lock = threading.RLock()
+
+    def look_again(self) -> None:
+        """Another process may have stored a kernel."""
+        self._stored = self.cache.stored()
+
+    def at_hand(self, need: Need, seconds_left: float) -> Build | None:
+        """The fastest that needs no compiler, unless interpreting would be done before it had loaded."""
+        with self._lock:
+            self._collect()
+            repays = self.loaded or self._interpreted + seconds_left >= LOADING_SECONDS
+            for shape in self._covering(need) if repays and not _interprets_only() else ():
+                if build := self._load(shape):
+                    return build
+        return None
+
+    def exactly(self, shape: Shape, watch: Callable[[], None]) -> Build:
+        """Wait for it. Where no process can be started or nothing stored, compile it in this one."""
+        with self._lock:
+            if not self._load(shape) and shape not in self._failed:
+                self._start(shape)
+                while self.compiling and not self.compiling.has_ended(WATCH_SECONDS):
+                    watch()
+                self._collect()
+            if not self._load(shape):
+                from jaxport.solver.backend.compilation import compile_shape
+
+                watch()
+                self.loaded[shape] = Build(shape, compile_shape(shape, self.hardware.device), self.hardware)
+            return self.loaded[shape]
+
+    def after_work(self, need: Need, build: Build, seconds: float, seconds_left: float) -> Shape | None:
+        """Start a better build if the work would repay it. Gives one that repays it, but will not start."""
+        is_compiled = build.hardware is not None
+        self._interpreted += seconds * (not is_compiled)
+        lanes = need.ideal.sizes.lanes
+        if is_compiled and build.shape.cost_for(lanes) <= NEAR_ENOUGH * need.ideal.cost_for(lanes):
+            return None
+        better = need.ideal if is_compiled else general_for(need, self.hardware.memory) or need.ideal
+        self._lost[better] += seconds
+        lost, enough = (
+            self._lost[better],
+            (WITH_SPARE_CORE if _has_spare_core() else REPAYING_SECONDS)[is_compiled],
+        )
+        if lost < PATIENCE_SECONDS or lost + seconds_left < enough or _interprets_only():
+            return None
+        with self._lock:
+            self._collect()
+            if better in self._failed:
+                return better if lost >= REPAYING_SECONDS[is_compiled] else None
+            if not self.compiling and better not in self._stored and better not in self.loaded:
+                self._start(better)
+        return None
+
+    def _covering(self, need: Need) -> Iterator[Shape]:
+        shapes = [shape for shape in {*self._stored, *self.loaded} if shape.covers(need.least)]
+        lanes = need.ideal.sizes.lanes
+        # Loading a second kernel is worth more than a small gain.
+        return iter(
+            sorted(
+                shapes,
+                key=lambda each: (each.cost_for(lanes) * NEAR_ENOUGH ** (each not in self.loaded), each),
+            )
+        )
+
+    def _load(self, shape: Shape) -> Build | None:
+        if shape not in self.loaded and shape in self._stored:
+            from jaxport.solver.backend.compilation import from_bytes
+
+            if stored := read_kernel(self._stored[shape]):
+                self.loaded[shape] = Build(shape, from_bytes(stored, self.hardware.device), self.hardware)
+            else:
+                del self._stored[shape]
+        return self.loaded.get(shape)
+
+    def _start(self, shape: Shape) -> None:
+        if self.compiling and self.compiling.shape == shape:
+            return
+        if self.compiling:
+            self.compiling.stop()
+        self.compiling, self.started = None, self.started + 1
+        with suppress(OSError):
+            self.compiling = CompilerProcess(shape, self.cache.path(shape), self.hardware.argument)
+        if not self.compiling:
+            self._failed.add(shape)
+
+    def _collect(self) -> None:
+        if self.compiling and self.compiling.has_ended():
+            shape, self.compiling = self.compiling.shape, None
+            self.look_again()
+            if shape not in self._stored:
+                self._failed.add(shape)
+
+
+def builds_for(hardware: Hardware) -> Builds:
+    return _builds(hardware, cache_folder())
+
+
+_builds = cache(Builds)
+
+
+def general_for(need: Need, memory: int | None) -> Shape | None:
+    covering = [shape for shape in general_shapes(memory) if shape.covers(need.least)]
+    return min(covering, key=lambda shape: shape.cost_for(need.ideal.sizes.lanes), default=None)
+
+
+def _interprets_only() -> bool:
+    return os.environ.get("JAXPORT_COMPILER") == "off"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _has_spare_core() -> bool:
+    """A Ray worker is told to keep to one."""
+    return cores() > 1 and os.environ.get("PJRT_NPROC") != "1"

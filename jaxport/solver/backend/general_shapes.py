@@ -1,0 +1,62 @@
+"""The few shapes that serve most forward studies. In them, a limit that is off is a row with no ends."""
+
+from functools import cache
+from typing import NamedTuple
+
+from jaxport.solver.backend.shapes import Options, Room, Shape
+from jaxport.solver.backend.sizing import capacity_for, slots_for
+from jaxport.solver.problem.arrays import ByLimit, Form
+
+SUMS, COUNTED_GROUPS = 32, 16
+PLAIN = ByLimit(1, 1, 0, 0, 0, 0, 0, 0)
+LINEAR = PLAIN._replace(sums=SUMS, turnover=1, gross=1, shortfall=1)
+# A cap on risk and counts by group slow every iteration, so the commoner mandates go without them.
+EVERY = LINEAR._replace(holdings=1 + COUNTED_GROUPS, risk=1)
+CHUNK = 64
+
+
+class SizeClass(NamedTuple):
+    counts: ByLimit[int]
+    width: int
+    most_held: int
+    crowd: int = 16
+    shorts: bool = False
+    trading: bool = False
+    linked: bool = False  # and with room for many covariances
+
+
+CLASSES = (
+    SizeClass(PLAIN, 32, 13, crowd=64),
+    SizeClass(PLAIN, 32, 21, linked=True),
+    SizeClass(PLAIN, 64, 33),
+    SizeClass(PLAIN, 64, 33, linked=True),
+    SizeClass(PLAIN, 128, 61),
+    SizeClass(LINEAR, 32, 21),
+    SizeClass(LINEAR, 64, 33),
+    SizeClass(LINEAR, 64, 33, linked=True),
+    SizeClass(LINEAR, 128, 61),
+    SizeClass(EVERY, 128, 61),
+    SizeClass(EVERY, 256, 61),
+    SizeClass(LINEAR, 128, 33, shorts=True),
+    SizeClass(EVERY, 128, 61, shorts=True),
+    SizeClass(LINEAR, 128, 33, trading=True),
+    SizeClass(EVERY, 128, 61, trading=True),
+    SizeClass(EVERY, 128, 61, shorts=True, trading=True),
+)
+
+
+@cache
+def general_shapes(memory: int | None) -> tuple[Shape, ...]:
+    return tuple(_shape(each, memory) for each in CLASSES)
+
+
+def _shape(size: SizeClass, memory: int | None) -> Shape:
+    slots = slots_for(memory, size.width**2, 64) if size.linked else 1
+    # A card needs many more nodes at a time to be busy.
+    crowd = size.crowd * (16 if memory else 1)
+    capacity = capacity_for(memory, size.width, crowd, size.width**2 * size.linked)
+    options = Options(True, size.shorts, size.trading, size.counts != PLAIN, False, True, size.linked)
+    form = Form(size.counts._replace(trades=int(size.trading)), size.shorts, size.trading)
+    room = Room(size.width, 0, slots, capacity.problems, capacity.nodes)
+    sizes = capacity.sizes(size.width, size.most_held)
+    return Shape(form, 1, False, options, room, sizes, min(CHUNK, capacity.problems))
