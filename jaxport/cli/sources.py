@@ -1,16 +1,20 @@
 """From a config's [data] and [estimate] tables to a Market."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from jaxport.cli.forecast_files import forecasts_in
 from jaxport.errors import InputError, suggestion
 from jaxport.estimation import markets
+from jaxport.estimation.axes import read_axes
+from jaxport.estimation.method import ONLY_FOR
 from jaxport.estimation.returns import compound, to_returns
 from jaxport.home import expand_home
+from jaxport.model.market.estimators import MEANS
 from jaxport.model.market.market import Market
 from jaxport.progress import report
 from jaxport.reading.frames import notices_of, rows_between, select_assets
@@ -57,6 +61,8 @@ def market_from_config(data: Mapping[str, Any], estimate: Mapping[str, Any], fol
     if source in ("orlib", "mean"):
         return _ready_made(source, data, method, keywords, folder)
 
+    if "mean" in keywords:
+        keywords["mean"] = _mean(keywords["mean"], folder)
     options = {key: data[key] for key in READ_KEYS if key in data}
     paths = config_paths(source, data[source], folder)
     period, start, end = data.get("period"), data.get("start"), data.get("end")
@@ -72,6 +78,70 @@ def market_from_config(data: Mapping[str, Any], estimate: Mapping[str, Any], fol
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", markets.SingularCovarianceWarning)  # it is also a notice
         return METHODS[method](returns, **keywords)
+
+
+def with_varied_estimate(
+    estimate: Mapping[str, Any], vary: Mapping[str, Any], folder: Path
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """[estimate] as the first of the varied estimates, and `vary` with its forecasts read."""
+    estimate, vary = dict(estimate), dict(vary)
+    if "mean" in vary:
+        vary["mean"] = _named_means(vary["mean"], folder)
+    axes = read_axes({name: vary[name] for name in ("window", "covariance") if name in vary})
+    estimate |= {name: next(iter(axis.values())) for name, axis in axes.items()}
+    estimators = axes.get("covariance", {})
+    wanted = [name for name, user in ONLY_FOR.items() if name in estimate and user in estimators]
+    if wanted:
+        estimate["covariance"] = ONLY_FOR[wanted[0]]
+    for name in ONLY_FOR if estimators else ():
+        if name in estimate and name not in wanted[:1]:  # a market takes only its own estimator's setting
+            value = estimate.pop(name)
+            vary = {**vary, name: vary.get(name, [value])} if name in wanted else vary
+    return estimate, vary
+
+
+def _named_means(given: object, folder: Path) -> dict[str, object]:
+    """A table names its entries. In a list, a file goes by its name, or by its path if two share one."""
+    if isinstance(given, Mapping) and "file" not in given:
+        return {
+            name: _mean(each, folder) if isinstance(each, str | Mapping) else each
+            for name, each in given.items()
+        }
+    entries = given if isinstance(given, list) else [given]
+    files = [each.get("file") if isinstance(each, Mapping) else each for each in entries]
+    written = {file: each for file, each in zip(files, entries, strict=True) if isinstance(file, str)}
+    if any(
+        not isinstance(file, str) or written[file] != each for file, each in zip(files, entries, strict=True)
+    ):
+        raise InputError(
+            "[grid.vary] mean must list estimators and different files. For anything else, name each entry, "
+            'as in mean = { mine = { AAPL = 0.01, MSFT = 0.02 }, past = "shrunk" }.'
+        )
+    is_clear = len({Path(file).name for file in written}) == len(written)
+    return {Path(file).name if is_clear else file: _mean(each, folder) for file, each in written.items()}
+
+
+def _mean(given: object, folder: Path) -> object:
+    """An estimator's name, a table by ticker, files, or a table of `file` and the reader's settings."""
+    options: dict[str, Any] = {}
+    if isinstance(given, Mapping):
+        if not isinstance(given.get("file"), str | list):
+            return dict(_by_ticker(given))
+        given, options = given["file"], {key: value for key, value in given.items() if key != "file"}
+    elif given in MEANS:
+        return given
+    paths = config_paths("mean", given, folder)
+    if isinstance(given, str) and given.isalpha() and not paths[0].exists():
+        raise InputError(f"mean is {given!r}.{suggestion(given, MEANS)} Give {', '.join(MEANS)} or a file.")
+    return forecasts_in(paths, options)
+
+
+def _by_ticker(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """Without quotes, TOML reads the key BRK.B as a table BRK that holds B."""
+    for key, value in table.items():
+        yield from (
+            _by_ticker(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, value)]
+        )
 
 
 def _ready_made(
