@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxport.estimation.returns import to_returns
     from jaxport.model.mandate.limits import ExposureLimit, GroupLimit
     from jaxport.model.mandate.mandate import Mandate
+    from jaxport.model.mandate.stress import Stress
     from jaxport.model.market.market import FactorCovariance, Market
     from jaxport.reading.holdings.assets import read_assets
     from jaxport.reading.holdings.holdings import read_holdings
@@ -28,6 +29,7 @@ __all__ = [
     "Mandate",
     "Market",
     "Result",
+    "Stress",
     "estimate",
     "load",
     "read_assets",
@@ -47,6 +49,7 @@ _HOMES = {
     "Mandate": "model.mandate.mandate",
     "Market": "model.market.market",
     "Result": "result",
+    "Stress": "model.mandate.stress",
     "estimate": "estimation.markets",
     "load": "store.folder",
     "read_assets": "reading.holdings.assets",

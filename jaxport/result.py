@@ -1,7 +1,7 @@
 """What a sweep gives back: its tables, with the methods that summarise, plot and write them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -20,10 +20,14 @@ from jaxport.aliases import (
 from jaxport.analysis.dating import dated
 from jaxport.analysis.export import write_csv
 from jaxport.analysis.info import RunInfo
+from jaxport.analysis.luck import Luck, luck
 from jaxport.analysis.orders import Ordering
 from jaxport.analysis.plan import describe, first_trades, plan_tables
 from jaxport.analysis.prose import summary
-from jaxport.analysis.tables import RunTables
+from jaxport.analysis.robustness.regrets import Regrets
+from jaxport.analysis.robustness.stability import is_sampled, stability, stability_table
+from jaxport.analysis.robustness.stresses import stresses_by_asset
+from jaxport.analysis.tables import RunTables, Tables
 from jaxport.errors import InputError, suggestion
 from jaxport.home import expand_home
 from jaxport.model.grid.first_period import FirstPeriod
@@ -35,6 +39,8 @@ from jaxport.report.surface import AXES, BANDED, Surface, build_surface
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure as PlotlyFigure
+
+Setting = float | str  # one value of a varied setting
 
 
 class NoPortfolioWarning(UserWarning):
@@ -50,6 +56,7 @@ class Plan:
     trades: pd.DataFrame  # period, asset, before, after, trade; and start, the day that it is made
     limits: pd.DataFrame  # period, limit, value, min, max, binds
     groups: pd.DataFrame  # period, limit, group, weight, holdings, and any benchmark's weight
+    stresses: pd.DataFrame | None  # stress, asset, move, weight, return; and hold_return, active_return
     _weights: pd.DataFrame
     _wealth: Figure
     _info: RunInfo
@@ -155,8 +162,8 @@ class Result(RunTables):
         cardinality: int | None = None,
         risk_aversion: float | None = None,
         policy: Policy | None = None,
-        vary: Mapping[str, float] | None = None,
-        **settings: float,
+        vary: Mapping[str, Setting] | None = None,
+        **settings: Setting,
     ) -> Plan:
         """One cell's plan, by its number or by its value on each axis that has more than one.
 
@@ -171,13 +178,43 @@ class Result(RunTables):
         axes = [*choices, *self.info.varied]
         found = self._matching(cell=cell, **choices, **self._settings(vary, **settings))
         if len(found) > 1:
-            open_axes = " and ".join(axis for axis in axes if found[axis].nunique() > 1)
+            open_axes = _open_axes(found, axes)
             raise InputError(f"{len(found):,} cells match. Give {open_axes} too, or a cell's number.")
         row = found.iloc[0]
         periods, weights, trades, limits, groups = plan_tables(self, row)
         trades = dated(trades, self.info.dates)
         wealth = wealth_figure(self, periods)
-        return Plan(row, periods, trades, limits, groups, weights, wealth, self.info, self._first_period)
+        first = (self._first_period, *self._later_estimates)[self.info.estimate_of(row["cell"])]
+        stresses, info = stresses_by_asset(self, row), self.info.of_cell(row)
+        return Plan(row, periods, trades, limits, groups, stresses, weights, wealth, info, first)
+
+    def stability(
+        self,
+        *,
+        cardinality: int | None = None,
+        risk_aversion: float | None = None,
+        policy: Policy | None = None,
+        vary: Mapping[str, Setting] | None = None,
+        **settings: Setting,
+    ) -> pd.DataFrame:
+        """How steadily each asset is held in the first period, over the draws and resamples of one setting.
+
+        By asset, `held` is the share that hold it, and `mean`, `low` and `high` are of its weight (5% and
+        95%). The setting is chosen as for `cell`.
+        """
+        if not is_sampled(self).any():
+            raise InputError(
+                "stability is taken over resamples or draws. Sweep with some, as in resamples=100."
+            )
+        choices = {"cardinality": cardinality, "risk_aversion": risk_aversion, "policy": policy}
+        found = self._matching(**choices, **self._settings(vary, **settings))
+        if open_axes := _open_axes(found, [*choices, *self.info.varied]):
+            raise InputError(f"stability is for one setting of the sweep. Give {open_axes} too.")
+        return stability(self, found)
+
+    def luck(self, against: str = "equal weight") -> Luck:
+        """Whether a backtest's best cell can be told from luck. `against` names one of `benchmarks`."""
+        return luck(self, against)
 
     def plot_cardinality(
         self,
@@ -185,7 +222,7 @@ class Result(RunTables):
         risk_aversion: float | None = None,
         policy: Policy | None = None,
         realised: bool = False,
-        vary: Mapping[str, float] | None = None,
+        vary: Mapping[str, Setting] | None = None,
     ) -> "PlotlyFigure":
         """Terminal wealth against K at one theta: a line for each model, in a band over all of them."""
         surface = self._surface(vary, risk_aversion=risk_aversion, policy=policy)
@@ -198,7 +235,7 @@ class Result(RunTables):
         cardinality: int | None = None,
         policy: Policy | None = None,
         realised: bool = False,
-        vary: Mapping[str, float] | None = None,
+        vary: Mapping[str, Setting] | None = None,
     ) -> "PlotlyFigure":
         """Terminal wealth against theta at one K, likewise."""
         surface = self._surface(vary, cardinality=cardinality, policy=policy)
@@ -213,7 +250,7 @@ class Result(RunTables):
         cardinality: int | None = None,
         risk_aversion: float | None = None,
         policy: Policy | None = None,
-        vary: Mapping[str, float] | None = None,
+        vary: Mapping[str, Setting] | None = None,
     ) -> "PlotlyFigure":
         """The objective or terminal wealth against a varied setting, likewise: what that limit costs."""
         self._settings({setting: 0})
@@ -230,7 +267,7 @@ class Result(RunTables):
         model: ModelName | None = None,
         policy: Policy | None = None,
         realised: bool = False,
-        vary: Mapping[str, float] | None = None,
+        vary: Mapping[str, Setting] | None = None,
     ) -> "PlotlyFigure":
         """Terminal wealth by K and theta."""
         surface = self._surface(vary, model=model, policy=policy)
@@ -242,7 +279,7 @@ class Result(RunTables):
         *,
         model: ModelName | None = None,
         policy: Policy | None = None,
-        vary: Mapping[str, float] | None = None,
+        vary: Mapping[str, Setting] | None = None,
     ) -> "PlotlyFigure":
         """Planned return against risk, with a line for each K. With one theta, a varied setting traces it."""
         surface = self._surface(vary, model=model, policy=policy)
@@ -255,7 +292,7 @@ class Result(RunTables):
         return to_plotly(figures.assets_held(self, models), "How often each asset is held")
 
     def plot_policies(
-        self, *, model: ModelName | None = None, vary: Mapping[str, float] | None = None
+        self, *, model: ModelName | None = None, vary: Mapping[str, Setting] | None = None
     ) -> "PlotlyFigure":
         """How far the horizon policy's objective is above the forward policy's, by K and theta."""
         surface = self._surface(vary, model=model)
@@ -277,6 +314,14 @@ class Result(RunTables):
                 write_csv(table, path)
             elif name == "checks":
                 path.unlink(missing_ok=True)  # an earlier sweep's checks do not vouch for these cells
+        moves = None if self.moves is None else self.moves.reset_index(allow_duplicates=True)
+        further = {"moves": moves, "stresses": self.stresses, "regrets": self.regrets}
+        had_moves = (expand_home(folder) / "stresses.csv").exists()  # or a moves.csv is the user's own
+        for name, table in (further | {"stability": stability_table(self)}).items():
+            if table is not None:
+                write_csv(table, expand_home(folder) / f"{name}.csv")
+            elif name != "moves" or had_moves:
+                (expand_home(folder) / f"{name}.csv").unlink(missing_ok=True)
         if "realised_wealth" not in self.cells:
             write_csv(first_trades(self), expand_home(folder) / "trades.csv")
 
@@ -297,9 +342,9 @@ class Result(RunTables):
                 continue
             if not isinstance(value, str | int | float | np.number):
                 raise InputError(f"{axis} must be one value, not {value!r}.")
-            if axis == "model" and not isinstance(value, str):
-                value = f"{value:.12g}"  # the table gives a fraction as text
             column = found[axis]
+            if column.dtype.kind not in "if" and not isinstance(value, str):
+                value = f"{value:.12g}"  # such as a model's fraction, which the table gives as text
             if column.dtype.kind == "f" and isinstance(value, float | np.floating) and np.isfinite(value):
                 distance = (column - value).abs()  # 0.3 finds 0.1 * 3
                 matches = distance <= min(
@@ -310,12 +355,12 @@ class Result(RunTables):
             if not matches.any():
                 known = column.unique().tolist()
                 listed = ", ".join(map(str, known[:12])) + (", ..." if len(known) > 12 else "")
-                hint = suggestion(value, known) if axis in ("model", "policy") else ""
+                hint = suggestion(value, known) if column.dtype.kind not in "if" else ""
                 raise InputError(f"No cell has {axis} {value!r}.{hint} The values are {listed}.")
             found = found[matches]
         return found
 
-    def _settings(self, vary: Mapping[str, float] | None, **more: float) -> dict[str, float]:
+    def _settings(self, vary: Mapping[str, Setting] | None, **more: Setting) -> dict[str, Setting]:
         if not isinstance(vary, Mapping | None):
             raise InputError(f"vary must map each varied setting to one value, not {vary!r}.")
         settings, axes = {**(vary or {}), **more}, [*AXES, *self.info.varied]
@@ -327,7 +372,7 @@ class Result(RunTables):
                 )
         return settings
 
-    def _surface(self, vary: Mapping[str, float] | None, **choices: Any) -> Surface:
+    def _surface(self, vary: Mapping[str, Setting] | None, **choices: Any) -> Surface:
         cells = self._matching(**choices, **self._settings(vary))
         return build_surface(cells, self.periods, self.info.varied)
 
@@ -335,6 +380,26 @@ class Result(RunTables):
         if realised and "realised_wealth" not in self.cells:
             raise InputError("This run has no realised wealth. Build the market with walk_forward to get it.")
         return "realised_wealth" if realised else "terminal_wealth"
+
+
+def build_result(
+    tables: Tables,
+    checks: pd.DataFrame | None,
+    benchmarks: pd.DataFrame | None,
+    info: RunInfo,
+    first_periods: Sequence[FirstPeriod | None],
+    regrets: Regrets | None,
+) -> Result:
+    """From the parts that a sweep makes and a run folder stores."""
+    cells, periods, weights = tables
+    cells, table = (regrets.added_to(cells), regrets.table()) if regrets else (cells, None)
+    return Result(
+        cells, periods, weights, checks, benchmarks, info, first_periods[0], first_periods[1:], table
+    )
+
+
+def _open_axes(cells: pd.DataFrame, axes: list[str]) -> str:
+    return " and ".join(axis for axis in axes if cells[axis].nunique() > 1)
 
 
 def _plot(surface: Surface, figure: Figure, title: str, *drawn: str) -> "PlotlyFigure":

@@ -19,6 +19,7 @@ from tests.report.made import made, market
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+REGRET_COLUMNS = ("worst_regret", "mean_regret", "regret_bound")
 
 
 def fences(page, language):
@@ -114,7 +115,21 @@ def test_the_column_reference_is_complete(table):
         frozen=["D"],
     )
     columns = CHECK_COLUMNS if table == "checks" else getattr(made(market(), everything), table)
-    assert set(entries(section("results.md", table))) == set(columns)
+    assert set(entries(section("results.md", table))) == {*columns, *REGRET_COLUMNS * (table == "cells")}
+
+
+def test_the_reference_of_stress_tests_is_complete():
+    given = jp.Market([0.02, 0.01], [[0.04, 0], [0, 0.01]], mean_error=0.01)
+    mandate, stresses = jp.Mandate(initial_weights=[1, 0], benchmark=[0, 1]), {"fall": jp.Stress({0: -0.1})}
+    axes = {"cardinality": 2, "risk_aversion": 0.5}
+    result = jp.sweep(given, mandate, **axes, model=["nominal", "robust"], draws=2, stresses=stresses)
+    assert set(REGRET_COLUMNS) == {name for name in result.cells if "regret" in name}
+    for heading, columns in (
+        ("stresses", [*result.stresses, *result.cell(0).stresses]),
+        ("regrets", result.regrets),
+        ("stability", result.stability().reset_index()),
+    ):
+        assert set(entries(section("results.md", heading))) == set(columns)
 
 
 def test_the_python_reference_is_complete():
@@ -125,7 +140,7 @@ def test_the_python_reference_is_complete():
         assert arguments == parameters(getattr(jp, name))
     assert set(entries(section("python.md", "Market"))) == set(parameters(jp.Market))
     for heading, record in (("Result", jp.Result), ("A cell's plan", Plan)):
-        members = {*vars(record), *(field.name for field in dataclasses.fields(record))}
+        members = {*dir(record), *(field.name for field in dataclasses.fields(record))}
         documented = entries(section("python.md", heading))
         assert set(documented) == {name for name in members if not name.startswith("_")}
         for name, method in inspect.getmembers(record, inspect.isfunction):

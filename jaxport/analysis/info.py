@@ -1,8 +1,8 @@
 """The record of what was run."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,10 @@ import pandas as pd
 from jaxport.analysis.dating import PeriodDates, period_dates
 from jaxport.analysis.stored_terms import pack, unpack
 from jaxport.model.grid.study import Study
-from jaxport.model.mandate.ranges import BY_ASSET, BY_PERIOD
 from jaxport.model.mandate.terms import Terms
 from jaxport.model.records import Rules
+
+_OF_ESTIMATE = ("mandate", "packed_terms", "provenance", "periods_per_year")
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,9 @@ class RunInfo:
     holdings_wealth: float | None = None  # what those holdings were worth, with their cash
     outside_holdings: list[str] | None = None  # those that count as cash, if unknown_assets is "ignore"
     provenance: dict[str, Any] | None = None  # the fields of the market's `Provenance`
+    estimate_axes: list[str] = field(default_factory=list)  # those of `varied` that are the estimate's
+    # With such axes, the fields above describe the market as it was given. These differ for each estimate.
+    by_estimate: list[dict[str, Any]] = field(default_factory=list)
 
     @cached_property
     def terms(self) -> Terms | None:
@@ -55,19 +59,44 @@ class RunInfo:
     def dates(self) -> PeriodDates:
         return period_dates(self.period_labels, self.periods_per_year, self.provenance)
 
+    @cached_property
+    def estimates(self) -> list["RunInfo"]:
+        """The record as it stands for each estimate. Their cells come in this order, as many for each."""
+        return [replace(self, by_estimate=[], **own) for own in self.by_estimate] or [self]
+
+    def estimate_of(self, cells: np.ndarray) -> np.ndarray:
+        return cells // (self.cells_requested // len(self.by_estimate)) if self.by_estimate else 0 * cells
+
+    def of_cell(self, cell: Mapping[str, Any]) -> "RunInfo":
+        """The record for a row of the cells table."""
+        return self.estimates[self.estimate_of(cell["cell"])] if self.by_estimate else self
+
+    @property
+    def _mandate_axes(self) -> list[str]:
+        return [name for name in self.varied if name not in self.estimate_axes]
+
     def rules_of(self, cell: Mapping[str, Any]) -> Rules | None:
         """The mandate that a row of the cells table was solved under."""
-        varied = {name: float(cell[name]) for name in self.varied}
-        return None if self.terms is None else self.terms.variants([varied])[0]
+        varied = {name: float(cell[name]) for name in self._mandate_axes}
+        terms = self.of_cell(cell).terms
+        return None if terms is None else terms.variants([varied])[0]
 
     def variants_of(self, cells: pd.DataFrame) -> list[tuple[Rules, np.ndarray]]:
         """Each mandate among these rows of the cells table, with its rows. Format 1 stores none."""
         if self.terms is None:
             return []
-        rows = defaultdict(list)
-        for row, values in enumerate(cells[self.varied].to_numpy(float).tolist()):
+        if self.by_estimate:
+            estimates = self.estimate_of(cells["cell"].to_numpy())
+            parts = {at: np.flatnonzero(estimates == at) for at in np.unique(estimates)}
+            return [
+                (rules, part[rows])
+                for at, part in parts.items()
+                for rules, rows in self.estimates[at].variants_of(cells.iloc[part])
+            ]
+        rows, axes = defaultdict(list), self._mandate_axes
+        for row, values in enumerate(cells[axes].to_numpy(float).tolist()):
             rows[tuple(values)].append(row)
-        choices = [dict(zip(self.varied, values, strict=True)) for values in rows]
+        choices = [dict(zip(axes, values, strict=True)) for values in rows]
         return list(zip(self.terms.variants(choices), map(np.array, rows.values()), strict=True))
 
     @property
@@ -79,21 +108,11 @@ class RunInfo:
     def of(cls, study: Study, **facts: Any) -> "RunInfo":
         """The record for a `Study`. `facts` are the other fields; `settings` must include `drift`."""
         rules, shares = study.rules, study.account.shares
-        can_hold = {"max_position": rules.max_position > 0}
-        if rules.max_short is not None:
-            can_hold["max_short"] = rules.max_short > 0
-        can_hold["min_position"] = np.any(list(can_hold.values()), axis=0)
-        mandate = {}
-        for name in (*BY_ASSET, *BY_PERIOD):
-            if (values := getattr(rules, name)) is not None:
-                values = values[can_hold[name]] if name in can_hold and can_hold[name].any() else values
-                values = values if name in BY_ASSET else values[np.isfinite(values)]
-                mandate[name] = [float(values.min()), float(values.max())]
         drifted = facts.get("settings", {}).get("drift")
         return cls(
             assets=list(study.assets),
             period_labels=[str(label).removesuffix(" 00:00:00") for label in study.period_labels],
-            mandate=mandate,
+            mandate=study.terms.extremes(),
             initial_weights=rules.initial_weights.tolist(),
             initial_wealth=float(rules.initial_wealth),
             drift_returns=study.realised.tolist() if drifted and study.realised is not None else None,
@@ -107,6 +126,19 @@ class RunInfo:
             provenance=None if study.provenance is None else asdict(study.provenance),
             **facts,
         )
+
+    def with_estimates(self, axes: Sequence[str], studies: Sequence[Study]) -> "RunInfo":
+        """The record of a sweep that varies these settings of the estimate, with a study for each choice."""
+        records = {study: RunInfo.of(study, cells_requested=0) for study in dict.fromkeys(studies)}
+        by_estimate = [
+            {
+                name: own
+                for name in _OF_ESTIMATE
+                if (own := getattr(records[study], name)) != getattr(self, name)
+            }
+            for study in studies
+        ]
+        return replace(self, estimate_axes=list(axes), by_estimate=by_estimate)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -25,7 +25,9 @@ class PlanTables(NamedTuple):
 
 def describe(cell: Any, varied: Sequence[str] = ()) -> str:
     """A row of the cells table, by its place in the grid."""
-    settings = "".join(f", {name} = {cell[name]:g}" for name in varied)
+    settings = "".join(
+        f", {name} = {cell[name]:{'' if isinstance(cell[name], str) else 'g'}}" for name in varied
+    )
     return f"{cell.model}, K = {cell.cardinality}, θ = {cell.risk_aversion:g}, {cell.policy}{settings}"
 
 
@@ -46,7 +48,7 @@ def _standing(
     run: RunTables, row: pd.Series, periods: pd.DataFrame, moves: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The limits and the groups."""
-    terms, rules = run.info.terms, run.info.rules_of(row)
+    terms, rules = run.info.of_cell(row).terms, run.info.rules_of(row)
     if terms is None or rules is None or periods.empty:
         return no_rows(LIMIT_COLUMNS), no_rows(GROUP_COLUMNS)
     before, after = both = np.zeros((2, *terms.shape))

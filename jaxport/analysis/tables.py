@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +21,12 @@ from jaxport.analysis.ledger import (
     realised_columns,
     tracking_error,
 )
+from jaxport.analysis.robustness.stresses import moves_table, stress_table
 from jaxport.model.accounting.accounts import Positions, backtest, backtest_figures, compound, earnings
 from jaxport.model.accounting.breaches import Conduct, breaches, limits_in_force
 from jaxport.model.accounting.drift import NO_TRADE, trade
 from jaxport.model.grid.first_period import FirstPeriod
-from jaxport.model.grid.grid import POLICIES, Grid
+from jaxport.model.grid.grid import POLICIES, Grid, estimate_columns
 from jaxport.model.grid.study import Study
 from jaxport.model.mandate.variants import varied_columns
 from jaxport.model.market.models import NAMED_FRACTIONS
@@ -55,12 +56,24 @@ class RunTables:
     benchmarks: pd.DataFrame | None
     info: RunInfo
     _first_period: FirstPeriod | None = None  # for valuing orders
+    _later_estimates: Sequence[FirstPeriod | None] = ()  # the same for each estimate after the first
+    regrets: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         # Dates follow from the period, so no shard stores them, and older folders gain them too.
         for name in ("periods", "weights", "benchmarks"):
             if (table := getattr(self, name)) is not None:
                 object.__setattr__(self, name, dated(table, self.info.dates))
+
+    @cached_property
+    def moves(self) -> pd.DataFrame | None:
+        """The completed moves, assets by stresses."""
+        return moves_table(self.info)
+
+    @cached_property
+    def stresses(self) -> pd.DataFrame | None:
+        """What each cell's first portfolio would return in each stress, before costs."""
+        return stress_table(self.cells, self.weights, self.info)
 
 
 def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, drift: bool) -> Tables:
@@ -117,13 +130,16 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
     typical = (np.abs(study.mean) + rules.transaction_cost).mean(axis=1) + np.abs(rules.borrowing_rate)
     terms = np.abs(outlook.earned) + np.abs(trades.interest) + trades.cost + typical
     slack = BOUND_TOLERANCE * ((1 - theta) * terms.sum(axis=1) + theta * np.abs(risk + usual_variance))
-    fail(~(objective <= plans.bound + slack), "The solver's bound does not cover its own portfolio.")
+    robust = grid.is_robust(ids)  # the bound of such a cell is on its worst regret
+    fail(
+        ~(objective <= plans.bound + slack) & ~robust, "The solver's bound does not cover its own portfolio."
+    )
     fail((status == Status.OPTIMAL) & ~np.isfinite(plans.bound), "The solver gave no bound as proof.")
     solved = status <= Status.LIMIT
 
     figures = {
         "objective": objective,
-        "bound": np.maximum(plans.bound, objective),
+        "bound": np.where(robust, np.nan, np.maximum(plans.bound, objective)),
         "gap": plans.gap,
         "terminal_wealth": wealth[:, -1],
         "summed_return": net.sum(axis=1),
@@ -164,12 +180,15 @@ def build_tables(study: Study, grid: Grid, ids: np.ndarray, plans: Plans, *, dri
         "cardinality": cells.cardinality,
         "risk_aversion": theta,
         "policy": _labels(POLICIES, cells.horizon.astype(np.intp)),
+        **estimate_columns(grid.estimates, grid.estimate_of(ids)),
         **varied_columns(grid.variants.axes, cells.variant),
         "status": _labels(STATUS_NAMES, status),
         "message": _messages(message),
         **{name: np.where(solved, values, np.nan) for name, values in figures.items()},
         "nodes": np.asarray(plans.nodes, dtype=np.int64),
     }
+    if robust.any():
+        cell_table["regret_bound"] = np.where(solved & robust, plans.bound, np.nan)
     if not solved.all():
         ids, positions = ids[solved], Positions(plans.weights[solved])
         period_columns = {name: values[solved] for name, values in period_columns.items()}

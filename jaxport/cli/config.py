@@ -10,27 +10,29 @@ from typing import Any
 
 from jaxport.cli.mandates import mandate_from_config
 from jaxport.cli.sources import DATA_KEYS, ESTIMATE_KEYS, market_from_config
+from jaxport.cli.stresses import STRESS_KEYS, stresses_from_config
 from jaxport.cli.toml import read_toml
 from jaxport.errors import InputError, suggestion
-from jaxport.model.grid.grid import MAX_AXIS
+from jaxport.model.grid.axis_values import MAX_AXIS
+from jaxport.model.mandate.declarations import COUNTS
 from jaxport.model.mandate.mandate import Mandate
-from jaxport.model.mandate.ranges import COUNTS
 from jaxport.model.mandate.sums import NO_BOUND
 from jaxport.model.market.market import Market
 from jaxport.run.sweep import sweep
 
 RANGED_KEYS = ("cardinality", "risk_aversion", "model")
-GRID_KEYS = (*RANGED_KEYS, "policy", "vary", "scenarios", "draws", "seed")
+GRID_KEYS = (*RANGED_KEYS, "policy", "vary", "scenarios", "draws", "resamples", "seed", "regret")
 RANGE_KEYS = ("start", "stop", "step")
 KEYS: dict[str, Collection[str]] = {
     "data": DATA_KEYS,
     "estimate": ESTIMATE_KEYS,
+    "stresses": STRESS_KEYS,  # of each stress; the table's own keys are their names
     "mandate": [keyword.name for keyword in fields(Mandate)],
     "grid": GRID_KEYS,
     "solver": [
         keyword
         for keyword in inspect.signature(sweep).parameters
-        if keyword not in ("market", "mandate", "out", "fresh", *GRID_KEYS)
+        if keyword not in ("market", "mandate", "stresses", "out", "fresh", *GRID_KEYS)
     ],
 }
 # A step that misses the end by less than this share of the range is a fraction, like 1/6, typed as a decimal.
@@ -65,6 +67,8 @@ def read_config(path: Path) -> tuple[Market, Mandate, dict[str, Any]]:
     assets = set(map(str, market.assets))
     keywords = _join_tickers(grid, assets) | tables["solver"]
     mandate = mandate_from_config(tables["mandate"], tables["data"].get("assets"), market, path.parent)
+    if tables["stresses"]:
+        keywords["stresses"] = stresses_from_config(tables["stresses"], tables["data"], market, path.parent)
     return market, mandate, keywords
 
 
@@ -88,7 +92,7 @@ def check_keys(written: dict[str, Any]) -> None:
             raise InputError(f"The config has an unknown {kind}.{hint} The tables are {known}.")
         if not isinstance(table, dict):
             raise InputError(f"{name} must be one table: a line [{name}], with its keys below it.")
-        for key in table:
+        for key in table if name != "stresses" else ():
             if key not in KEYS[name]:
                 hint = _home(key) or suggestion(key, KEYS[name]) or _near_elsewhere(key)
                 known = ", ".join(KEYS[name])

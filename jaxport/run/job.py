@@ -1,17 +1,22 @@
 """From cell ids to the solver's input, and from its plans to a shard."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxport.analysis.tables import build_tables
 from jaxport.model.grid.grid import Grid
+from jaxport.model.grid.optima import Optima
 from jaxport.model.grid.study import Study
-from jaxport.model.records import Moments, Plans, SolverSettings, Status
+from jaxport.model.grid.subgrids import Subgrid
+from jaxport.model.market.models import ROBUST
+from jaxport.model.records import Plans, SolverSettings, Status
 from jaxport.progress import report
 from jaxport.run.schedule import Task
-from jaxport.store.shards import Origin, SolvedShard
+from jaxport.store.shards import SolvedShard
+from jaxport.store.stored_grid import Origin, StoredGrid, optima_fingerprint
 
 if TYPE_CHECKING:
     from jaxport.solver.policies.watch import Watch
@@ -19,12 +24,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that a worker needs to solve any cell of a sweep."""
+    """All that a worker needs to solve any cell of a sweep.
 
-    study: Study
-    grid: Grid
+    The cells of one task have the same estimate, and either all or none of them are robust.
+    """
+
+    subgrids: Sequence[Subgrid]
+    stored: StoredGrid
     settings: SolverSettings
     inputs: dict[str, str]  # the fingerprints that mark its shards
+    optima: Mapping[int, Optima] = field(default_factory=dict, kw_only=True)  # of the robust cells to solve
+
+    @property
+    def study(self) -> Study:
+        """Of the first estimate, as is `grid`. All have the same shape."""
+        return self.subgrids[0].study
+
+    @property
+    def grid(self) -> Grid:
+        return self.subgrids[0].grid
 
     def device(self) -> str:
         from jaxport.solver.backend.hardware import select_hardware
@@ -33,16 +51,25 @@ class Job:
 
     def solve(self, task: Task, watch: "Watch | None" = None) -> Plans:
         from jaxport.solver.policies.cells import solve_cells
+        from jaxport.solver.policies.robust.least_regret import solve_robust
 
         report("preparing the models")
-        cells = self.grid.cells(task.ids)
-        models, positions = np.unique(cells.model, return_inverse=True)
-        moments: list[Moments] = [self.study.moments(self.grid.models[model]) for model in models]
+        subgrid = self.subgrids[self._estimate(task.ids)]
+        study, grid, cells = subgrid.study, subgrid.grid, self.grid.cells(task.ids)
         settings = replace(self.settings, time_limit=task.seconds)
+        models, positions = np.unique(cells.model, return_inverse=True)
         variants, places = np.unique(cells.variant, return_inverse=True)
-        cells = replace(cells, model=positions, variant=places)
-        rules = self.grid.variants.take(variants)
-        return solve_cells(moments, rules, cells, settings, self.study.realised, watch)
+        cells, rules = replace(cells, model=positions, variant=places), grid.variants.take(variants)
+        if models[0] != grid.models.robust:
+            moments = [study.moments(grid.models[model]) for model in models]
+            return solve_cells(moments, rules, cells, settings, study.realised, watch)
+        moments = [study.moments(grid.models[model]) for model in grid.models.compared]
+        optima = [self.optima[cell] for cell in task.ids.tolist()]
+        return solve_robust(moments, study.moments(ROBUST), rules, cells, optima, settings)
+
+    def _estimate(self, ids: np.ndarray) -> int:
+        (estimate,) = np.unique(self.grid.estimate_of(ids))
+        return int(estimate)
 
     def give_up(self, ids: np.ndarray, why: str) -> SolvedShard:
         """A shard in which these cells are `failed`."""
@@ -59,17 +86,23 @@ class Job:
         return self.shard(ids, plans, device="", worker="")
 
     def shard(self, ids: np.ndarray, plans: Plans, device: str, worker: str) -> SolvedShard:
-        settings = self.settings
-        tables = build_tables(self.study, self.grid, ids, plans, drift=settings.drift)
-        models = [self.grid.models[model] for model in np.unique(self.grid.cells(ids).model)]
+        settings, estimate, models = self.settings, self._estimate(ids), self.grid.models
+        subgrid = self.subgrids[estimate]
+        tables = build_tables(subgrid.study, subgrid.grid, ids, plans, drift=settings.drift)
+        used = np.unique(self.grid.cells(ids).model)
+        name, fingerprint, variants = self.stored.marks[estimate]
+        optima = [optima_fingerprint(self.optima[cell].objective) for cell in ids] if self.optima else None
         origin = Origin(
             self.inputs,
-            {model.name: model.fingerprint for model in models},
+            {models[at].name: models.fingerprint(at) for at in used},
             settings.gap,
             settings.node_limit,
             settings.time_limit,
             device,
             worker,
-            self.grid.variants.fingerprint,
+            variants,
+            fingerprint,
+            name,
+            optima,
         )
         return SolvedShard.of(tables, origin)

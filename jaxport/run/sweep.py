@@ -12,22 +12,21 @@ from typing import Literal
 import jaxport
 from jaxport.aliases import Cardinalities, FilePath, Models, Policies, RiskAversions, Scenario, Varied
 from jaxport.analysis.info import RunInfo
+from jaxport.analysis.robustness.regrets import wants_regrets
 from jaxport.analysis.tables import benchmarks
-from jaxport.model.grid.first_period import FirstPeriod
-from jaxport.model.grid.grid import build_grid
-from jaxport.model.grid.study import build_study
+from jaxport.model.grid.subgrids import build_subgrids
 from jaxport.model.mandate.mandate import Mandate
+from jaxport.model.mandate.stress import Stress
 from jaxport.model.market.market import Market
 from jaxport.model.misspelling import suggests_keywords
 from jaxport.model.records import SolverSettings
 from jaxport.progress import report, shown
 from jaxport.result import Result
 from jaxport.run import keywords
-from jaxport.run.driver import solve_all
 from jaxport.run.job import Job
-from jaxport.store.folder import open_folder, workers_of
-from jaxport.store.merge import assemble, best_rows, unsettled
-from jaxport.store.shards import SolvedShard, StoredGrid
+from jaxport.run.stages import Stages
+from jaxport.store.folder import open_folder
+from jaxport.store.stored_grid import StoredGrid
 
 # Without a run folder, the shards of a grid with more cells x periods than this wait in a temporary one.
 MOST_IN_MEMORY = 1_000_000
@@ -45,6 +44,9 @@ def sweep(
     vary: Varied | None = None,
     scenarios: Mapping[str, Scenario] | None = None,
     draws: int = 0,
+    resamples: int = 0,
+    stresses: Mapping[str, Stress] | None = None,
+    regret: bool | None = None,
     seed: int = 0,
     gap: float = SolverSettings.gap,
     drift: bool = False,
@@ -66,13 +68,20 @@ def sweep(
     Args:
         cardinality: K, the most assets held in a period.
         risk_aversion: theta, from 0 to 1, in `(1 - theta) return - theta variance`.
-        model: "nominal", "optimistic", "pessimistic", or a number from -1 (pessimistic) to 1.
+        model: "nominal", "optimistic", "pessimistic", or a number from -1 (pessimistic) to 1. "robust"
+            is the portfolio with the least worst regret over the sweep's other models.
         policy: "forward" solves one period after another; "horizon" solves the whole plan at once.
         vary: a further axis for each setting named: a keyword of `Mandate` that can take one number, or
-            a named limit's bound, as in `{"max_turnover": [0.1, 0.2], "sector.max": [0.2, 0.3]}`.
-        scenarios: further models, each a name with its pair of mean and covariance errors.
+            a named limit's bound, as in `{"max_turnover": [0.1, 0.2], "sector.max": [0.2, 0.3]}`. For an
+            estimated market, also `window`, `covariance`, `halflife`, `factors` and `mean`.
+        scenarios: further models by name. Each is a `Market`, a pair of mean and covariance errors, or a
+            mapping with those errors, `start` and `end`, `mean_shift`, `volatility` or `correlation`.
         draws: how many further models to draw from within the market's intervals.
-        seed: for the draws, and for the sample that `verify` takes.
+        resamples: how many further models to estimate from rows of the window, drawn with replacement.
+        stresses: sudden moves of prices by name, to report on and for `max_loss` to limit.
+        regret: whether to value every plan under every model. By default, only with scenarios, resamples
+            or the model "robust", and up to 10 million cells x models x periods.
+        seed: for the draws and resamples, and for the sample that `verify` takes.
         gap: the relative gap at which a problem counts as solved.
         drift: start each period from the drifted holdings. Needs realised returns.
         node_limit: the most nodes searched for one problem.
@@ -111,70 +120,48 @@ def sweep(
     with ExitStack() as stack:
         stack.enter_context(shown(None if progress is None else keywords.flag("progress", progress)))
         report("preparing")
-        study = build_study(market, mandate)
-        grid = build_grid(
-            study,
+        given, subgrids, notices = build_subgrids(
+            market,
+            mandate,
+            stresses,
+            vary,
             cardinality=cardinality,
             risk_aversion=risk_aversion,
             model=model,
             policy=policy,
-            vary=vary,
             scenarios=scenarios,
             draws=draws,
+            resamples=resamples,
             seed=seed,
             drift=drift,
         )
-        asked = asdict(settings) | asdict(where) | {"verify": verify, "draws": int(draws), "seed": int(seed)}
+        grid, periods = subgrids[0].grid, len(given.period_labels)
+        regret = None if regret is None else keywords.flag("regret", regret)
+        regret, left_out = wants_regrets(grid, periods, regret)
+        models = {name: getattr(grid.models, name) for name in ("draws", "resamples", "seed")}
+        asked = asdict(settings) | asdict(where) | {"verify": verify} | models
+        varied = [*grid.estimates, *grid.variants.axes]
         info = RunInfo.of(
-            study,
-            cells_requested=len(grid),
-            complete=False,
-            settings=asked,
-            versions=_versions(),
-            varied=list(grid.variants.axes),
+            given, cells_requested=len(grid), settings=asked, versions=_versions(), varied=varied
         )
-        baselines, first_period = benchmarks(study), FirstPeriod.of(study, grid.models)
+        if grid.estimates:
+            info = info.with_estimates(list(grid.estimates), [each.study for each in subgrids])
 
-        if out is None and len(grid) * len(study.period_labels) > MOST_IN_MEMORY:
+        if out is None and len(grid) * periods > MOST_IN_MEMORY:
             out = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxport-"))
         # Hashing a large market takes time, and only a folder has any use for it.
-        inputs = {} if out is None else study.fingerprints() | {"drift": str(settings.drift).lower()}
-        stored = StoredGrid.of(grid)
+        hashes = None if out is None else given.fingerprints()
+        inputs = hashes | {"drift": str(settings.drift).lower()} if hashes else {}
+        stored = StoredGrid.of(subgrids, hashes)
         folder = None if out is None else stack.enter_context(open_folder(out, inputs, stored, fresh=fresh))
-        job = Job(study, grid, settings, inputs)
-        shards = list(folder.shards) if folder else []
-        todo = unsettled(shards, len(grid), settings)
-        notices = info.notices + (folder.notices if folder else [])
-        info = replace(info, cells_reused=len(grid) - len(todo), notices=notices)
-
-        def keep(shard: SolvedShard) -> None:
-            shards.append(folder.save(shard) if folder else shard)
-
-        def describe() -> None:
-            if folder:
-                folder.describe(info, workers_of(shards), baselines, first_period)
-
-        if len(todo):
-            ran = solve_all(job, where, todo, list(shards), began, keep, describe, stored=bool(folder))
-            info = replace(info, notices=[*info.notices, *ran.notices], compile_seconds=ran.compile_seconds)
-
-        report("gathering the tables")
-        parts = best_rows(shards, settings.gap)
-        solvers = workers_of([shard for shard, _ in parts])
-        info = replace(info, complete=True, devices=[each["device"] for each in solvers])
-        tables = assemble(parts, stored)
-        checks = None
-        if verify:
-            from jaxport.checks.verify import verify_sample
-
-            report("checking")
-            checks = verify_sample(
-                study, grid, tables, count=verify, seed=int(seed), gap=settings.gap, drift=settings.drift
-            )
-        info = replace(info, seconds=time.monotonic() - began)
-        if folder:
-            folder.describe(info, solvers, baselines, first_period, checks)
-    return Result(tables.cells, tables.periods, tables.weights, checks, baselines, info, first_period)
+        info = replace(
+            info, complete=False, notices=[*notices, *left_out, *(folder.notices if folder else [])]
+        )
+        stages = Stages(
+            Job(subgrids, stored, settings, inputs), where, folder, info, benchmarks(given), began
+        )
+        stages.solve()
+        return stages.finish(regret=regret, verify=verify)
 
 
 @cache

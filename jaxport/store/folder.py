@@ -14,24 +14,28 @@ from typing import Any
 
 import pandas as pd
 
-from jaxport.aliases import (
-    FilePath,
-)
+from jaxport.aliases import FilePath
 from jaxport.analysis.info import RunInfo
 from jaxport.analysis.order_inputs import names_of
+from jaxport.analysis.robustness.regrets import Regrets
 from jaxport.errors import InputError
 from jaxport.home import expand_home
 from jaxport.model.grid.first_period import FirstPeriod
 from jaxport.model.market.covariance import digest
-from jaxport.result import Result
+from jaxport.result import Result, build_result
 from jaxport.store.estimates import pack_estimates, read_estimates
-from jaxport.store.merge import assemble, best_rows
-from jaxport.store.shards import SolvedShard, StoredGrid, checksum
+from jaxport.store.merge import assemble, best_rows, without_outdated
+from jaxport.store.regret_file import pack_regrets, read_regrets
+from jaxport.store.shards import SolvedShard, checksum
+from jaxport.store.stored_grid import StoredGrid
 
-FORMAT = 2  # 2 added varied settings, the whole mandate, and the first period's estimates
+# 2 added varied settings, the whole mandate, and the first period's estimates.
+# 3 added stresses, the size of trades, further models, varied estimates, and regrets.
+FORMAT = 3
 MANIFEST = "manifest.json"
 SHARDS = "shards"
 ESTIMATES = "estimates.npz"
+REGRETS = "regrets.npz"
 LOCK = ".lock"
 UNFINISHED = ".unfinished"  # the one file being written; it takes its real name only when it is whole
 # These leave a folder as good as empty: ours, and those that file systems and file browsers add.
@@ -44,9 +48,14 @@ EXPORTS = (
     "trades.csv",
     "checks.csv",
     "benchmarks.csv",
+    "moves.csv",
+    "stresses.csv",
+    "regrets.csv",
+    "stability.csv",
     "report.html",
 )
 _SHARD_NAME = re.compile(r"\d{6,}-[0-9a-f]{8}\.parquet")
+_ESTIMATES_NAME = re.compile(r"estimates(-\d+)?\.npz")
 
 
 def load(path: FilePath) -> Result:
@@ -65,22 +74,35 @@ def load(path: FilePath) -> Result:
         raise InputError(f"{folder} {fault}. Name the folder that a sweep was given as its output.")
     axes, info = StoredGrid(**manifest["grid"]), RunInfo.from_dict(manifest["run"])
     shards, damaged = _scan(folder, axes)
-    parts = best_rows([s for s in shards if s.origin.inputs == manifest["inputs"]], info.settings["gap"])
+    shards, gap = [s for s in shards if s.origin.inputs == manifest["inputs"]], info.settings["gap"]
+    parts = best_rows(without_outdated(shards, axes, gap), gap)
     tables = assemble(parts, axes)
     complete = len(tables.cells) == info.cells_requested
     notices = info.notices
     if damaged and not complete:
         notices = [*notices, f"{_count(damaged)} left out. Run the sweep again to solve those cells."]
+    regrets = None
+    if complete and manifest.get("regrets"):
+        regrets = read_regrets(folder / REGRETS, manifest["regrets"])
+        lost = "The stored regrets are damaged or missing. Run the sweep again: its cells are kept."
+        notices = notices if regrets else [*notices, lost]
     devices = [worker["device"] for worker in workers_of([shard for shard, _ in parts])]
     info = replace(info, complete=complete, notices=notices, devices=devices)
     checks, benchmarks = (_frame(manifest[name]) for name in ("checks", "benchmarks"))
-    first = read_estimates(folder / ESTIMATES, _owner(manifest["inputs"], axes), names_of(info))
-    return Result(tables.cells, tables.periods, tables.weights, checks, benchmarks, info, first)
+    files = _estimate_files(manifest["inputs"], axes)
+    read = {name: read_estimates(folder / name, owner, names_of(info)) for name, owner in dict(files).items()}
+    return build_result(tables, checks, benchmarks, info, [read[name] for name, _ in files], regrets)
 
 
-def _owner(inputs: dict[str, str], axes: StoredGrid) -> str:
-    """All that the stored estimates depend on."""
-    return digest(inputs, axes.model, axes.seed)
+def _estimate_files(inputs: dict[str, str], axes: StoredGrid) -> list[tuple[str, str]]:
+    """For each estimate, its file, and a fingerprint of all that it depends on. Equal ones share a file."""
+    names: dict[str, str] = {}
+    files = []
+    for _, estimate, _ in axes.marks:
+        name = names.setdefault(estimate, f"estimates-{len(names) + 1}.npz" if names else ESTIMATES)
+        further = [part for part in (estimate, axes.resamples > 0) if part]
+        files.append((name, digest(inputs, axes.model, axes.seed, *further)))
+    return files
 
 
 def workers_of(shards: Sequence[SolvedShard]) -> list[dict[str, str]]:
@@ -99,6 +121,7 @@ class RunFolder:
         if shards:
             _check_same_inputs(path, manifest["inputs"] if manifest else shards[0].origin.inputs, inputs)
         self.shards = [shard for shard in shards if shard.origin.inputs == inputs]
+        _check_same_estimates(path, self.shards, axes)
         self.notices = [f"{_count(damaged)} found in the run folder and redone."] if damaged else []
         self._has_estimates = False
         self._next = 1 + max((_sequence(file) for file in _shard_files(path)), default=0)
@@ -119,11 +142,12 @@ class RunFolder:
         info: RunInfo,
         workers: list[dict[str, str]],
         benchmarks: pd.DataFrame | None,
-        first_period: FirstPeriod,
+        first_periods: Sequence[FirstPeriod],
         checks: pd.DataFrame | None = None,
+        regrets: Regrets | None = None,
     ) -> None:
-        """Write the manifest, and after it the estimates, since the manifest marks the folder as ours."""
-        axes = self._axes
+        """Write the manifest, and after it the other files, since the manifest marks the folder as ours."""
+        axes, packed = self._axes, regrets and pack_regrets(regrets)
         manifest = {
             "jaxport_run_format": FORMAT,
             "run": info.to_dict(),
@@ -132,10 +156,15 @@ class RunFolder:
             "grid": {each.name: getattr(axes, each.name) for each in fields(axes)},
             "checks": _columns(checks),
             "benchmarks": _columns(benchmarks),
+            "regrets": packed and checksum(packed),
         }
         self._write(self.path / MANIFEST, json.dumps(manifest, indent=1).encode())
-        if not self._has_estimates and (content := pack_estimates(first_period, _owner(self._inputs, axes))):
-            self._write(self.path / ESTIMATES, content)
+        if packed:
+            self._write(self.path / REGRETS, packed)
+        files = dict(zip(_estimate_files(self._inputs, axes), first_periods, strict=True))
+        for (name, owner), first in files.items():
+            if not self._has_estimates and (content := pack_estimates(first, owner)):
+                self._write(self.path / name, content)
         self._has_estimates = True
 
     def _write(self, file: Path, content: bytes) -> None:
@@ -191,7 +220,8 @@ def open_folder(
 
 def _remove_run(folder: Path) -> None:
     """Only our own files go. The manifest stays until it is replaced, and marks the folder as ours."""
-    for file in (*(folder / name for name in (*EXPORTS, ESTIMATES)), *_shard_files(folder)):
+    estimates = [file for file in folder.glob("estimates*.npz") if _ESTIMATES_NAME.fullmatch(file.name)]
+    for file in (*(folder / name for name in (*EXPORTS, REGRETS)), *estimates, *_shard_files(folder)):
         if not file.is_dir():
             file.unlink(missing_ok=True)
 
@@ -245,6 +275,17 @@ def _check_same_inputs(path: Path, stored: dict[str, str], inputs: dict[str, str
     differing = [name for name in inputs | stored if stored.get(name) != inputs.get(name)]
     # Other assets or periods change the shape of everything else, which is then not worth naming.
     differing = [name for name in differing if name in ("assets", "periods")] or differing
+    _refuse(path, differing)
+
+
+def _check_same_estimates(path: Path, shards: Sequence[SolvedShard], axes: StoredGrid) -> None:
+    """A varied estimate may read what the given market does not: a forecast, or earlier rows."""
+    now = {name: estimate for name, estimate, _ in axes.estimates}
+    stored = dict.fromkeys((shard.origin.estimate_name, shard.origin.estimate) for shard in shards)
+    _refuse(path, [f"the estimate with {name}" for name, had in stored if now.get(name, had) != had][:1])
+
+
+def _refuse(path: Path, differing: list[str]) -> None:
     if differing:
         raise InputError(
             f"{path} holds a run on different data or a different mandate. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxport.analysis.tables import Tables
+from jaxport.model.market.reestimation import ESTIMATE_SETTINGS
 from jaxport.model.records import SolverSettings, Status
-from jaxport.store.shards import NESTED, SolvedShard, StoredGrid
+from jaxport.store.shards import NESTED, SolvedShard
+from jaxport.store.stored_grid import StoredGrid, optima_fingerprint
 
 # Past this many rows, periods and weights hold 32-bit integers and categorical assets, at half the memory.
 COMPACT_ROWS = 2_000_000
@@ -52,13 +55,34 @@ def best_rows(shards: Sequence[SolvedShard], gap: float) -> list[tuple[SolvedSha
     return [(shard, np.flatnonzero(mask)) for shard, mask in zip(shards, masks, strict=True) if mask.any()]
 
 
+def without_outdated(shards: Sequence[SolvedShard], grid: StoredGrid, gap: float) -> list[SolvedShard]:
+    """A robust cell counts no longer once another model has a better plan than it was measured against."""
+    if grid.robust is None:
+        return list(shards)
+    objectives = np.full(np.prod(grid.shape), np.nan)
+    for shard, rows in best_rows(shards, gap):
+        objectives[shard.ids[rows]] = shard.objective[rows]
+    by_model = objectives.reshape(*grid.shape[:2], -1)
+    others = np.delete(by_model, grid.robust, axis=1)
+
+    def current(shard: SolvedShard) -> SolvedShard:
+        if shard.origin.optima is None:
+            return shard
+        estimates, _, settings = np.unravel_index(np.maximum(shard.ids, 0), by_model.shape)
+        now = np.array([optima_fingerprint(each) for each in others[estimates, :, settings]])
+        return replace(shard, ids=np.where(now == shard.origin.optima, shard.ids, -1))
+
+    return list(map(current, shards))
+
+
 def assemble(parts: Sequence[tuple[SolvedShard, np.ndarray]], grid: StoredGrid) -> Tables:
     """The three tables in order of cell.
 
     Each shard is read and copied straight to its place, so memory peaks at the size of the result.
     """
+    varied = [*grid.estimate_axes, *grid.vary]
     if not parts:
-        kinds = (_NO_ROWS[0] | dict.fromkeys(grid.vary, float), *_NO_ROWS[1:])
+        kinds = (_NO_ROWS[0] | dict.fromkeys(varied, float), *_NO_ROWS[1:])
         return Tables(*(pd.DataFrame(columns=list(types)).astype(types) for types in kinds))
     only, rows = parts[0]
     if len(parts) == 1 and isinstance(only.source, Tables) and len(rows) == len(only.ids):
@@ -79,7 +103,9 @@ def assemble(parts: Sequence[tuple[SolvedShard, np.ndarray]], grid: StoredGrid) 
         parts, places, _read_ahead([shard for shard, _ in parts]), strict=True
     ):
         table = table if len(rows) == len(table) else table.take(rows)
-        cells.put(place, table.drop_columns([*NESTED, *grid.vary]))
+        # A shard may be from a grid that varied other settings of the estimate.
+        estimate = [name for name in table.column_names if name in ESTIMATE_SETTINGS]
+        cells.put(place, table.drop_columns([*NESTED, *grid.vary, *estimate]))
         for name, frame in nested.items():
             count = counts[name][place]
             shift = np.repeat(starts[name][place] - (np.cumsum(count) - count), count)
@@ -89,8 +115,8 @@ def assemble(parts: Sequence[tuple[SolvedShard, np.ndarray]], grid: StoredGrid) 
     pa.default_memory_pool().release_unused()  # the memory peaks next, and Arrow has done its work
     # A stored value may differ from this grid's in its last digit.
     names = list(cells.columns)
-    names[names.index("status") : names.index("status")] = grid.vary
-    columns = cells.columns | grid.numbers_of(ids)
+    names[names.index("status") : names.index("status")] = varied
+    columns = cells.columns | grid.settings_of(ids)
     cells.columns = {name: columns[name] for name in names}
     periods, weights = (frame.finish(ids, counts[name]) for name, frame in nested.items())
     return Tables(cells.finish(ids, 1), periods, weights)

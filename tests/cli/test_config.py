@@ -31,7 +31,7 @@ def test_the_examples_commented_settings_can_be_turned_on(config):
 
 
 def test_every_keyword_of_sweep_has_a_key():
-    assert {*KEYS["grid"], *KEYS["solver"], "market", "mandate", "out", "fresh"} == set(
+    assert {*KEYS["grid"], *KEYS["solver"], "market", "mandate", "stresses", "out", "fresh"} == set(
         inspect.signature(jp.sweep).parameters
     )
 

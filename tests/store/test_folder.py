@@ -12,7 +12,7 @@ import pytest
 
 import jaxport as jp
 from jaxport.store.folder import open_folder
-from jaxport.store.shards import StoredGrid
+from jaxport.store.stored_grid import StoredGrid
 from tests.run.sweeps import GRID, Script, assert_same_tables, mandate, market, run
 
 pytestmark = pytest.mark.usefixtures("small_shards")
@@ -261,7 +261,7 @@ run(out={str(out)!r})
 
 def test_a_newer_format_is_refused(whole, out):
     out.mkdir()
-    (out / "manifest.json").write_text('{"jaxport_run_format": 3}')
+    (out / "manifest.json").write_text('{"jaxport_run_format": 4}')
     for attempt in (lambda: run(out=out), lambda: jp.load(out)):
         with pytest.raises(jp.InputError, match="Upgrade jaxport"):
             attempt()

@@ -84,7 +84,7 @@ def test_format_1_opens_without_limit_tables_and_gains_them(scripted, tmp_path):
     cell = jp.load(out).periods["cell"].iloc[-1]
     assert jp.load(out).cell(cell).limits.empty
     pinned.sweep(out=out, verify=0)
-    assert json.loads((out / "manifest.json").read_text())["jaxport_run_format"] == 2
+    assert json.loads((out / "manifest.json").read_text())["jaxport_run_format"] == 3
     assert jp.load(out).complete and not script.calls()
     assert "cash" in jp.load(out).cell(cell).limits["limit"].tolist()
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxport.model.grid.grid import ModelAxis
+from jaxport.model.grid.model_axis import ModelAxis
 from jaxport.model.market.expectations import Expectations
 from jaxport.model.market.market import Interval
 from jaxport.model.market.models import (

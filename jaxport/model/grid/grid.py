@@ -1,68 +1,31 @@
 """The axes of a sweep, and the numbering of its cells."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
-from itertools import islice
 from math import prod
-from numbers import Real
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxport.aliases import (
-    Cardinalities,
-    Models,
-    Policies,
-    RiskAversions,
-    Scenario,
-    Varied,
-)
+from jaxport.aliases import Cardinalities, Models, Policies, RiskAversions, Scenario, Varied
 from jaxport.errors import InputError, suggestion
+from jaxport.model.grid.axis_values import as_number, as_whole, values_of
+from jaxport.model.grid.model_axis import ModelAxis, build_model_axis, check_models
 from jaxport.model.grid.study import Study
 from jaxport.model.mandate.validation import implausible_rates, validate
 from jaxport.model.mandate.variants import Variants, build_variants
-from jaxport.model.market.models import NAMED_MODELS, Model
+from jaxport.model.market.covariance import arrays_of
 from jaxport.model.records import Cells
 
 MAX_CELLS = 20_000_000
-MAX_AXIS = 2_000_000  # values along one axis
 MAX_CELL_PERIODS = 200_000_000  # rows of the periods table
-LARGEST_INTEGER = 2**63 - 1
+# The robust plan keeps all the other models at hand.
+MAX_COMPARED_MODELS = 2_000
+MAX_COMPARED_BYTES = 4 * 10**9
 POLICIES = ("forward", "horizon")
 
-
-@dataclass(frozen=True, eq=False)
-class ModelAxis(Sequence[Model]):
-    """The models that were listed, and then the draws, which may be millions and are made when asked for."""
-
-    listed: tuple[Model, ...]
-    draws: int
-    seed: int
-    robust: int | None = None  # its position, if the robust plan is sought
-
-    def __len__(self) -> int:
-        return len(self.listed) + self.draws
-
-    @overload
-    def __getitem__(self, position: int) -> Model: ...
-    @overload
-    def __getitem__(self, position: slice) -> list[Model]: ...
-    def __getitem__(self, position: int | slice) -> Model | list[Model]:
-        at = range(len(self))[position]
-        if isinstance(at, range):
-            return [self[each] for each in at]
-        return self.listed[at] if at < len(self.listed) else drawn_model(self.seed, at + 1 - len(self.listed))
-
-
-def drawn_model(seed: int, number: int) -> Model:
-    return Model(f"draw {number}", draw=(seed, number))
-
-
-def draw_number(name: str) -> int:
-    """Which draw has this name, or 0 if none has."""
-    found = re.fullmatch(r"draw ([1-9][0-9]{0,17})", name)
-    return int(found[1]) if found else 0
+EstimateAxes = Mapping[str, list[int | float | str]]  # the values of each varied setting of the estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +40,7 @@ class Grid:
     risk_aversions: np.ndarray
     cardinalities: np.ndarray
     policies: tuple[str, ...]
-    estimates: dict[str, np.ndarray] = field(default_factory=dict)  # each varied setting of the estimate
+    estimates: EstimateAxes = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,71 +80,53 @@ def build_grid(
     vary: Varied | None = None,
     scenarios: Mapping[str, Scenario] | None = None,
     draws: int = 0,
+    resamples: int = 0,
     seed: int = 0,
     drift: bool = False,
+    estimates: EstimateAxes | None = None,
 ) -> Grid:
-    """Check every axis. Repeated values count once; scenarios and draws follow the models that are listed."""
-    draws, seed = _whole(draws, "draws"), _whole(seed, "seed")
-    named = NAMED_MODELS | _scenarios(study, scenarios)
-    listed = _values(model, "model", may_be_empty=bool(scenarios or draws))
-    chosen = [_model(value, named) for value in listed] + list(named.values())[len(NAMED_MODELS) :]
-    models = {each.name: each for each in chosen}
-    sizes = dict.fromkeys(_cardinality(value) for value in _values(cardinality, "cardinality"))
-    thetas = dict.fromkeys(_risk_aversion(value) for value in _values(risk_aversion, "risk_aversion"))
-    policies = tuple(dict.fromkeys(_policy(value) for value in _values(policy, "policy")))
-    _check_length(draws, "draws")
-    variants = build_variants(study.terms, _varied(vary))
-    each_model = prod(map(len, variants.axes.values())) * len(thetas) * len(sizes) * len(policies)
-    _check_size((len(models) + draws) * each_model, len(study.mean))
+    """Check every axis. Repeated values count once. `study` is that of one of the `estimates`."""
+    models = build_model_axis(study, model, scenarios, draws, resamples, seed)
+    sizes = dict.fromkeys(_cardinality(value) for value in values_of(cardinality, "cardinality"))
+    thetas = dict.fromkeys(_risk_aversion(value) for value in values_of(risk_aversion, "risk_aversion"))
+    policies = tuple(dict.fromkeys(_policy(value) for value in values_of(policy, "policy")))
+    estimates = estimates or {}
+    variants = build_variants(study.terms, _varied(vary, estimates))
+    axes: tuple[Sized, ...] = (*estimates.values(), models, *variants.axes.values(), thetas, sizes, policies)
+    _check_size(prod(map(len, axes)), len(study.mean))
     _check_drift(drift, study, policies)
-    pessimistic = any(each.fraction < 0 for each in models.values())
+    pessimistic = any(each.fraction < 0 for each in models.listed)
     for notice in validate(
         variants, study.axes.assets, horizon="horizon" in policies, pessimistic=pessimistic
     ):
         study.notify(notice)
     for notice in implausible_rates(variants, study.periods_per_year):
         study.notify(notice)
-
-    for each in models.values():
-        study.moments(each)
-    if study.admissible.is_a_point and any(each.fraction for each in models.values()):
-        study.notify("Every model equals the nominal one, since no mean_error or covariance_error is given.")
-    _check_draws(study, draws, models)
-    axis = ModelAxis(tuple(models.values()), draws, seed)
-    return Grid(axis, variants, np.array(list(thetas)), np.array(list(sizes)), policies)
+    check_models(study, models)
+    if models.robust is not None:
+        _check_robust(study, models, variants)
+    return Grid(models, variants, np.array(list(thetas)), np.array(list(sizes)), policies, estimates)
 
 
-def _varied(vary: Any) -> dict[str, list[Any]]:
+def estimate_columns(axes: EstimateAxes, positions: np.ndarray) -> dict[str, Any]:
+    """The value of each varied setting in these estimates."""
+    places = np.unravel_index(positions, [len(values) for values in axes.values()]) if axes else ()
+    columns = {}
+    for (name, values), place in zip(axes.items(), places, strict=True):
+        is_text = any(isinstance(value, str) for value in values)
+        labels = pd.Index(list(map(str, values)), dtype=str).array if is_text else np.array(values)
+        columns[name] = labels.take(place)
+    return columns
+
+
+def _varied(vary: Any, estimates: EstimateAxes) -> dict[str, list[Any]]:
     if vary is None:
         return {}
     if not isinstance(vary, Mapping) or not all(isinstance(name, str) for name in vary):
         raise InputError("vary must map each setting to its values, as in {'max_turnover': [0.1, 0.2]}.")
-    return {name: _values(values, f"vary's {name}") for name, values in vary.items()}
-
-
-def _values(given: Any, axis: str, *, may_be_empty: bool = False) -> list[Any]:
-    if isinstance(given, Mapping):
-        raise InputError(f"{axis} is a table. Give one value, a list or a range.")
-    if isinstance(given, range):
-        _check_length((given.stop - given.start) // given.step, axis)
-    elif hasattr(given, "shape"):
-        _check_length(prod(given.shape), axis)
-        given = np.asarray(given).tolist()
-    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
-        return [given]
-    if isinstance(given, Sized):
-        _check_length(len(given), axis)
-    values = list(islice(given, MAX_AXIS + 1))
-    _check_length(len(values), axis)
-    if not values and not may_be_empty:
-        raise InputError(f"{axis} is empty. Give at least one value.")
-    # A set has no order of its own, and cell ids must be the same in every process.
-    return sorted(values, key=str) if isinstance(given, set | frozenset) else values
-
-
-def _check_length(length: int, axis: str) -> None:
-    if length > MAX_AXIS:
-        raise InputError(f"{axis} has more values than the limit of {MAX_AXIS:,}. Use a coarser grid.")
+    return {
+        name: values_of(values, f"vary's {name}") for name, values in vary.items() if name not in estimates
+    }
 
 
 def _check_size(cells: int, periods: int) -> None:
@@ -193,26 +138,12 @@ def _check_size(cells: int, periods: int) -> None:
         )
 
 
-def _number(value: Any) -> Any:
-    """A plain number, or NaN for anything else, since NaN passes no test of range."""
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    return value if isinstance(value, Real) and not isinstance(value, bool) else np.nan
-
-
-def _whole(value: Any, setting: str, advice: str = "") -> int:
-    number = _number(value)
-    if not 0 <= number <= LARGEST_INTEGER or number != int(number):
-        raise InputError(f"{setting} is {value!r}, but must be a whole number, 0 or more.{advice}")
-    return int(number)
-
-
 def _cardinality(value: Any) -> int:
-    return _whole(value, "cardinality", " It is the most assets to hold; for no limit, give their number.")
+    return as_whole(value, "cardinality", " It is the most assets to hold; for no limit, give their number.")
 
 
 def _risk_aversion(value: Any) -> float:
-    theta = _number(value)
+    theta = as_number(value)
     if 0 <= theta <= 1:
         return float(theta) + 0.0  # and not -0.0
     example = f", so {theta:g} becomes {theta / (1 + theta):.6g}" if 1 < theta < 1e300 else ""
@@ -228,53 +159,6 @@ def _policy(value: Any) -> str:
     return str(value)
 
 
-def _model(value: Any, named: dict[str, Model]) -> Model:
-    if isinstance(value, str) and value in named:
-        return named[value]
-    # The tables give a fraction as text, and NumPy turns a list of names and numbers into text too.
-    fraction = _as_float(value) if isinstance(value, str) else _number(value)
-    if not -1 <= fraction <= 1:
-        raise InputError(
-            f"model is {value!r}.{suggestion(value, named)} Give {', '.join(map(repr, named))}, "
-            "or a number from -1 (pessimistic) to 1 (optimistic)."
-        )
-    fraction = round(float(fraction), 12) + 0.0
-    return Model(f"{fraction:.12g}", fraction)
-
-
-def _as_float(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return np.nan
-
-
-def _scenarios(study: Study, scenarios: Mapping[str, Any] | None) -> dict[str, Model]:
-    if scenarios is None:
-        return {}
-    if not isinstance(scenarios, Mapping):
-        raise InputError("scenarios must map each name to its errors, as in {'slump': (-0.01, 0)}.")
-    for name in scenarios:
-        if not isinstance(name, str) or not name or name in NAMED_MODELS or -1 <= _as_float(name) <= 1:
-            raise InputError(
-                f"A scenario cannot be called {name!r}. Give it a name in words that no model has already."
-            )
-    return {name: study.scenario(name, errors) for name, errors in scenarios.items()}
-
-
-def _check_draws(study: Study, count: int, names: Iterable[str]) -> None:
-    if count:
-        if study.admissible.is_a_point:
-            raise InputError(
-                "draws are taken from the market's intervals, but it has none. Give it a mean_error, "
-                "covariance_error or covariance_scale."
-            )
-        study.moments(NAMED_MODELS["nominal"])  # a draw is semidefinite whenever this one is
-    for name in names:
-        if 0 < draw_number(name) <= count:
-            raise InputError(f"The scenario name {name!r} is that of a draw. Rename the scenario.")
-
-
 def _check_drift(drift: Any, study: Study, policies: tuple[str, ...]) -> None:
     if not isinstance(drift, bool | np.bool_):
         raise InputError(f"drift is {drift!r}, but must be true or false.")
@@ -286,4 +170,33 @@ def _check_drift(drift: Any, study: Study, policies: tuple[str, ...]) -> None:
         raise InputError(
             "drift needs the forward policy: a horizon plan is fixed before any return is known. "
             "Sweep the horizon policy apart, with drift off."
+        )
+
+
+def _check_robust(study: Study, models: ModelAxis, variants: Variants) -> None:
+    count = len(models) - 1
+    if count < 2:
+        raise InputError(
+            f"The model 'robust' has the least worst regret over the sweep's other models, and there "
+            f"{'is only one' if count else 'are none'}. Give two or more, as further models, scenarios, "
+            "draws or resamples."
+        )
+    if len(study.mean) > 1:
+        raise InputError(
+            f"The model 'robust' needs a single period, and this sweep has {len(study.mean)}. Plan one "
+            "period, or leave it out: the regrets of the other models are worked out all the same."
+        )
+    for name in ("min_return", "max_volatility"):
+        if getattr(study.rules, name) is not None or np.isfinite(variants.axes.get(name, np.inf)).any():
+            raise InputError(
+                f"The model 'robust' cannot be used with {name}, whose meaning depends on the model. Remove "
+                "one of them. risk_aversion and max_loss can limit the risk instead."
+            )
+    most = MAX_COMPARED_MODELS
+    if models.resamples or (models.draws and any(end.any() for end in study.admissible.covariance)):
+        most = min(most, MAX_COMPARED_BYTES // sum(part.nbytes for part in arrays_of(study.risks[0])))
+    if count > most:
+        raise InputError(
+            f"The model 'robust' would be sought over {count:,} models, past the limit of {most:,} for a "
+            "market of this size. Ask for fewer draws or resamples."
         )

@@ -1,0 +1,1 @@
+"""How plans fare when the estimates are wrong: stresses, regrets and stability."""

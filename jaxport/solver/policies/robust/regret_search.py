@@ -1,0 +1,193 @@
+"""Branch and bound for one robust cell, whose every bound comes from an ordinary cell.
+
+Take weights w on the models that add up to 1, and let `optima` be the objectives of the models' own plans.
+Any portfolio's worst regret is at least its weighted regret, which is `w'optima` less its objective under the
+weighted model. So `w'optima` less the proven bound of that model's cell is a bound on the worst regret. It
+holds too if a model's true optimum is above its plan's objective, since that only raises regrets.
+
+Cutting planes choose the weights. What gap they leave comes of K, and is split by leaving assets out:
+of any K + 1 assets, every portfolio lacks one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxport.model.records import Rules, Status
+from jaxport.solver.policies.robust.candidates import Candidates
+from jaxport.solver.policies.robust.weighted_models import ModelSet
+
+FIRST_PLANS = 12  # of the models' own
+MOST_ROUNDS = 40  # weightings tried on one set of assets
+# Cutting planes stop when they could close no more than this share of the gap.
+WORTH_CLOSING = 0.1
+STABILITY = 0.5  # how far a weighting is drawn back to the best so far
+SUPPORTS_AT_ONCE = 3
+# Branching is slow to close a gap, so it stops after a few weighted cells, unless the gap is wide.
+FEW_CELLS, MANY_CELLS, WIDE_GAP = 100, 1000, 0.01
+
+
+class WeightedAnswer(NamedTuple):
+    status: int
+    weights: np.ndarray
+    bound: float
+    nodes: int
+
+
+@dataclass(eq=False)
+class Region:
+    """The portfolios that hold only the `allowed` assets."""
+
+    allowed: np.ndarray
+    bound: float  # on their worst regret
+    weighting: np.ndarray  # the one to try next
+    centre: np.ndarray  # the one that gave the bound
+    reach: float = np.inf  # the most that any weighting could prove
+    rounds: int = 0
+    is_open: bool = True  # whether another weighting is worth trying
+    is_drawn_back: bool = True  # false if the weighting is just as the cutting planes chose it
+    plans: np.ndarray | None = None  # those of the best mixture, each times its share
+
+
+class RegretSearch:
+    """Solve the weighted cell of each region that `ask` gives, and `tell` its answer, until there is none."""
+
+    def __init__(
+        self,
+        models: ModelSet,
+        optima: np.ndarray,
+        plans: np.ndarray,
+        rules: Rules,
+        cardinality: int,
+        risk_aversion: float,
+        *,
+        bound: float,
+        gap: float,
+        floor: float,
+        node_limit: int,
+    ) -> None:
+        """`plans` (models, n) are the models' own, and `bound` is one that is known already."""
+        self.optima, self.cardinality, self.risk_aversion = optima, cardinality, risk_aversion
+        self._rules, self._gap, self._floor, self._node_limit = rules, gap, floor, node_limit
+        self.candidates = Candidates(models, optima, rules, cardinality, risk_aversion)
+        self.candidates.add(plans, most=FIRST_PLANS)
+        self.cells = self.nodes = 0
+        self._frozen = np.zeros(plans.shape[1], dtype=bool) if rules.frozen is None else rules.frozen[0]
+        self._room = max(cardinality - int(np.count_nonzero(rules.initial_weights[self._frozen])), 0)
+        equal = np.full(len(optima), 1 / len(optima))
+        self._leaves = [Region(np.ones_like(self._frozen), bound, equal, equal)]  # they cover every portfolio
+        self._supports: dict[bytes, Region] = {}  # searched only for their plans
+
+    @property
+    def worst(self) -> float:
+        return float(self.candidates.worst.min())
+
+    @property
+    def bound(self) -> float:
+        return min(self.worst, *(leaf.bound for leaf in self._leaves))
+
+    @property
+    def gap(self) -> float:
+        return (self.worst - self.bound) / max(self.worst, self._floor)
+
+    @property
+    def _tolerance(self) -> float:
+        return self._gap * max(self.worst, self._floor)
+
+    def ask(self) -> list[Region]:
+        while self.gap > self._gap:
+            leaves = self._leaves if self.nodes < self._node_limit else []
+            regions = [each for each in (*leaves, *self._supports.values()) if self._is_worth_trying(each)]
+            if regions:
+                return regions
+            lowest = min(self._leaves, key=lambda leaf: leaf.bound)
+            if not (self._add_supports(lowest) or self._branch(lowest)):
+                break
+        return []
+
+    def rules_of(self, region: Region) -> Rules:
+        rules, allowed = self._rules, region.allowed
+        if allowed.all():
+            return rules
+        shorts = None if rules.max_short is None else rules.max_short * allowed
+        return replace(rules, max_position=rules.max_position * allowed, max_short=shorts)
+
+    def gap_for(self, region: Region) -> float:
+        """How closely to solve the region's weighted cell, as a share of that cell's objective."""
+        closable = min(region.reach, self.worst) - region.bound
+        size = max(abs(region.weighting @ self.optima - self.worst), self._floor)
+        return max(WORTH_CLOSING**2 * closable, self._tolerance / 4) / size
+
+    def tell(self, region: Region, answer: WeightedAnswer) -> None:
+        self.cells, self.nodes, region.rounds = self.cells + 1, self.nodes + answer.nodes, region.rounds + 1
+        if answer.status > Status.LIMIT:
+            region.is_open = False
+            # With every asset allowed there are plans, so a verdict of none could only be rounding.
+            if answer.status == Status.INFEASIBLE and not region.allowed.all():
+                region.bound = np.inf
+            return
+        if (bound := float(region.weighting @ self.optima - answer.bound)) > region.bound:
+            region.bound, region.centre = bound, region.weighting
+        self.candidates.add(answer.weights[None])
+        reach, was_drawn_back = region.reach, region.is_drawn_back
+        if region.bound < self.worst - self._tolerance:
+            self._choose_weighting(region, reach)
+        stalled = not was_drawn_back and not region.is_drawn_back and region.reach >= reach
+        region.is_open &= region.rounds < MOST_ROUNDS and not stalled
+
+    def _choose_weighting(self, region: Region, reach: float) -> None:
+        if found := self.candidates.mix(region.allowed, region.weighting):
+            plans, mixture = found
+            region.plans = (plans * mixture.shares[:, None])[mixture.shares > 0]
+            region.reach = mixture.regret
+            closable, left = region.reach - region.bound, self.worst - region.bound
+            region.is_drawn_back = reach - region.reach > WORTH_CLOSING * closable
+            back = STABILITY * region.is_drawn_back
+            region.weighting = back * region.centre + (1 - back) * mixture.weighting
+            region.is_open = closable > WORTH_CLOSING * left
+
+    def _is_worth_trying(self, region: Region) -> bool:
+        return region.is_open and region.bound < self.worst - self._tolerance
+
+    def _within(self, parent: Region, allowed: np.ndarray) -> Region:
+        return Region(allowed, parent.bound, parent.centre, parent.centre)
+
+    def _largest(self, sizes: np.ndarray, count: int) -> np.ndarray:
+        """The assets with the largest sizes, of those that have any and are not frozen."""
+        sizes = np.where(self._frozen, 0.0, sizes)
+        return np.argsort(-sizes)[: min(count, np.count_nonzero(sizes))]
+
+    def _add_supports(self, leaf: Region) -> bool:
+        """The least worst regret on a good plan's assets is mostly well below that plan's own."""
+        plans = [*self.candidates.weights[np.argsort(self.candidates.worst)[:SUPPORTS_AT_ONCE]]]
+        if leaf.plans is not None:
+            sizes = np.abs(leaf.plans)
+            plans += [sizes.sum(axis=0), *sizes[np.argsort(-sizes.sum(axis=1))[:SUPPORTS_AT_ONCE]]]
+        known = len(self._supports)
+        for plan in plans if self.cells < MANY_CELLS else ():
+            allowed = self._frozen.copy()
+            allowed[self._largest(np.abs(plan), self._room)] = True
+            if allowed.tobytes() not in self._supports:
+                region = self._supports[allowed.tobytes()] = Region(
+                    allowed, self.bound, leaf.centre, leaf.centre
+                )
+                self._choose_weighting(region, np.inf)
+                region.is_open = True
+        return len(self._supports) > known
+
+    def _branch(self, leaf: Region) -> bool:
+        most = MANY_CELLS if self.gap > WIDE_GAP else FEW_CELLS
+        if leaf.plans is None or self.cells + self._room >= most or self.nodes >= self._node_limit:
+            return False
+        assets = self._largest(np.abs(leaf.plans).sum(axis=0), self._room + 1)
+        if len(assets) <= self._room:
+            return False
+        self._leaves.remove(leaf)
+        others = np.array([each.allowed for each in self._leaves]).reshape(-1, len(leaf.allowed))
+        for asset in assets:
+            allowed = leaf.allowed.copy()
+            allowed[asset] = False
+            if not (others >= allowed).all(axis=1).any():  # or another leaf covers it
+                self._leaves.append(self._within(leaf, allowed))
+        return True
