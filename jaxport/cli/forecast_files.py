@@ -66,7 +66,8 @@ def _undated_list(paths: list[Path], options: ReadOptions) -> Listing | None:
         for cell in row
     )
     has_tickers = any(ticker.isdigit() or not looks_numeric(ticker) for ticker in tickers)
-    return listing if len(listings) == 1 and has_tickers and not is_dated else None
+    is_list = has_tickers and (any(listing.header) or len(listing.header) == 2)
+    return listing if len(listings) == 1 and is_list and not is_dated else None
 
 
 def _listed(listing: Listing, options: ReadOptions) -> pd.Series:
