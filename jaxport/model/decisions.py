@@ -17,7 +17,7 @@ STALE_DAYS = 7  # a series may end this long before a decision, or a period befo
 YEAR_DAYS = 365.25
 # A count of periods in a year that is this near the usual one is taken as that, as 52.18 weeks are as 52.
 NEAR_USUAL = 0.004
-USUAL_PER_YEAR = (52, 252, 365)
+USUAL_PER_YEAR = (52.0, 252.0, 365.0)  # floats, as run folders' fingerprints have them
 FEW_DAYS = 60  # in fewer, one weekend or holiday counts for too much
 MONTH_DAYS = 3  # a month may end on a trading day this many days early or late
 
@@ -73,7 +73,7 @@ def decisions_of(
 
 def periods_a_year(count: int, days: float) -> float:
     """From the time that `count` periods took."""
-    measured = count * YEAR_DAYS / days
+    measured = float(count * YEAR_DAYS / days)
     return next((usual for usual in USUAL_PER_YEAR if abs(measured / usual - 1) < NEAR_USUAL), measured)
 
 
@@ -87,7 +87,7 @@ def periods_a_year_of(period_names: Sequence[str] | None) -> float | None:
     if months and abs(days - count * months * YEAR_DAYS / 12) <= 2 * MONTH_DAYS:
         return 12 / months
     if days < FEW_DAYS and _usual_days(ends) >= 1 and (np.busday_count(*ends[[0, -1]].date) == count):
-        return 252
+        return 252.0
     return periods_a_year(count, days)
 
 

@@ -8,6 +8,7 @@ import jaxport as jp
 from jaxport.analysis.tables import benchmarks
 from jaxport.estimation.returns import compound
 from jaxport.model.grid.study import build_study
+from jaxport.model.market.covariance import digest
 from tests.estimation.tables import random_prices, random_returns
 
 WEEKDAYS = pd.bdate_range("2015-01-01", "2018-12-31")
@@ -27,6 +28,11 @@ def test_yearly_figures_and_rates_follow_the_time_that_passed(dates):
     table = benchmarks(build_study(market, jp.Mandate(lending_rate=0.04, rates_per="year")))
     yearly = table.groupby("benchmark")["realised_annual_return"].last()
     assert yearly.to_dict() == pytest.approx({"equal weight": 0.5, "cash": 0.04})
+
+
+def test_a_usual_year_keeps_the_fingerprint_that_stored_runs_have():
+    market = jp.walk_forward(random_returns(80, 2, "W-FRI"), periods=30)
+    assert build_study(market, jp.Mandate()).fingerprints()["periods_per_year"] == digest(52.0)
 
 
 def test_a_few_days_take_the_last_year_for_their_calendar():

@@ -55,7 +55,7 @@ class FirstPeriod:
         expectations = Expectations(
             whole.axes, whole.mean[:1], whole.risks[:1], axes, admissible, whole.repair, []
         )
-        rows = whole.reestimator if getattr(models, "resamples", 0) else None
+        rows = whole.reestimator if models.resamples else None
         return cls(expectations, scenarios, models.seed, rows.samples[0] if rows else None)
 
     def moments(self, name: str) -> Moments:
