@@ -245,7 +245,7 @@ class Result(RunTables):
     def plot_setting(
         self,
         setting: str,
-        measure: Literal["objective", "terminal_wealth", "realised_wealth"] = "objective",
+        measure: Literal["objective", "terminal_wealth", "realised_wealth", "realised_sharpe"] = "objective",
         *,
         cardinality: int | None = None,
         risk_aversion: float | None = None,
@@ -256,7 +256,7 @@ class Result(RunTables):
         self._settings({setting: 0})
         if measure not in BANDED:
             raise InputError(f"measure is {measure!r}. Give one of {', '.join(BANDED)}.")
-        self._measure(measure == "realised_wealth")
+        self._measure(measure.startswith("realised"))
         surface = self._surface(vary, cardinality=cardinality, risk_aversion=risk_aversion, policy=policy)
         title = f"{figures.TITLES[measure]} against {setting}"
         return _plot(surface, figures.along(surface, setting, measure), title, "model", setting)
@@ -370,6 +370,8 @@ class Result(RunTables):
                     f"{name!r} is not a varied setting of this run.{suggestion(name, axes)} "
                     f"Its axes are {', '.join(axes)}."
                 )
+        if settings.get("window", 0) in (None, "all"):
+            settings["window"] = np.inf
         return settings
 
     def _surface(self, vary: Mapping[str, Setting] | None, **choices: Any) -> Surface:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxport.cli.mandates import mandate_from_config
-from jaxport.cli.sources import DATA_KEYS, ESTIMATE_KEYS, market_from_config
+from jaxport.cli.sources import DATA_KEYS, ESTIMATE_KEYS, market_from_config, with_varied_estimate
 from jaxport.cli.stresses import STRESS_KEYS, stresses_from_config
 from jaxport.cli.toml import read_toml
 from jaxport.errors import InputError, suggestion
@@ -54,9 +54,9 @@ def read_config(path: Path) -> tuple[Market, Mandate, dict[str, Any]]:
     for key in RANGED_KEYS:
         if key in grid:
             grid[key] = axis_values(key, grid[key])
-    if isinstance(grid.get("vary"), dict):
-        grid["vary"] = _varied(grid["vary"])
     estimate = tables["estimate"]
+    if isinstance(grid.get("vary"), dict):
+        estimate, grid["vary"] = with_varied_estimate(estimate, _varied(grid["vary"]), path.parent)
     if isinstance(errors := estimate.get("mean_error"), dict) and "low" not in errors:
         # The assets are not known yet, but here nothing else has a table inside a table.
         dotted = {
@@ -76,7 +76,9 @@ def _varied(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Without quotes, TOML reads sector.max as a table sector that holds max."""
     axes: dict[str, Any] = {}
     for key, given in table.items():
-        if isinstance(given, dict) and given and set(given) <= set(NO_BOUND) and key not in KEYS["mandate"]:
+        if key == "mean":  # its tables are files or forecasts, and never ranges
+            axes[key] = given
+        elif isinstance(given, dict) and given and set(given) <= set(NO_BOUND) and key not in KEYS["mandate"]:
             axes |= _varied(given, f"{prefix}{key}.")
         else:
             axes[prefix + key] = axis_values(prefix + key, given)
@@ -134,7 +136,11 @@ def _range(key: str, given: dict[str, Any]) -> list[float] | list[int]:
             raise InputError(f"The range of {key} has an unknown key {name!r}.{hint} {form}")
         if type(value) not in (int, float) or not abs(value) < math.inf:
             raise InputError(f"The range of {key} has {name} = {value!r}, which is not a number. {form}")
-    given = {"step": 1} | given if key.rpartition(".")[2] in ("cardinality", *COUNTS) else given
+    given = (
+        {"step": 1} | given
+        if key.rpartition(".")[2] in ("cardinality", "window", "factors", *COUNTS)
+        else given
+    )
     for name in RANGE_KEYS:
         if name not in given:
             raise InputError(f"The range of {key} has no {name}. {form}")

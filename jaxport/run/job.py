@@ -11,6 +11,7 @@ from jaxport.model.grid.grid import Grid
 from jaxport.model.grid.optima import Optima
 from jaxport.model.grid.study import Study
 from jaxport.model.grid.subgrids import Subgrid
+from jaxport.model.market.covariance import arrays_of
 from jaxport.model.market.models import ROBUST
 from jaxport.model.records import Plans, SolverSettings, Status
 from jaxport.progress import report
@@ -21,12 +22,14 @@ from jaxport.store.stored_grid import Origin, StoredGrid, optima_fingerprint
 if TYPE_CHECKING:
     from jaxport.solver.policies.watch import Watch
 
+TASK_BYTES = 2**28  # of covariances
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
     """All that a worker needs to solve any cell of a sweep.
 
-    The cells of one task have the same estimate, and either all or none of them are robust.
+    The cells of one task are of one stretch, and either all or none of them are robust.
     """
 
     subgrids: Sequence[Subgrid]
@@ -43,6 +46,19 @@ class Job:
     @property
     def grid(self) -> Grid:
         return self.subgrids[0].grid
+
+    def stretch_of(self, ids: np.ndarray) -> np.ndarray:
+        """A number that rises with the id. Only cells with the same one may share a task."""
+        models = self.grid.models
+        at_once = len(models)
+        if models.resamples:  # each is as large as the market, and a task holds all of its own
+            size = max(
+                sum(part.nbytes for risk in set(each.study.risks) for part in arrays_of(risk))
+                for each in self.subgrids
+            )
+            at_once = max(TASK_BYTES // size, 1)
+        estimate, model = np.divmod(ids // self.grid.per_model, len(models))
+        return estimate * len(models) + model // at_once
 
     def device(self) -> str:
         from jaxport.solver.backend.hardware import select_hardware
@@ -65,7 +81,7 @@ class Job:
             return solve_cells(moments, rules, cells, settings, study.realised, watch)
         moments = [study.moments(grid.models[model]) for model in grid.models.compared]
         optima = [self.optima[cell] for cell in task.ids.tolist()]
-        return solve_robust(moments, study.moments(ROBUST), rules, cells, optima, settings)
+        return solve_robust(moments, study.moments(ROBUST), rules, cells, optima, settings, watch)
 
     def _estimate(self, ids: np.ndarray) -> int:
         (estimate,) = np.unique(self.grid.estimate_of(ids))

@@ -100,7 +100,7 @@ class Stages:
                 folder.describe(self.info, workers_of(shards), self.benchmarks, self._first_periods)
 
         earlier = [] if job.optima else list(shards)
-        for part in np.split(todo, 1 + np.flatnonzero(np.diff(job.grid.estimate_of(todo)))):
+        for part in np.split(todo, 1 + np.flatnonzero(np.diff(job.stretch_of(todo)))):
             ran = solve_all(job, self.where, part, earlier, began, keep, describe, stored=bool(folder))
             notices = list(dict.fromkeys([*self.info.notices, *ran.notices]))
             waited = self.info.compile_seconds + ran.compile_seconds

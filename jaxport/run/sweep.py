@@ -14,9 +14,11 @@ from jaxport.aliases import Cardinalities, FilePath, Models, Policies, RiskAvers
 from jaxport.analysis.info import RunInfo
 from jaxport.analysis.robustness.regrets import wants_regrets
 from jaxport.analysis.tables import benchmarks
-from jaxport.model.grid.subgrids import build_subgrids
+from jaxport.model.grid.study import Study
+from jaxport.model.grid.subgrids import Subgrid, build_subgrids
 from jaxport.model.mandate.mandate import Mandate
 from jaxport.model.mandate.stress import Stress
+from jaxport.model.market.covariance import digest
 from jaxport.model.market.market import Market
 from jaxport.model.misspelling import suggests_keywords
 from jaxport.model.records import SolverSettings
@@ -25,7 +27,7 @@ from jaxport.result import Result
 from jaxport.run import keywords
 from jaxport.run.job import Job
 from jaxport.run.stages import Stages
-from jaxport.store.folder import open_folder
+from jaxport.store.folder import open_folder, stored_inputs
 from jaxport.store.stored_grid import StoredGrid
 
 # Without a run folder, the shards of a grid with more cells x periods than this wait in a temporary one.
@@ -117,11 +119,12 @@ def sweep(
     )
     verify = keywords.whole_number("verify", verify, least=0)
     fresh = keywords.flag("fresh", fresh)
+    regret = None if regret is None else keywords.flag("regret", regret)
     with ExitStack() as stack:
         stack.enter_context(shown(None if progress is None else keywords.flag("progress", progress)))
         report("preparing")
         given, subgrids, notices = build_subgrids(
-            market,
+            market if out is None or fresh else _as_stored(market, out),
             mandate,
             stresses,
             vary,
@@ -136,32 +139,44 @@ def sweep(
             drift=drift,
         )
         grid, periods = subgrids[0].grid, len(given.period_labels)
-        regret = None if regret is None else keywords.flag("regret", regret)
         regret, left_out = wants_regrets(grid, periods, regret)
-        models = {name: getattr(grid.models, name) for name in ("draws", "resamples", "seed")}
-        asked = asdict(settings) | asdict(where) | {"verify": verify} | models
-        varied = [*grid.estimates, *grid.variants.axes]
-        info = RunInfo.of(
-            given, cells_requested=len(grid), settings=asked, versions=_versions(), varied=varied
-        )
-        if grid.estimates:
-            info = info.with_estimates(list(grid.estimates), [each.study for each in subgrids])
-
         if out is None and len(grid) * periods > MOST_IN_MEMORY:
             out = stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxport-"))
         # Hashing a large market takes time, and only a folder has any use for it.
         hashes = None if out is None else given.fingerprints()
         inputs = hashes | {"drift": str(settings.drift).lower()} if hashes else {}
-        stored = StoredGrid.of(subgrids, hashes)
-        folder = None if out is None else stack.enter_context(open_folder(out, inputs, stored, fresh=fresh))
-        info = replace(
-            info, complete=False, notices=[*notices, *left_out, *(folder.notices if folder else [])]
+        job = Job(subgrids, StoredGrid.of(subgrids, hashes), settings, inputs)
+        folder = (
+            None if out is None else stack.enter_context(open_folder(out, inputs, job.stored, fresh=fresh))
         )
-        stages = Stages(
-            Job(subgrids, stored, settings, inputs), where, folder, info, benchmarks(given), began
-        )
+        asked = asdict(settings) | asdict(where) | {"verify": verify}
+        info = _record(given, subgrids, asked, [*notices, *left_out, *(folder.notices if folder else [])])
+        stages = Stages(job, where, folder, info, benchmarks(given), began)
         stages.solve()
         return stages.finish(regret=regret, verify=verify)
+
+
+def _as_stored(market: Market, out: FilePath) -> Market:
+    """A run that an earlier release stored keeps the length of year that it was solved with."""
+    if not isinstance(market, Market) or market.assumed_per_year == market.periods_per_year:
+        return market
+    is_older = stored_inputs(out).get("periods_per_year") == digest(market.assumed_per_year)
+    return market.with_assumed_year() if is_older else market
+
+
+def _record(given: Study, subgrids: list[Subgrid], asked: dict[str, object], notices: list[str]) -> RunInfo:
+    grid = subgrids[0].grid
+    info = RunInfo.of(
+        given,
+        cells_requested=len(grid),
+        complete=False,
+        settings=asked | {name: getattr(grid.models, name) for name in ("draws", "resamples", "seed")},
+        versions=_versions(),
+        varied=[*grid.estimates, *grid.variants.axes],
+    )
+    if grid.estimates:
+        info = info.with_estimates(list(grid.estimates), [each.study for each in subgrids])
+    return replace(info, notices=notices)
 
 
 @cache
@@ -169,7 +184,7 @@ def _versions() -> dict[str, str]:
     from importlib.metadata import PackageNotFoundError, version
 
     versions = {"jaxport": jaxport.__version__, "python": platform.python_version()}
-    for package in ("jax", "jaxlib", "numpy", "optax", "pandas", "pyarrow", "pyscipopt", "ray"):
+    for package in ("jax", "jaxlib", "numpy", "pandas", "pyarrow", "pyscipopt", "ray"):
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
     return versions

@@ -94,6 +94,13 @@ def load(path: FilePath) -> Result:
     return build_result(tables, checks, benchmarks, info, [read[name] for name, _ in files], regrets)
 
 
+def stored_inputs(out: FilePath) -> dict[str, str]:
+    """The fingerprints of the run in a folder, or none if it holds no run."""
+    with suppress(OSError):  # opening the folder says what is wrong with it
+        return (_read_manifest(_as_path(out, "out")) or {}).get("inputs", {})
+    return {}
+
+
 def _estimate_files(inputs: dict[str, str], axes: StoredGrid) -> list[tuple[str, str]]:
     """For each estimate, its file, and a fingerprint of all that it depends on. Equal ones share a file."""
     names: dict[str, str] = {}

@@ -133,3 +133,24 @@ def test_a_very_long_list_is_read(tmp_path):
     values = [step / 50_000 for step in range(50_001)]
     (tmp_path / "long.toml").write_text(f"[grid]\nrisk_aversion = {values}\n")
     assert read_toml(tmp_path / "long.toml") == {"grid": {"risk_aversion": values}}
+
+
+def test_a_config_varies_the_estimate_and_names_stresses(config, scripted):
+    scripted()
+    path = config()
+    path.with_name("view.csv").write_text("date,AAPL,KO\n2000-01-31,0.02,0.01\n2000-02-29,0.03,0.01\n")
+    path.write_text(
+        '[data]\nprices = "prices.csv"\nperiod = "month"\n'
+        '[stresses]\n"2008" = { start = 2008-08-29, end = 2009-02-27 }\n'
+        "period = { moves = { AAPL = -0.5 } }\n"
+        "[grid]\ncardinality = 2\nrisk_aversion = 0.5\nresamples = 2\nregret = false\n"
+        '[grid.vary]\nwindow = [{ start = 24, stop = 25 }, "all"]\nmean = ["view.csv", "shrunk"]\n'
+        "[grid.scenarios]\ncrisis = { start = 2007-07-01, end = 2009-03-31 }\n"
+    )
+    market, mandate, keywords = read_config(path)
+    result = jp.sweep(market, mandate, **keywords)
+    assert result.cells["window"].unique().tolist() == [24, 25, float("inf")]
+    assert result.cells["mean"].unique().tolist() == ["view.csv", "shrunk"]
+    assert result.cells["model"].unique().tolist() == ["nominal", "crisis", "resample 1", "resample 2"]
+    assert list(result.moves) == ["2008", "period"]
+    assert result.regrets is None

@@ -69,6 +69,7 @@ def test_a_run_extends_along_them_from_one_that_varied_none(scripted, tmp_path):
     fresh = jp.sweep(
         backtest(), MANDATE, **AXES, vary={"covariance": ["sample", "ledoit_wolf"], "window": [12, None, 20]}
     )
+    assert wider.cell(window=None, covariance="sample", risk_aversion=0.3).summary["cell"] == 2
     for each in (wider, jp.load(tmp_path / "run")):
         sweeps.assert_same_tables(each, fresh)
     sweeps.assert_same_tables(run(), jp.sweep(backtest(), MANDATE, **AXES))
@@ -101,6 +102,13 @@ def test_a_changed_forecast_is_noticed_as_changed_prices_are(scripted, tmp_path)
     with pytest.raises(jp.InputError, match="What differs: the estimate with mean = signal"):
         run(SIGNAL * 0.9)
     assert run(SIGNAL * 0.9, fresh=True).info.cells_reused == 0
+
+
+def test_a_task_holds_few_resamples_of_a_large_market(scripted, monkeypatch):
+    script = scripted()
+    monkeypatch.setattr("jaxport.run.job.TASK_BYTES", 2 * 3 * 5 * 5 * 8)
+    jp.sweep(backtest(), MANDATE, **AXES, resamples=2, vary={"window": [12, 20]})
+    assert script.calls() == [[0, 1, 2, 3], [4, 5], [6, 7, 8, 9], [10, 11]]
 
 
 def test_a_cell_is_chosen_by_text(scripted):

@@ -82,9 +82,10 @@ def test_the_solver_says_when_it_was_time_that_stopped_a_cell():
 
 
 def test_a_paused_shard_never_leaves_a_cell_at_a_limit_that_nobody_set(monkeypatch, tmp_path):
-    whole = run()
+    untied = {"risk_aversion": EVERY_AXIS["risk_aversion"]}
+    whole = run(**untied)
     monkeypatch.setattr(schedule, "OVERRUN", 0)
-    assert_same_optima(run(out=tmp_path), whole)
+    assert_same_optima(run(**untied, out=tmp_path), whole)
 
 
 def test_paused_cells_are_dealt_out_again_until_each_is_alone(scripted, monkeypatch, tmp_path):

@@ -265,3 +265,16 @@ def test_a_newer_format_is_refused(whole, out):
     for attempt in (lambda: run(out=out), lambda: jp.load(out)):
         with pytest.raises(jp.InputError, match="Upgrade jaxport"):
             attempt()
+
+
+def test_a_run_that_was_stored_with_no_length_of_year_stays_so(scripted, out):
+    scripted()
+    returns = pd.DataFrame(0.01, pd.date_range("2020-01-31", periods=4, freq="ME"), ["A", "B"])
+    dated, axes = (
+        jp.Market(returns, [[0.01, 0], [0, 0.01]], realised=returns),
+        {"risk_aversion": 0.5, "out": out},
+    )
+    jp.sweep(dated.with_assumed_year(), jp.Mandate(), cardinality=1, **axes)
+    again = jp.sweep(dated, jp.Mandate(), cardinality=[1, 2], **axes)
+    assert (again.info.cells_reused, again.info.periods_per_year) == (1, None)
+    assert jp.sweep(dated, jp.Mandate(), cardinality=1, **axes, fresh=True).info.periods_per_year == 12

@@ -9,10 +9,10 @@ import numpy as np
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
 from jaxport.model.grid.optima import Optima
 from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
-from jaxport.progress import report
 from jaxport.solver.policies.cells import solve_cells
 from jaxport.solver.policies.robust.regret_search import Region, RegretSearch, WeightedAnswer
 from jaxport.solver.policies.robust.weighted_models import ModelSet
+from jaxport.solver.policies.watch import Watch
 
 GAP_FLOOR_SHARE = 0.01
 WEIGHTED_GAPS = (1e-10, 1e-3)  # the closest and the loosest that a weighted cell is solved to
@@ -20,6 +20,7 @@ SHARE_OF_NODES = 10  # a weighted cell may take one part in this many of node_li
 SHARE_OF_TIME = 4  # and a call of the solver likewise, of the time that is left
 CALL_ENTRIES = 2**24  # each weighted cell has a covariance of its own, of up to n x n entries
 SEARCHES_AT_ONCE = 64
+CALLS_TO_COME = 20  # of the solver, at any time in a typical search
 
 
 def solve_robust(
@@ -29,9 +30,11 @@ def solve_robust(
     cells: Cells,
     optima: Sequence[Optima],
     settings: SolverSettings,
+    watch: Watch | None = None,
 ) -> Plans:
     """For each cell, the least worst regret over the models `moments`. Its `bound` is on that regret."""
     models, count = ModelSet(moments), len(cells)
+    watch = watch or Watch()
     plans = Plans(
         weights=np.zeros((count, *nominal.mean.shape)),
         status=np.zeros(count, np.int8),
@@ -65,7 +68,7 @@ def solve_robust(
             )
         now = time.monotonic()
         deadline = now + (end - now) * min(SEARCHES_AT_ONCE / (count - first), 1)
-        stopped = _search(models, list(searches.values()), settings, deadline)
+        stopped = _search(models, list(searches.values()), settings, deadline, watch)
         for row, search in searches.items():
             plans.weights[row, 0], plans.nodes[row] = search.candidates.best, search.nodes
             plans.bound[row], plans.gap[row] = search.bound, search.gap
@@ -80,23 +83,26 @@ def _search(
     searches: list[RegretSearch],
     settings: SolverSettings,
     deadline: float,
+    watch: Watch,
 ) -> list[RegretSearch]:
     """Gives those that the deadline stopped. Even so, each has one weighted cell solved."""
     most = max(CALL_ENTRIES // models.means.shape[1] ** 2, 1)
     while asked := [(search, region) for search in searches for region in search.ask()]:
         searches = list(dict.fromkeys(search for search, _ in asked))
-        report("seeking the robust plan")
         for first in range(0, len(asked), most):
             left = deadline - time.monotonic()
             if left <= 0 and asked[first][0].cells:
                 return searches
             seconds = None if left == np.inf else max(left, 0) / SHARE_OF_TIME
-            _solve_weighted(models, asked[first : first + most], replace(settings, time_limit=seconds))
+            inner = Watch(lambda *_: watch.tell("seeking the robust plan", 0.0), CALLS_TO_COME)
+            _solve_weighted(models, asked[first : first + most], replace(settings, time_limit=seconds), inner)
+            watch.compile_seconds += inner.compile_seconds
+            watch.hardware |= inner.hardware
     return []
 
 
 def _solve_weighted(
-    models: ModelSet, asked: list[tuple[RegretSearch, Region]], settings: SolverSettings
+    models: ModelSet, asked: list[tuple[RegretSearch, Region]], settings: SolverSettings, watch: Watch
 ) -> None:
     # The regions of one branching start from the same weighting, and so share a factorisation.
     weightings = {id(region.weighting): region.weighting for _, region in asked}
@@ -114,7 +120,9 @@ def _solve_weighted(
         drift=False,
     )
     moments = [models.weighted(weighting) for weighting in weightings.values()]
-    found = solve_cells(moments, [search.rules_of(region) for search, region in asked], cells, settings)
+    found = solve_cells(
+        moments, [search.rules_of(region) for search, region in asked], cells, settings, None, watch
+    )
     for row, (search, region) in enumerate(asked):
         answer = WeightedAnswer(found.status[row], found.weights[row, 0], found.bound[row], found.nodes[row])
         search.tell(region, answer)
