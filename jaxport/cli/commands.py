@@ -12,7 +12,12 @@ from jaxport.home import expand_home
 
 EXAMPLE = Path(__file__).parent.parent / "example"
 # The example files that each template needs beside its config and the prices.
-TEMPLATES = {"rebalance": ("assets.csv", "positions.csv"), "backtest": ("assets.csv",)}
+TEMPLATES = {
+    "rebalance": ("assets.csv", "positions.csv"),
+    "backtest": ("assets.csv",),
+    "stress": ("assets.csv", "positions.csv"),
+    "research": ("signal.csv",),
+}
 
 
 def init(args: Namespace) -> int:

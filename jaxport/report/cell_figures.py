@@ -10,9 +10,8 @@ from jaxport.analysis.info import RunInfo
 from jaxport.analysis.prose import performance
 from jaxport.analysis.tables import RunTables
 from jaxport.report import style
-from jaxport.report.style import Figure, axis, labels, numbers
+from jaxport.report.style import RIVAL_COLOURS, Figure, axis, labels, numbers
 
-RIVAL_COLOURS = {"equal weight": style.AMBER, "benchmark": style.TEAL, "cash": style.GREY}
 MOST_MARKERS, MOST_WRITTEN = 25, 12  # periods with a marker each, and with each weight written out
 THIS_CELL = "This cell"
 

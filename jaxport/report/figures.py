@@ -23,7 +23,8 @@ TITLES = {
 FORMS = {"objective": ".4~g", "realised_sharpe": ".2f", "realised_tracking_error": ".1%", "gain": ",.2f"}
 AXIS_TITLES = {"cardinality": "K, the most assets held", "risk_aversion": "θ, risk aversion"}
 MOST_FRONTIERS = 12
-MOST_ASSETS = 30
+MOST_ASSETS = 40
+WIDE_RANGE = 8
 MOST_MARKERS = 25  # on one line; more would hide it
 MOST_TICKS = 12  # and rows or columns of a heat map with a number in each square
 
@@ -32,12 +33,27 @@ def _form(surface: Surface, measure: str) -> str:
     return FORMS.get(measure) or (",.0f" if (surface.values[measure] >= 1000).any() else ",.4f")
 
 
+def scale(surface: Surface, name: str) -> tuple[list[Any], dict[str, Any]]:
+    """An axis's values, and the settings of a chart's axis for them."""
+    x = surface.axes[name]
+    if isinstance(x[0], str) or not np.isfinite(x).all():  # "no limit" has no place on a scale
+        return labels(surface.labels(name)), {"type": "category"}
+    ticks: dict[str, Any] = {"tickvals": x} if len(x) <= MOST_TICKS else {}
+    if name == "impact" and len(x) > 2 and x[-1] >= WIDE_RANGE * x[1]:  # the sizes of funds go by multiples
+        return (x, ticks | {"type": "log"}) if x[0] > 0 else (surface.labels(name), {"type": "category"})
+    return x, ticks
+
+
 def along(surface: Surface, name: str, measure: str) -> Figure:
     """A measure against K, theta or a varied setting: a line for each model, and a band over all."""
-    x = surface.axes[name]
-    ticks: dict[str, Any] = {"tickvals": x} if len(x) <= MOST_TICKS else {}
-    if not np.isfinite(x).all():  # "no limit" has no place on a scale
-        x, ticks = surface.labels(name), {"type": "category"}
+    x, ticks = scale(surface, name)
+    mode = (
+        "markers"
+        if isinstance(surface.axes[name][0], str)
+        else "lines+markers"
+        if len(x) <= MOST_MARKERS
+        else "lines"
+    )
     edge = {"type": "scatter", "x": x, "mode": "lines", "line": {"width": 0}, "connectgaps": True}
     edge |= {"hoverinfo": "skip", "showlegend": False, "fillcolor": style.BAND}
     traces: list[dict[str, Any]] = [
@@ -52,8 +68,9 @@ def along(surface: Surface, name: str, measure: str) -> Figure:
                 "name": model,
                 "x": x,
                 "y": surface.cut(measure, name, model=position),
-                "mode": "lines+markers" if len(x) <= MOST_MARKERS else "lines",
+                "mode": mode,
                 "line": {"color": style.model_colour(model, position), "width": 2},
+                "marker": {"size": 11 if mode == "markers" else 6},
                 "hovertemplate": f"%{{x}}: %{{y:{_form(surface, measure)}}}",
             }
         )
@@ -63,6 +80,24 @@ def along(surface: Surface, name: str, measure: str) -> Figure:
         "showlegend": surface.swept["model"] > 1,
     }
     return {"data": traces, "layout": layout}
+
+
+def with_levels(figure: Figure, levels: dict[str, float]) -> Figure:
+    """A figure of `along`, with a dashed line at each benchmark's value."""
+    x = figure["data"][0]["x"]
+    lines = [
+        {
+            "type": "scatter",
+            "name": name.capitalize(),
+            "x": x,
+            "y": numbers([level] * len(x)),
+            "mode": "lines",
+            "line": {"color": style.RIVAL_COLOURS[name], "width": 1.5, "dash": "dash"},
+            "hovertemplate": "%{y:.2f}",
+        }
+        for name, level in levels.items()
+    ]
+    return {"data": figure["data"] + lines, "layout": figure["layout"] | {"showlegend": True}}
 
 
 def heat_map(surface: Surface, measure: str) -> Figure:
@@ -99,7 +134,10 @@ def frontier_axis(surface: Surface) -> str:
     """What traces the frontier: theta, or a varied setting if theta has one value."""
     if len(surface.axes["risk_aversion"]) > 1 or not surface.varied:
         return "risk_aversion"
-    return next(name for name in ("min_return", "max_volatility", *surface.varied) if name in surface.varied)
+    scales = [name for name in surface.varied if not isinstance(surface.axes[name][0], str)]
+    return next(
+        (name for name in ("min_return", "max_volatility", *scales) if name in scales), "risk_aversion"
+    )
 
 
 def frontier(surface: Surface) -> Figure:
@@ -161,10 +199,18 @@ def _held_shares(run: RunTables, models: list[str]) -> tuple[np.ndarray, np.ndar
     return overall, by_group[1:] / np.where(portfolios > 0, portfolios, np.nan)[1:, None]
 
 
+def steady_and_marginal(shares: np.ndarray, most: int) -> np.ndarray:
+    """Which assets to show, most often held first: a few of those, and then the ones most in doubt."""
+    order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+    top = most // 4
+    doubtful = np.argsort(np.abs(shares[order[top:]] - 0.5), kind="stable")[: most - top]
+    return np.concatenate([order[:top], order[top:][np.sort(doubtful)]])
+
+
 def assets_held(run: RunTables, models: list[str]) -> Figure:
     assets, models = run.info.assets, models[:MOST_LINES]
     overall, by_model = _held_shares(run, models)
-    order = np.argsort(-overall, kind="stable")[: min(MOST_ASSETS, np.count_nonzero(overall))]
+    order = steady_and_marginal(overall, MOST_ASSETS)
     common = {"x": labels(assets[position] for position in order), "hovertemplate": "%{x}: %{y:.1%}"}
     traces: list[dict[str, Any]] = [
         {"type": "bar", "name": "all cells", "y": numbers(overall[order]), "marker": {"color": "#c5d6e6"}}
@@ -174,7 +220,11 @@ def assets_held(run: RunTables, models: list[str]) -> Figure:
         shares = numbers(by_model[position, order])
         dots = {"type": "scatter", "mode": "markers", "alignmentgroup": "models", "offsetgroup": name}
         traces.append({**dots, "name": name, "y": shares, "marker": marker, "cliponaxis": False})
-    cut = f"The {len(order)} most often held of {len(assets):,} assets" if len(order) < len(assets) else ""
+    ever, cut = np.count_nonzero(overall), ""
+    if len(order) < ever:
+        cut = f"Of {ever:,} ever held: the {MOST_ASSETS // 4} most often, and those most in doubt"
+    elif ever < len(assets):
+        cut = f"{len(assets) - ever:,} of {len(assets):,} assets are never held"
     layout = {
         "xaxis": axis(cut, type="category"),
         "yaxis": axis("Share of portfolios", tickformat=".0%", rangemode="tozero"),

@@ -11,15 +11,15 @@ import pandas as pd
 from jaxport import __version__
 from jaxport.analysis.dating import day
 from jaxport.analysis.export import replacing
-from jaxport.analysis.prose import description, performance, summary
+from jaxport.analysis.prose import description, performance, stress_answer, summary
 from jaxport.analysis.prose.wording import setting
 from jaxport.analysis.tables import RunTables
-from jaxport.report import cell_figures, figures, style
+from jaxport.report import cell_figures, figures, stress_charts, style
 from jaxport.report.picker import plans_for_page
 from jaxport.report.surface import MOST_LINES, Surface, build_surface
 
 HERE = Path(__file__).parent
-SCRIPTS = ("charts.js", "cell.js", "page.js")
+SCRIPTS = ("charts.js", "cell.js", "stress.js", "page.js")
 MOST_ROWS = 200  # in any table of the page
 MOST_REASONS = 20
 
@@ -86,6 +86,8 @@ def _opening(run: RunTables) -> dict[str, Any]:
         "facts": description.what_was_run(run),
         "flagged": description.flagged(run),
         "backtest": _backtest(run) if performance.is_backtest(run) else None,
+        "answer": stress_answer.answer(run),
+        "stress_count": 0 if run.moves is None else run.moves.shape[1],
         "cautions": performance.cautions(run),
         "planned_wealth": summary.planned_wealth(run),
         "most_rows": MOST_ROWS,
@@ -96,6 +98,8 @@ def _title(run: RunTables) -> str:
     start, end = day(run.info.dates.start[0]), day(run.info.dates.end[-1])
     if performance.is_backtest(run):
         return f"Backtest, {start} to {end}" if start and end else "Backtest"
+    if run.stresses is not None:
+        return f"Stress test of {start}" if start else "Stress test"
     return f"Plan of {start}" if start else "Portfolio plan"
 
 
@@ -104,6 +108,7 @@ def _backtest(run: RunTables) -> dict[str, Any]:
     league = performance.league(run)
     return {
         "verdict": performance.verdict(run),
+        "luck": " ".join(performance.luck_sentences(run)),
         "league": league,
         "tiles": [dict(zip(league.headings, row, strict=True)) for row in league.rows],
         "tested": int(run.cells["realised_wealth"].count()),
@@ -150,7 +155,7 @@ def _charts(run: RunTables) -> dict[str, Any]:
     return {
         "data": data,
         "options": {axis: surface.labels(axis) for axis in surface.axes},
-        "selected": surface.central(plans["kept"] if plans else None),
+        "selected": _first_shown(run, surface, plans["kept"] if plans else None),
         "measures": {name: figures.TITLES[name] for name in measures},
         "varied": surface.varied,
         "frontier_axis": figures.frontier_axis(surface),
@@ -162,6 +167,12 @@ def _charts(run: RunTables) -> dict[str, Any]:
         "period_word": description.period_word(run.info),
         "first_period": description.first_period(run.info),
     }
+
+
+def _first_shown(run: RunTables, surface: Surface, kept: list[list[int]] | None) -> dict[str, int]:
+    """The cell that a stress test proposes, or else one in the middle."""
+    cell = None if performance.is_backtest(run) else stress_answer.proposed(run)
+    return surface.central(kept) | ({} if cell is None else surface.place_of(cell))
 
 
 def _entries(charts: dict[str, list[style.Figure]]) -> list[Any]:
@@ -187,13 +198,23 @@ def _across_cells(run: RunTables, surface: Surface, measures: list[str]) -> dict
     for number, name in enumerate(surface.varied):
         for measure in (*measures, "objective"):
             charts[f"{measure}-{number}"] = [figures.along(surface, name, measure)]
+        if "realised_sharpe" in performance.realised_names(run):
+            along_it = figures.along(surface, name, "realised_sharpe")
+            charts[f"realised_sharpe-{number}"] = [figures.with_levels(along_it, _rivals_sharpe(run))]
+    if "max_loss" in surface.varied:
+        charts["protection"] = [stress_charts.protection(surface)]
     if len(surface.axes["policy"]) > 1:
         charts["policy-gain"] = [figures.heat_map(surface, "gain")]
     return charts
 
 
+def _rivals_sharpe(run: RunTables) -> dict[str, float]:
+    rivals = performance.rivals(run)
+    return {name: rows["realised_sharpe"].iloc[-1] for name, rows in rivals.items() if name != "cash"}
+
+
 def _of_a_cell(run: RunTables) -> dict[str, style.Figure]:
-    charts = {"weights": cell_figures.weights_figure()}
+    charts = {"weights": cell_figures.weights_figure()} | stress_charts.cell_charts(run)
     if len(run.info.period_labels) > 1:
         charts["holdings"] = cell_figures.holdings_figure(pd.DataFrame(), run.info)
         charts["planned-wealth"] = cell_figures.planned_figure(run.info)

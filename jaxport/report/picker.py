@@ -13,6 +13,7 @@ from jaxport.analysis.prose import hold_comparison, performance
 from jaxport.analysis.prose.summary import STATUS_WORDS
 from jaxport.analysis.prose.wording import open_axes, setting
 from jaxport.analysis.tables import RunTables
+from jaxport.report import stress_charts
 from jaxport.report.cell_figures import trade_days
 from jaxport.report.plan_limits import groups_for_page, limits_for_page
 from jaxport.report.style import labels, numbers
@@ -48,6 +49,7 @@ FLAGS = {"relaxed_turnover": "The turnover limit rose.", "widened_limit": "Froze
 
 def plans_for_page(run: RunTables, surface: Surface) -> dict[str, Any] | None:
     """If even one plan is too large for the page, its positions are left out. None if it is so still."""
+    stability = stress_charts.stability_by_setting(run, surface)
     each_variant = math.prod(surface.row.shape[: len(AXES)])
     for position_bytes in (POSITION_BYTES, 0):
         in_all = PERIOD_BYTES * len(run.periods) + position_bytes * len(run.weights)
@@ -56,6 +58,8 @@ def plans_for_page(run: RunTables, surface: Surface) -> dict[str, Any] | None:
         while count != 1:
             kept = thin(surface.row.shape, most)
             plans = _plans(run, surface, kept, with_positions=position_bytes > 0)
+            settings = {place.partition(",")[2] for place in plans["cells"]}
+            plans["stability"] = {place: rows for place, rows in stability.items() if place in settings}
             size, count = len(json.dumps(plans, separators=(",", ":"))), math.prod(map(len, kept))
             if size <= MOST_BYTES:
                 return plans
@@ -90,6 +94,9 @@ def _plans(
     shared: dict[str, Any] = {}
     if with_positions:
         shared, parts["positions"], parts["limits"] = _holdings(run, solved, periods)
+    stresses, parts["stressed"] = stress_charts.stresses_for_page(run, solved)
+    regrets, parts["regrets"] = stress_charts.regrets_for_page(run, surface, solved)
+    shared |= stresses | regrets
 
     described, axes = {}, open_axes(run.cells, info.varied)
     places = np.argwhere(rows >= 0).tolist()
@@ -165,6 +172,7 @@ def _holdings(
         "frozen": [] if frozen is None else [np.flatnonzero(row).tolist() for row in frozen[:, used]],
         "limits": limits,
         "groups": groups_for_page(info, used),
+        "moves": stress_charts.moves_for_page(run, used),
         "most_bars": MOST_BARS,
     }
     return shared, own, by_cell

@@ -15,9 +15,11 @@ GREY, PALE = "#8b96a1", "#b7c4d0"
 BAND = "rgba(31, 78, 121, 0.10)"
 BLUES = [[0, "#eef4fa"], [0.5, "#7fabd1"], [1, "#173f66"]]
 PALE_BLUES = [[0, "#f1f6fb"], [1, "#8db7db"]]  # behind text
+PALE_AMBERS = [[0, "#fdf8f2"], [1, "#eaa66e"]]  # behind text, where more is worse
 MID_BLUES = [[0, "#d5e4f2"], [1, "#173f66"]]  # where the smallest weight must still show
 SIGNED = [[0, "#a8500f"], [0.499, "#f6dfca"], [0.5, "#d5e4f2"], [1, "#173f66"]]  # shorts and longs
 PALE_SIGNED = [[0, "#eab184"], [0.499, "#fbeee2"], [0.5, "#f1f6fb"], [1, "#8db7db"]]
+RIVAL_COLOURS = {"equal weight": AMBER, "benchmark": TEAL, "cash": GREY}
 _MODEL_COLOURS = {"nominal": NAVY, "optimistic": TEAL, "pessimistic": AMBER}
 _OTHER_COLOURS = ("#7a5ea8", "#b5485d", "#5f8f2f", "#3b9bc9", "#a08a1e", "#80604a", "#c46fae", "#5b6670")
 

@@ -23,7 +23,7 @@ NAMED_MODELS = ("nominal", "optimistic", "pessimistic")
 MOST_VALUES = (100, 2, 60, 101)
 MOST_LINES = 8  # models with a colour of their own in one chart
 MOST_CELLS = 10_000
-BANDED = ("realised_wealth", "terminal_wealth", "objective")
+BANDED = ("realised_wealth", "terminal_wealth", "objective", "realised_sharpe")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,10 @@ class Surface:
         empty = np.isnan(self.values["terminal_wealth"])
         best = np.lexsort([distance, model, policy, left_out.ravel(), empty.ravel()])[0]
         return dict(zip(self.axes, map(int, np.unravel_index(best, self.row.shape)), strict=True))
+
+    def place_of(self, cell: Mapping[str, Any]) -> dict[str, int]:
+        """The place of a row of the cells table, on those axes that kept its value."""
+        return {axis: kept.index(cell[axis]) for axis, kept in self.axes.items() if cell[axis] in kept}
 
     def cut(self, name: str, *along: str, **fixed: int) -> dict[str, Any]:
         """Stands in a trace for some of `values[name]`. The reader chooses the place on the other axes.
@@ -132,7 +136,7 @@ def build_surface(cells: pd.DataFrame, periods: pd.DataFrame, varied: Sequence[s
     def lay_out(column: pd.Series) -> np.ndarray:
         return np.where(row >= 0, column.to_numpy(float)[row], np.nan)
 
-    names = (*BANDED, "realised_sharpe", "realised_tracking_error")
+    names = (*BANDED, "realised_tracking_error")
     arrays = {name: lay_out(cells[name]) for name in names if name in cells}
     risk = "active_variance" if "active_variance" in periods else "variance"
     chosen = periods.loc[periods["cell"].isin(cells["cell"].iloc[shown]), ["cell", "net_return", risk]]
@@ -160,6 +164,8 @@ def _rank(column: pd.Series) -> tuple[list[Any], np.ndarray]:
     if column.name == "model":
         named_first = [NAMED_MODELS.index(name) if name in NAMED_MODELS else 3 for name in distinct]
         order = np.argsort(named_first, kind="stable")
+    elif column.name != "policy" and column.dtype.kind not in "iuf":
+        order = np.arange(len(distinct))  # names, in the order that the user gave
     else:
         order = np.argsort(np.asarray(distinct))
     return np.asarray(distinct)[order].tolist(), np.argsort(order)[codes]

@@ -46,7 +46,8 @@ RIGHT = {
     "cash in a summary": "Summary\nClass,Start,End value\nStocks,700,800\nCash,90,200\n"
     "Total,790,1000\n\n" + STOCKS,
     "sections": "Net Asset Value,Header,Class,Prior Total,Current Total\nNet Asset Value,Data,Cash,5,200\n"
-    "Net Asset Value,Data,Stock,5,800\nNet Asset Value,Data,Options,70,0.01\nNet Asset Value,Data,Total,80,1000\n"
+    "Net Asset Value,Data,Stock,5,800\nNet Asset Value,Data,Options,70,0.01\n"
+    "Net Asset Value,Data,Total,80,1000\n"
     "Open,Header,Symbol,Quantity,Value\nOpen,Data,KO,6,300\nOpen,Data,PG,2,500\n",
     "an allocation and payments": "Stocks,80\nCash,20\nTotal,100\n\n" + VALUES + "\nDate,Kind,Type,Sum\n"
     "May,Deposit,Cash,-70\n",

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxport.analysis.prose import description, performance
 from jaxport.analysis.prose.hold_comparison import first_periods
+from jaxport.analysis.prose.stress_answer import stress_facts
 from jaxport.analysis.prose.wording import MISSING, Facts, TextTable, counted, money, span
 from jaxport.analysis.tables import RunTables
 
@@ -130,14 +131,14 @@ def _notices(notices: list[str]) -> Facts:
 
 
 def facts_of(run: RunTables) -> Facts:
-    """A backtest opens with what happened, and a plan with what it would do."""
+    """A backtest opens with what happened, and a plan with its stress test or what it would do."""
     facts: Facts = [("Partial", partial(run)), ("Prices", description.prices_end(run.info))]
     if performance.is_backtest(run):
-        facts += performance.what_happened(run)
+        facts += performance.what_happened(run) + stress_facts(run)
         facts.append(("Planned", f"{planned_wealth(run)}, had the estimates come true"))
         facts += first_periods(run) if any(run.info.initial_weights) else []
     else:
-        facts += [*first_periods(run), ("Planned", planned_wealth(run))]
+        facts += [*stress_facts(run), *first_periods(run), ("Planned", planned_wealth(run))]
         facts += [("Realised", note) for note in performance.cautions(run)]
     facts += [("Look-ahead", looking_ahead(run)), *_outcome(run), *description.flagged(run)]
     facts += description.data_used(run.info) + description.what_was_run(run) + _notices(run.info.notices)

@@ -7,17 +7,17 @@ const MOST_ROWS = 40; // of assets in the chart of holdings
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 // Plans may be kept for fewer cells than are charted. Then the nearest stands in, and the page says so.
-function pickedCell() {
+function pickedPlace() {
   const wanted = choices();
   const nearest = wanted.map((position, axis) =>
     plans.kept[axis].reduce((a, b) => (Math.abs(b - position) < Math.abs(a - position) ? b : a)),
   );
   byId("stand-in").hidden = nearest.join() === wanted.join();
-  return plans.cells[nearest.join()];
+  return nearest;
 }
 
 function showCell() {
-  const cell = pickedCell();
+  const cell = plans.cells[pickedPlace().join()];
   byId("cell-title").textContent = cell ? `${cell.title}.` : "This cell has not been solved yet.";
   byId("cell-status").textContent = cell ? cell.status : "";
   byId("cell").className = cell?.periods ? "" : "banner";

@@ -45,6 +45,8 @@ function numbersOf(array, places, [choice, ...later]) {
   return numbersOf(array[Math.min(place === "chosen" ? choice : place, array.length - 1)], rest, later);
 }
 
+const outline = (x0, x1, y0, y1) => ({ type: "rect", x0, x1, y0, y1, line: { color: "#e8892f", width: 2 } });
+
 function filled(figure) {
   const found = [];
   function fill([key, entry]) {
@@ -56,8 +58,7 @@ function filled(figure) {
   if (found.length && found.flat(2).every((value) => value === null)) return report.empty;
   if (data[0]?.type !== "heatmap") return { data, layout: figure.layout };
   const [x, y] = [chosen("risk_aversion"), chosen("cardinality")];
-  const outline = { type: "rect", x0: x - 0.5, x1: x + 0.5, y0: y - 0.5, y1: y + 0.5, line: { color: "#e8892f", width: 2 } };
-  return { data, layout: { ...figure.layout, shapes: [outline] } };
+  return { data, layout: { ...figure.layout, shapes: [outline(x - 0.5, x + 0.5, y - 0.5, y + 0.5)] } };
 }
 
 function drawCharts() {

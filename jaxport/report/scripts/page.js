@@ -3,7 +3,9 @@
 
 function show() {
   drawCharts();
-  if (plans) showCell();
+  if (!plans) return;
+  showCell();
+  showStressTest();
 }
 
 document.addEventListener("change", show);
