@@ -9,7 +9,7 @@ import cplex
 import numpy as np
 
 from experiments.benchmark.cplex_program import ONE, Linear, Program, combine
-from jaxport.checks.arithmetic import ceilings
+from jaxport.checks.arithmetic import by_asset, in_period, ceilings
 from jaxport.model.records import Moments, Rules
 from jaxport.model.risk import DenseRisk
 
@@ -35,8 +35,6 @@ def solve(
     lean: bool,
 ) -> PeerAnswer:
     """`lean` turns off presolve, cuts and heuristics, which cost more than they save on easy problems."""
-    if rules.max_volatility is not None:
-        raise ValueError("max_volatility is not written out for CPLEX.")
     if rules.contradiction:
         return PeerAnswer(np.nan, 0.0, True)
     problem = (cardinality, periods, previous)
@@ -77,7 +75,24 @@ def _model(program: Program, loss: Linear, time_limit: float, lean: bool) -> cpl
         model.parameters.mip.limits.cutpasses.set(-1)
         model.parameters.mip.strategy.heuristicfreq.set(-1)
     program.load(model, loss)
+    for period, positions in zip(program.periods, program.plan, strict=True):
+        _limit_volatility(model, program, period, [each.column for each in positions])
     return model
+
+
+def _limit_volatility(model: cplex.Cplex, program: Program, period: int, columns: list[int]) -> None:
+    moments, rules = program.moments, program.rules
+    if (most := in_period(rules.max_volatility, period, np.inf)) == np.inf:
+        return
+    # Scaled so that the limit is 1, since CPLEX's tolerances are absolute.
+    matrix = moments.risk_scale * moments.risks[period].block(np.arange(len(columns))) / most**2
+    benchmark, (first, second) = by_asset(rules.benchmark, period, rules), np.triu_indices(len(columns))
+    entries = matrix[first, second] * np.where(first == second, 1, 2)
+    model.quadratic_constraints.add(
+        lin_expr=[columns, (-2 * matrix @ benchmark).tolist()],
+        quad_expr=[np.take(columns, first).tolist(), np.take(columns, second).tolist(), entries.tolist()],
+        rhs=float(1 - benchmark @ matrix @ benchmark),
+    )
 
 
 def _maximise(program: Program, theta: float, periods: range, time_limit: float, lean: bool) -> PeerAnswer:
@@ -100,9 +115,14 @@ def _maximise(program: Program, theta: float, periods: range, time_limit: float,
             loss = combine(
                 (1, loss), (-2, dict(zip(columns, pull, strict=True))), (pull @ benchmark[period], {ONE: 1})
             )
+    if program.rules.impact is not None:  # of one period
+        impact, previous = scale * (1 - theta) * program.rules.impact[periods.start], program.previous
+        for each, factor, start in zip(program.plan[0], impact.tolist(), previous.tolist(), strict=True):
+            quadratic[each.column] = combine((1, quadratic[each.column]), (2 * factor, {each.column: 1}))
+            loss[each.column], loss[ONE] = loss[each.column] - 2 * factor * start, loss[ONE] + factor * start**2
     model = _model(program, loss, time_limit, lean)
     model.parameters.mip.tolerances.absmipgap.set(GAP * 0.01 * typical * scale)
-    if theta > 0:
+    if any(quadratic):
         model.objective.set_quadratic([[list(row), list(row.values())] for row in quadratic])
     answer = _run(model, program)
     return answer._replace(objective=-answer.objective / scale)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cplex
 import numpy as np
 
-from jaxport.checks.arithmetic import Ceilings, by_asset, in_period, selling_cost
+from jaxport.checks.arithmetic import Ceilings, by_asset, in_period, largest_trades, selling_cost
 from jaxport.model.records import Moments, Rules
 
 # A linear expression: a factor for each column. The empty one is 0.
@@ -45,6 +45,7 @@ class Program:
         self.columns: list[tuple[float, float, str]] = []
         self.rows: list[tuple[Linear, str, float]] = []
         self.plan: list[list[Position]] = []
+        self.periods: list[int] = []
         self.net: Linear = {}
         self.turnover: Linear = {}  # of the latest period
 
@@ -63,6 +64,11 @@ class Program:
         frozen = by_asset(rules.frozen, period, rules)
         now = [self._kept(i) if stays else self._position(period, i) for i, stays in enumerate(frozen)]
         weights = [{each.column: 1.0} for each in now]
+        if rules.max_purchase is not None or rules.max_sale is not None:  # of one period
+            purchase, sale = largest_trades(rules, period, self.previous)
+            for each, least, highest in zip(now, self.previous - sale, self.previous + purchase, strict=True):
+                lower, upper, kind = self.columns[each.column]
+                self.columns[each.column] = max(lower, float(least)), min(upper, float(highest)), kind
         held = [each.is_long | each.is_short for each in now]
         invested, fewest = weighted(1, weights), in_period(rules.min_holdings, period, -np.inf)
         self.require(weighted(1, held), fewest, most.holdings)
@@ -90,6 +96,7 @@ class Program:
             self.require(combine((scale, combine(*net))), low=scale * least)
         self.net = combine((1, self.net), *net)
         self.plan.append(now)
+        self.periods.append(period)
 
     def load(self, model: cplex.Cplex, objective: Linear) -> None:
         lower, upper, kinds = zip(*self.columns, strict=True)

@@ -35,7 +35,8 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument(
         "--template",
         choices=list(commands.TEMPLATES),
-        help="rebalance: what to trade now, from your holdings. backtest: a replay of five years. "
+        help="rebalance: what to trade now. backtest: would it have worked. stress: what would a crash cost. "
+        "research: is a signal better than luck. "
         "Without it, the experiment of Zhang and Li (2017)",
     )
     init.set_defaults(run=commands.init)

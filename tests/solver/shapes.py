@@ -5,7 +5,7 @@ beartype refuses generic named tuples, and the solver's records are those.
 
 from functools import cache, wraps
 from inspect import signature
-from typing import get_args
+from typing import TypeVar, get_args
 
 from jaxtyping import AbstractArray, jaxtyped
 
@@ -25,7 +25,8 @@ def check(values, annotations):
         if arrays and hasattr(value, "shape") and not isinstance(value, arrays):
             found = f"{getattr(value, 'dtype', type(value))} {getattr(value, 'shape', '')}"
             raise TypeError(f"{name} is {found}, not {arrays[0].__name__}")
-        if isinstance(value, tuple) and hasattr(value, "_fields"):
+        # A function of any record may be given part of one.
+        if hasattr(value, "_fields") and not isinstance(annotations.get(name), TypeVar):
             # The rows of one record are not those of another.
             with jaxtyped("context"):
                 check(value._asdict(), type(value).__annotations__)

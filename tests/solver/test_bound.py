@@ -99,7 +99,7 @@ def test_an_iteration_that_gives_no_number_prunes_nothing(monkeypatch, compile):
         relaxed = relax(*arguments, form=form)
         dice = (relaxed.multipliers.tangent**2).sum(axis=(1, 2)) * 1e4 % 1
         garbage = xp.select([dice < 0.15, dice < 0.3], [np.nan, np.inf])
-        return mapped(lambda part: (part.T + garbage).T, relaxed)
+        return relaxed._make([*mapped(lambda part: (part.T + garbage).T, relaxed[:-1]), relaxed.unsettled])
 
     exact = solve_hard()
     monkeypatch.setattr(rounds, "relax", damaged)

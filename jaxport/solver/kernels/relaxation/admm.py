@@ -7,7 +7,7 @@ and is closed form given the remaining prices.
 
 from typing import NamedTuple
 
-from jaxtyping import Float, Int, UInt8
+from jaxtyping import Bool, Float, Int, UInt8
 
 from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.bound import usable
@@ -42,6 +42,7 @@ class Relaxed(NamedTuple):
     multipliers: Multipliers
     stiffness: Float[Array, " rows"]  # to iterate on with, as a multiple of the problem's
     mixture: Mixture
+    unsettled: Bool[Array, " rows"]  # whether the price of risk is still far from its place
 
 
 class SharedStep(NamedTuple):
@@ -116,7 +117,7 @@ class Splitting:
         point = self._with_sums(tangent) - self.step * xp.concatenate([slope, -prices.sums], axis=-1)
         return Iterate(point, tangent, prices, trade_prices)
 
-    def own_step(self, iterate: Iterate) -> tuple[Mixture, ByLimit[Array], Array]:
+    def own_step(self, iterate: Iterate) -> tuple[Mixture, Iterate]:
         """Prices move first and the weights answer them: in the other order the iteration can cycle."""
         point, own = iterate.point[..., : self.assets], self._priced(iterate.prices, iterate.trade_prices)
         ramps = ramps_between(own, self.pieces)
@@ -125,12 +126,14 @@ class Splitting:
         prices, trade_prices = self.ascent.step(
             own, mixture, crossings, iterate.prices, iterate.trade_prices, variance
         )
-        own = self._priced(prices, trade_prices)
-        return (
-            proximal(own, self.pieces, ramps, self.possible, point, self.asset_step)[0],
-            prices,
-            trade_prices,
-        )
+        whole = iterate.point
+        if self.form.counts.risk and self.posed.pull is not None:
+            # The benchmark's pull nearly cancels the shared risk's. If only the pull grew with the price, the
+            # weights would leap, and their risk would raise the price again.
+            point = point - self.asset_step * (prices.risk - iterate.prices.risk) * self.posed.pull
+            whole = xp.concatenate([point, whole[..., self.assets :]], axis=-1)
+        mixture, _ = proximal(self._priced(prices, trade_prices), self.pieces, ramps, self.possible, point, self.asset_step)
+        return mixture, Iterate(whole, iterate.tangent, prices, trade_prices)
 
     def mixture(self, iterate: Iterate) -> Mixture:
         own = self._priced(iterate.prices, iterate.trade_prices)
@@ -145,7 +148,8 @@ class Splitting:
         return total(self.covariances.spectrum * modes**2) + total(own)
 
     def advance(self, iterate: Iterate) -> tuple[Iterate, Array]:
-        mixture, prices, trade_prices = self.own_step(iterate)
+        mixture, iterate = self.own_step(iterate)
+        prices, trade_prices = iterate[2:]
         own, coordinates = self._priced(prices, trade_prices), mixture.weights
         if self.groups.sums is not None:
             wanted = iterate.point[..., self.assets :]
@@ -176,7 +180,9 @@ class Splitting:
         metric = self.covariances.metric[..., : self.assets]
         apart = (after.tangent - weights) ** 2
         if self.form.has_side_limits or after.trade_prices.shape[1]:
-            old, new = (self._priced(each.prices, each.trade_prices) for each in (before, after))
+            # The price of risk moves the benchmark's pull, but `own_step` makes up for that.
+            earlier = before.prices._replace(risk=after.prices.risk)
+            old, new = self._priced(earlier, before.trade_prices), self._priced(after.prices, after.trade_prices)
             pushed = xp.abs(new.slope - old.slope) + xp.abs(new.buying - old.buying)
             apart = apart + (PRICE_RESIDUAL * self.asset_step * pushed) ** 2
         disagreement, movement = (
@@ -216,4 +222,5 @@ def relax(
         Multipliers(iterate.tangent, xp.concatenate(iterate.prices, axis=-1), iterate.trade_prices),
         stiffness * splitting.stiffening(before, iterate, weights, mixture.weights),
         mixture,
+        splitting.ascent.is_unsettled(before.prices, iterate.prices),
     )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
 
-from jaxtyping import Float, UInt8
+from jaxtyping import Bool, Float, UInt8
 
 from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.envelope import Mixture, Ramp
@@ -19,6 +19,7 @@ TRADE_PRICE_RATE = 0.25
 RESTING_SENSITIVITY = 0.25
 # Of the weight on risk, for each share by which the risk passes its limit.
 RISK_PRICE_RATE = 0.15
+FAR_RISK = 0.05  # as a share of its limit
 FIRST_RISK_PRICE, MOST_RISK_PRICE = 0.02, 300
 
 
@@ -179,6 +180,11 @@ class Ascent:
         borrowed = xp.maximum(total(mixture.weights) - 1, 0)
         return total(costs - posed.gain * mixture.weights) + posed.spread * borrowed
 
+    def is_unsettled(self, before: ByLimit[Array], after: ByLimit[Array]) -> Bool[Array, " rows"]:
+        """Whether a step's change in the weight on risk stands for a risk that is far from its limit."""
+        moved = abs(after.risk - before.risk) * self.caution
+        return (moved > RISK_PRICE_RATE * FAR_RISK * (self.posed.each.risk_weight + after.risk)).any(axis=(1, 2))
+
     def _risk_price(self, own: Priced, weights: Array, variance: Array, price: Array) -> Array:
         """Risk answers its weight by a power, so that weight moves by a share of itself."""
         posed = self.posed
@@ -187,5 +193,7 @@ class Ascent:
         excess = median(-1.0, (risk + idle) / xp.maximum(self.most.risk + idle, TINY) - 1, 1.0)
         # The weight whose curvature equals the stiffness. Far beyond it, the other prices fall behind.
         even = xp.minimum(self.stiffness * total(weights**2) / xp.maximum(variance, TINY), 1e15)
-        moved = price + RISK_PRICE_RATE / self.caution * (own.risk_weight + FIRST_RISK_PRICE * even) * excess
+        # Caution is for a price that is near its place.
+        rate = RISK_PRICE_RATE / xp.maximum(self.caution * (1 - abs(excess)), 1)
+        moved = price + rate * (own.risk_weight + FIRST_RISK_PRICE * even) * excess
         return median(0.0, moved, xp.maximum(price, MOST_RISK_PRICE * even))

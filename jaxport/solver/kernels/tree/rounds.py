@@ -97,6 +97,7 @@ def _bound(given: Given, state: State) -> tuple[State, Bounding]:
     bounded, linearised = dual_bound(form, groups, covariances, posed, allowed, relaxed.multipliers)
     mixture, proof = relaxed.mixture, Proof(relaxed.multipliers, bounded)
     looseness = branching.looseness(form, posed, linearised, mixture, relaxed.multipliers.trade_prices)
+    looseness = xp.where(relaxed.unsettled, xp.inf, looseness)
     counted = (real & ((nodes.depth > 0) | (nodes.age == 0))).astype(xp.int32)
     nodes = Nodes(
         nodes.place + xp.array([0, 0, 1], xp.int32),
