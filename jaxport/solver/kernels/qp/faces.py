@@ -1,4 +1,4 @@
-"""Newton directions on a face: the weights that rest on a limit stay, and the loose ones keep their total.
+"""Newton directions on a face: the weights that rest on a limit stay, and the loose ones make up the total.
 
 The last entry of a support is cash.
 """
@@ -16,7 +16,10 @@ CONJUGATE_ACCURACY, CONJUGATE_STEPS = 1e-7, 150
 
 
 class Face(NamedTuple):
-    """Minimise `slope'd + d'(weight H + diag(ridge) + rows'rows)d / 2`, where H is twice the covariance."""
+    """Minimise `slope'd + d'(weight H + diag(ridge) + rows'rows)d / 2`, where H is twice the covariance.
+
+    The entries of d add up to `missing`.
+    """
 
     loose: Bool[Array, "*rows size"]
     slope: Float[Array, "*rows size"]
@@ -24,10 +27,11 @@ class Face(NamedTuple):
     ridge: Float[Array, "*rows size"]
     rows: Float[Array, "*rows limits size"] | None
     scale: Float[Array, "*rows 1"]  # of the curvature
+    missing: Float[Array, "*rows 1"]
 
-    def centred(self, values: Float[Array, "*rows size"]) -> Float[Array, "*rows size"]:
-        """The loose entries, less their mean."""
-        mean = total(xp.where(self.loose, values, 0)) / xp.maximum(total(self.loose), 1)
+    def centred(self, values: Float[Array, "*rows size"], to: Array | float = 0.0) -> Float[Array, "*rows size"]:
+        """The loose entries, all shifted alike to this total."""
+        mean = (total(xp.where(self.loose, values, 0)) - to) / xp.maximum(total(self.loose), 1)
         return xp.where(self.loose, values - mean, 0)
 
 
@@ -49,7 +53,8 @@ class Written(NamedTuple):
         sides = xp.stack([-face.centred(face.slope), face.loose.astype(float)], axis=-1)
         solved = xp.solve_definite(matrix, sides, face.loose, smallest(face.ridge))
         descent, spending = (xp.where(face.loose, solved[..., side], 0) for side in range(2))
-        return face.centred(descent - spending * (total(descent) / xp.maximum(total(spending), TINY)))
+        price = (total(descent) - face.missing) / xp.maximum(total(spending), TINY)
+        return face.centred(descent - spending * price, face.missing)
 
 
 class Factored(NamedTuple):
@@ -67,21 +72,24 @@ class Factored(NamedTuple):
     def direction(self, face: Face) -> Float[Array, "*rows size"]:
         """By conjugate gradients."""
 
+        def curved(heading: Array) -> Array:
+            bend = face.weight * self.times(heading) + face.ridge * heading
+            return bend if face.rows is None else bend + xp.matvec(face.rows.mT, xp.matvec(face.rows, heading))
+
         def step(carried: tuple[Array, ...]) -> tuple[Array, ...]:
             found, residual, heading, size, steps = carried
-            bend = face.weight * self.times(heading) + face.ridge * heading
-            if face.rows is not None:
-                bend = bend + xp.matvec(face.rows.mT, xp.matvec(face.rows, heading))
+            bend = curved(heading)
             length = size / total(heading * bend)
             residual = residual - length * face.centred(bend)
             left = total(residual**2)
             return found + length * heading, residual, residual + left / size * heading, left, steps + 1
 
-        residual = -face.centred(face.slope)
+        start = face.centred(xp.zeros_like(face.slope), face.missing)
+        residual = -face.centred(face.slope + curved(start))
         size = total(residual**2)
         found, *_ = xp.until_done(
             lambda carried: ~(carried[3] > CONJUGATE_ACCURACY**2 * size) | (carried[4] >= CONJUGATE_STEPS),
             step,
-            (xp.zeros_like(residual), residual, residual, size, xp.zeros_like(size)),
+            (start, residual, residual, size, xp.zeros_like(size)),
         )
-        return face.centred(found)
+        return face.centred(found, face.missing)
