@@ -8,8 +8,8 @@ import pandas as pd
 from jaxport.analysis.tables import Tables
 from jaxport.checks.arithmetic import broken_limit, ceilings, evaluate, in_period
 from jaxport.checks.formulation import WEIGHT_UNITS, Formulation
-from jaxport.checks.scip import OBJECTIVE_UNITS, Exact, _run, gap_floor, typical_size, with_turnover
-from jaxport.checks.verify import ANY_PORTFOLIO, ROUNDING, SCIP_ACCURACY, TIME_LIMIT, _plan
+from jaxport.checks.scip import OBJECTIVE_UNITS, Exact, gap_floor, run_scip, typical_size, with_turnover
+from jaxport.checks.verify import ANY_PORTFOLIO, ROUNDING, SCIP_ACCURACY, TIME_LIMIT, plan_of
 from jaxport.model.grid.grid import Grid
 from jaxport.model.grid.study import Study
 from jaxport.model.market.models import ROBUST
@@ -26,7 +26,7 @@ def check_robust(
     began, row, models = time.monotonic(), tables.cells.iloc[cell], grid.models
     assert models.robust is not None
     theta, rules = row["risk_aversion"], grid.variants[grid.cells(np.array([cell])).variant[0]]
-    plan, start = _plan(study, tables.weights[tables.weights["cell"] == cell]), rules.initial_weights
+    plan, start = plan_of(study, tables.weights[tables.weights["cell"] == cell]), rules.initial_weights
     others = cell + (models.compared - models.robust) * grid.per_model
     turnover = tables.periods["turnover"][tables.periods["cell"].isin(others)].max()
     if rules.relax_turnover:  # it rises as far as for the other models, whose own checks cover that
@@ -84,4 +84,4 @@ def _reaching(
             earned - model.risk(0, units * theta / WEIGHT_UNITS**2) - margin >= units * objective
         )
     model.scip.setObjective(margin, "maximize")
-    return _run(model, cardinality, ONE_PERIOD, start, ANY_PORTFOLIO, 0.0, deadline)
+    return run_scip(model, cardinality, ONE_PERIOD, start, ANY_PORTFOLIO, 0.0, deadline)

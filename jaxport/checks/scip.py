@@ -96,7 +96,7 @@ def least_turnover(
         moments, with_turnover(rules, np.inf), cardinality, periods, previous, 0, 0, trades=True
     )
     model.scip.setObjective(model.turnover(), "minimize")
-    answer = _run(model, cardinality, periods, previous, TURNOVER_GAP, TURNOVER_GAP, deadline)
+    answer = run_scip(model, cardinality, periods, previous, TURNOVER_GAP, TURNOVER_GAP, deadline)
     turnover = np.nan if answer.weights is None else np.abs(changes(answer.weights[0], previous)).sum()
     return replace(answer, objective=float(turnover), bound=answer.bound / WEIGHT_UNITS)
 
@@ -118,7 +118,7 @@ def _maximise(
     model, objective = _formulate(moments, rules, cardinality, periods, previous, *prices, trades=False)
     model.scip.setObjective(objective, "maximize")
     floor = units * gap_floor(moments, theta, periods)
-    answer = _run(model, cardinality, periods, previous, gap, gap * floor, deadline)
+    answer = run_scip(model, cardinality, periods, previous, gap, gap * floor, deadline)
     if answer.weights is not None:
         answer = replace(answer, objective=evaluate(moments, rules, theta, periods, previous, answer.weights))
     return replace(answer, bound=answer.bound / units)
@@ -157,7 +157,7 @@ def _formulate(
     return model, quicksum(terms)
 
 
-def _run(
+def run_scip(
     model: Formulation,
     cardinality: int,
     periods: range,

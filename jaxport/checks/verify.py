@@ -109,7 +109,7 @@ def verify_sample(
             if row.status == "infeasible":
                 verdict, answers = _check_infeasible(case)
             else:
-                verdict, answers = _check_plan(case, _plan(study, positions[positions["cell"] == row.cell]))
+                verdict, answers = _check_plan(case, plan_of(study, positions[positions["cell"] == row.cell]))
             found = [(each.objective, each.bound, each.seconds) for each in answers]
             totals = np.sum(found or [(np.nan, np.nan, 0.0)], axis=0)
             exact = (np.nan, np.nan) if row.status == "infeasible" else totals[:2]
@@ -123,7 +123,7 @@ def verify_sample(
     )
 
 
-def _plan(study: Study, positions: pd.DataFrame) -> np.ndarray:
+def plan_of(study: Study, positions: pd.DataFrame) -> np.ndarray:
     plan = np.zeros(study.mean.shape)
     assets = pd.Index(study.assets).get_indexer(positions["asset"])
     plan[positions["period"].to_numpy() - 1, assets] = positions["weight"].to_numpy()

@@ -1,6 +1,7 @@
 """From a config's [stresses] table, and the files that it names, to a Stress for each name."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,8 +18,9 @@ from jaxport.model.market.market import Market
 from jaxport.reading import headers
 from jaxport.reading.frames import notices_of
 from jaxport.reading.holdings.assets import read_assets
-from jaxport.reading.options import READ_KEYS
+from jaxport.reading.options import READ_KEYS, read_options
 from jaxport.reading.prices.prices import read_prices, read_returns
+from jaxport.reading.prices.ready_made import read_mean
 
 STRESS_KEYS = ("start", "end", "moves", "group", "spread")
 MOVE_HEADERS = headers.keys("move moves shock stress return returns change")
@@ -88,7 +90,13 @@ def _stress(entry: object, sources: _Sources, tickers: Names) -> Stress:
 def _read_moves(value: object, folder: Path) -> pd.Series:
     paths, options = file_and_options("moves", value, folder)
     column = options.pop("column", None)
-    facts = read_assets(paths, **options)
+    try:
+        facts = read_assets(paths, **options)
+    except InputError:
+        with suppress(InputError):  # a list with no header, or a row under its tickers
+            if len(paths) == 1 and isinstance(plain := read_mean(paths[0], read_options(options)), pd.Series):
+                return plain
+        raise
     numeric = [name for name in facts.columns if facts[name].dtype.kind == "f"]
     chosen = [name for name in facts.columns if headers.word(name) in MOVE_HEADERS] or numeric
     if column is not None:
@@ -99,4 +107,10 @@ def _read_moves(value: object, folder: Path) -> pd.Series:
             f"{paths[0]} needs one column of moves, all numbers, and has {listing(list(facts.columns))}. "
             + " ".join(why or ['Head it `move`, or choose it with moves = { file = "...", column = "..." }.'])
         )
-    return facts[chosen[0]]
+    moves = facts[chosen[0]]
+    if "%" in chosen[0]:
+        doubt = (
+            f"In the column {chosen[0]!r}, a number with no % sign of its own is a fraction: -0.5 is -50%."
+        )
+        moves.attrs["notices"] = [*notices_of(facts), doubt]
+    return moves

@@ -1,17 +1,17 @@
-"""max_loss and the size of trades: known answers, and the solver against SCIP."""
+"""max_loss and the size of trades, in SCIP's formulation and in the arithmetic."""
 
 import numpy as np
 import pytest
 
+import jaxport as jp
 from jaxport.checks.arithmetic import broken_limit, evaluate
 from jaxport.checks.scip import solve_exactly
 from jaxport.model.grid.study import build_study
-from jaxport.model.mandate.stress import Stress
 from jaxport.model.market.models import NAMED_MODELS
 from tests.model.mandate_cases import PAIR, Case
 
 HALVES, MEANS = {"initial_weights": [0.5, 0.5]}, (0.02, 0)
-STRESSES = {"a": Stress({"A": -0.5}), "all": Stress({"A": -0.3, "B": -0.3, "C": -0.3})}
+STRESSES = {"a": jp.Stress({"A": -0.5}), "all": jp.Stress({"A": -0.3, "B": -0.3, "C": -0.3})}
 CASES = {
     "max_loss": Case((0.5, 9 / 26, 4 / 26), {"max_loss": {"a": 0.25}}),
     "no shelter": Case(None, {"max_loss": {"all": 0.2}}),

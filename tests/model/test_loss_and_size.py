@@ -8,12 +8,11 @@ import jaxport as jp
 from jaxport.analysis.stored_terms import pack, unpack
 from jaxport.model.grid.grid import build_grid
 from jaxport.model.grid.study import build_study
-from jaxport.model.mandate.stress import Stress
 from tests.model.mandate_cases import D, M
 from tests.report.made import made, prices
 
 MARKET = jp.Market(pd.Series(M, list("ABC")), D)
-STRESSES = {"a": Stress({"A": -0.5}), "2008": Stress({"B": -0.2, "C": 0.1})}
+STRESSES = {"a": jp.Stress({"A": -0.5}), "2008": jp.Stress({"B": -0.2, "C": 0.1})}
 
 
 def grid_of(market=MARKET, stresses=STRESSES, vary=None, policy="forward", **settings):
@@ -43,7 +42,7 @@ def test_only_the_stresses_that_a_limit_uses_are_fingerprinted():
         study, grid = grid_of(stresses=stresses, **keywords)
         return study.fingerprints(), grid.variants.fingerprint
 
-    one, other = {"a": STRESSES["a"]}, {"a": Stress({"A": -0.4})}
+    one, other = {"a": STRESSES["a"]}, {"a": jp.Stress({"A": -0.4})}
     some = {"max_loss": {"a": 0.3}, "vary": {"max_position": [0.5, 1]}}
     assert marks(one, **some) == marks(STRESSES, **some) != marks(other, **some)
     assert marks(one, max_loss=0.3) != marks(STRESSES, max_loss=0.3) != marks(STRESSES, max_loss=0.2)

@@ -8,7 +8,6 @@ import pytest
 
 import jaxport as jp
 from jaxport.model.grid.study import build_study
-from jaxport.model.mandate.stress import Stress
 
 ABC = list("ABC")
 LINKED = jp.Market(pd.Series(0.0, ABC), [[0.04, 0.02, 0], [0.02, 0.04, 0], [0, 0, 0.09]])
@@ -30,15 +29,18 @@ def moves_of(stress, market=LINKED, **settings):
 @pytest.mark.parametrize(
     ("stress", "moves"),
     [
-        (Stress({"A": -0.2}), [-0.2, -0.1, 0]),
-        (Stress({"A": -0.2}, spread=False), [-0.2, 0, 0]),
-        (Stress({"tech": -0.3, "B": 0.1}, groups=SECTORS), [-0.3, 0.1, 0]),
-        (Stress(pd.Series([-0.2, np.nan, 0.1], ABC)), [-0.2, -0.1, 0.1]),
-        (Stress([-1, 0, 0.5]), [-1, 0, 0.5]),
+        (jp.Stress({"A": -0.2}), [-0.2, -0.1, 0]),
+        (jp.Stress({"A": -0.2}, spread=False), [-0.2, 0, 0]),
+        (jp.Stress({"tech": -0.3, "B": 0.1}, groups=SECTORS), [-0.3, 0.1, 0]),
+        (jp.Stress(pd.Series([-0.2, np.nan, 0.1], ABC)), [-0.2, -0.1, 0.1]),
+        (jp.Stress([-1, 0, 0.5]), [-1, 0, 0.5]),
         # B is not yet listed. It follows A and C together, or its own sector.
-        (Stress.between(PRICES, "2020-01-05", "2020-01-08"), [-0.25, -0.1875 * 0.01 / 0.0325, -0.125]),
-        (Stress.between(PRICES[::-1], "2020-01-05", "2020-01-08", groups=SECTORS), [-0.25, -0.125, -0.125]),
-        (Stress.between(PRICES.tz_localize("Asia/Tokyo"), "2020-01-06", "2020-01-07"), [-0.25, 0.2, 0]),
+        (jp.Stress.between(PRICES, "2020-01-05", "2020-01-08"), [-0.25, -0.1875 * 0.01 / 0.0325, -0.125]),
+        (
+            jp.Stress.between(PRICES[::-1], "2020-01-05", "2020-01-08", groups=SECTORS),
+            [-0.25, -0.125, -0.125],
+        ),
+        (jp.Stress.between(PRICES.tz_localize("Asia/Tokyo"), "2020-01-06", "2020-01-07"), [-0.25, 0.2, 0]),
     ],
 )
 def test_known_moves(stress, moves):
@@ -47,7 +49,7 @@ def test_known_moves(stress, moves):
 
 def test_nothing_follows_below_zero():
     market = jp.Market({"A": 0, "B": 0}, [[0.01, 0.03], [0.03, 0.1]])
-    assert moves_of(Stress({"A": -0.5}), market).tolist() == [-0.5, -1]
+    assert moves_of(jp.Stress({"A": -0.5}), market).tolist() == [-0.5, -1]
 
 
 @pytest.mark.parametrize("keys", [3, 130])
@@ -63,14 +65,14 @@ def test_both_forms_of_covariance_follow_the_formula(keys, specific):
     expected = (matrix @ portfolios @ inverse @ list(given.values())).clip(-1)
     expected[140:150] = -0.2
     for covariance in (matrix, jp.FactorCovariance(root, np.eye(4), variances)):
-        moves = moves_of(Stress(given, groups=groups), jp.Market(pd.Series(0.0, names), covariance))
+        moves = moves_of(jp.Stress(given, groups=groups), jp.Market(pd.Series(0.0, names), covariance))
         np.testing.assert_allclose(moves[keys:], expected[keys:], atol=1e-8)
 
 
 def test_a_factor_covariance_is_never_written_out():
     random, names = np.random.default_rng(0), [f"T{at}" for at in range(3000)]
     risk = jp.FactorCovariance(random.normal(0, 0.1, (3000, 10)), np.eye(10), 0.01)
-    market, stress = jp.Market(pd.Series(0.0, names), risk), Stress(pd.Series(-0.1, names[:-5]))
+    market, stress = jp.Market(pd.Series(0.0, names), risk), jp.Stress(pd.Series(-0.1, names[:-5]))
     tracemalloc.start()
     moves_of(stress, market)
     peak = tracemalloc.get_traced_memory()[1]
@@ -81,27 +83,27 @@ def test_a_factor_covariance_is_never_written_out():
 @pytest.mark.parametrize(
     ("make", "said"),
     [
-        (lambda: Stress({"A": -30}), "more than everything.*percentage"),
-        (lambda: Stress({"A": 5}), "percentage"),
-        (lambda: Stress({"A": 0.1, "B": 0.1, "C": 20}), r"\['C'\].*percentage"),
-        (lambda: Stress({"A": np.nan}), "Give a number"),
-        (lambda: Stress({}), "takes a move"),
-        (lambda: Stress(-0.3), "takes a move"),
-        (lambda: Stress({"A": -0.1}, spread="no"), "true or false"),
-        (lambda: Stress({"A": -0.1}, groups="sector"), "Map each asset"),
-        (lambda: Stress({"A": -0.1}, group=SECTORS), "Did you mean 'groups'"),
-        (lambda: Stress({"AA": -0.1}), "unknown asset: 'AA'. Did you mean 'A'"),
-        (lambda: Stress({"tehc": -0.1}, groups=SECTORS), "asset or group: 'tehc'. Did you mean 'tech'"),
-        (lambda: Stress({"banks": -0.1}, groups=SECTORS), "moves no asset"),
+        (lambda: jp.Stress({"A": -30}), "more than everything.*percentage"),
+        (lambda: jp.Stress({"A": 5}), "percentage"),
+        (lambda: jp.Stress({"A": 0.1, "B": 0.1, "C": 20}), r"\['C'\].*percentage"),
+        (lambda: jp.Stress({"A": np.nan}), "Give a number"),
+        (lambda: jp.Stress({}), "takes a move"),
+        (lambda: jp.Stress(-0.3), "takes a move"),
+        (lambda: jp.Stress({"A": -0.1}, spread="no"), "true or false"),
+        (lambda: jp.Stress({"A": -0.1}, groups="sector"), "Map each asset"),
+        (lambda: jp.Stress({"A": -0.1}, group=SECTORS), "Did you mean 'groups'"),
+        (lambda: jp.Stress({"AA": -0.1}), "unknown asset: 'AA'. Did you mean 'A'"),
+        (lambda: jp.Stress({"tehc": -0.1}, groups=SECTORS), "asset or group: 'tehc'. Did you mean 'tech'"),
+        (lambda: jp.Stress({"banks": -0.1}, groups=SECTORS), "moves no asset"),
         (lambda: {"A": -0.1}, "Give a Stress"),
-        (lambda: Stress.between(PRICES, "2020-01-01", "2020-01-07"), "only from 2020-01-02 to 2020-01-09"),
-        (lambda: Stress.between(PRICES, "2020-01-03", "2020-01-10"), "only from"),
-        (lambda: Stress.between(PRICES, "2020-01-07", "2020-01-03"), "before its end"),
-        (lambda: Stress.between(PRICES, "2020-01-04", "2020-01-05"), "no row"),
-        (lambda: Stress.between(PRICES, "01/03/2020", "2020-01-07"), "Give a day"),
-        (lambda: Stress.between(PRICES - 14, "2020-01-03", "2020-01-07"), "not returns"),
-        (lambda: Stress.between(PRICES.reset_index(drop=True), "2020-01-03", "2020-01-07"), "dates by"),
-        (lambda: Stress.between(PRICES.add_prefix("X"), "2020-01-03", "2020-01-07"), "moves no asset"),
+        (lambda: jp.Stress.between(PRICES, "2020-01-01", "2020-01-07"), "only from 2020-01-02 to 2020-01-09"),
+        (lambda: jp.Stress.between(PRICES, "2020-01-03", "2020-01-10"), "only from"),
+        (lambda: jp.Stress.between(PRICES, "2020-01-07", "2020-01-03"), "before its end"),
+        (lambda: jp.Stress.between(PRICES, "2020-01-04", "2020-01-05"), "no row"),
+        (lambda: jp.Stress.between(PRICES, "01/03/2020", "2020-01-07"), "Give a day"),
+        (lambda: jp.Stress.between(PRICES - 14, "2020-01-03", "2020-01-07"), "not returns"),
+        (lambda: jp.Stress.between(PRICES.reset_index(drop=True), "2020-01-03", "2020-01-07"), "dates by"),
+        (lambda: jp.Stress.between(PRICES.add_prefix("X"), "2020-01-03", "2020-01-07"), "moves no asset"),
     ],
 )
 def test_refusals(make, said):
@@ -114,13 +116,14 @@ def test_notices():
         return " ".join(study_of(*arguments, **settings).notices)
 
     assert "move, this much was filled in: 43% in 's'" in said(
-        Stress({"A": -0.2}), initial_weights=[0.2, 0.3, 0]
+        jp.Stress({"A": -0.2}), initial_weights=[0.2, 0.3, 0]
     )
-    assert not said(Stress({"A": -0.2}, spread=False), initial_weights=[0.2, 0.3, 0])
-    assert "no asset for 'Q'" in said(Stress({"A": -0.2, "Q": 0.1}), unknown_assets="ignore")
-    assert "both an asset and a group" in said(Stress({"C": -0.2}, groups=SECTORS | {"A": "C"}))
-    assert "gains 150%" in said(Stress({"C": 1.5}))
-    crash = Stress.between(PRICES, "2020-01-03", "2020-01-07")
+    assert not said(jp.Stress({"A": -0.2}, spread=False), initial_weights=[0.2, 0.3, 0])
+    assert "no asset for 'Q'" in said(jp.Stress({"A": -0.2, "Q": 0.1}), unknown_assets="ignore")
+    assert "both an asset and a group" in said(jp.Stress({"C": -0.2}, groups=SECTORS | {"A": "C"}))
+    assert "No move is given for 'B'" in said(jp.Stress(pd.Series([-0.2, np.nan, 0], ABC)))
+    assert "gains 150%" in said(jp.Stress({"C": 1.5}))
+    crash = jp.Stress.between(PRICES, "2020-01-03", "2020-01-07")
     for first_end, is_hindsight in (("2020-01-31", True), ("2020-02-29", False)):
         flat = pd.DataFrame(0.0, pd.date_range(first_end, periods=2, freq="ME"), ABC)
         assert ("hindsight" in said(crash, jp.Market(flat, np.eye(3), realised=flat))) == is_hindsight
@@ -128,8 +131,11 @@ def test_notices():
 
 def test_tickers_take_the_markets_spelling():
     market = jp.Market({"BRK.B": 0, "BF.B": 0}, np.eye(2))
-    assert moves_of(Stress({"BRK-B": -0.1, "x": -0.2}, groups={"BF/B": "x"}), market).tolist() == [-0.1, -0.2]
+    assert moves_of(jp.Stress({"BRK-B": -0.1, "x": -0.2}, groups={"BF/B": "x"}), market).tolist() == [
+        -0.1,
+        -0.2,
+    ]
 
 
 def test_a_stress_that_no_limit_uses_changes_no_fingerprint():
-    assert study_of(Stress({"A": -0.2})).fingerprints() == build_study(LINKED, jp.Mandate()).fingerprints()
+    assert study_of(jp.Stress({"A": -0.2})).fingerprints() == build_study(LINKED, jp.Mandate()).fingerprints()

@@ -3,10 +3,8 @@
 import numpy as np
 
 from jaxport.model.labels import Labelled
-from jaxport.model.mandate.declarations import APPLIED, COUNTS, OTHER_NUMBERS, SETTINGS  # noqa: F401
+from jaxport.model.mandate.declarations import OTHER_NUMBERS, SETTINGS
 
-BY_ASSET = tuple(name for name in APPLIED if SETTINGS[name].by == "asset")
-BY_PERIOD = tuple(name for name in APPLIED if SETTINGS[name].by == "period")
 # A total this many times what may be invested is a percentage or an amount of money.
 IMPLAUSIBLE_LEVERAGE = 10
 

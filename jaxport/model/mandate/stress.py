@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxport.aliases import ByAsset, Label, SupportsArray
 from jaxport.errors import InputError
-from jaxport.model.labels import Labelled, name_of, read
+from jaxport.model.labels import Labelled, listing, name_of, read
 from jaxport.model.mandate.limits import labels_by_asset
 from jaxport.model.misspelling import suggests_keywords
 
@@ -39,6 +39,9 @@ class Stress:
         given.refuse(given.values >= (IMPLAUSIBLE_TYPICAL if is_large else IMPLAUSIBLE_MOVE), AS_FRACTION)
         self._keep(given, groups, spread, None)
         self.notices = list(getattr(moves, "attrs", {}).get("notices", ()))  # the guesses in reading a file
+        if isinstance(moves, pd.Series) and moves.hasnans:
+            blank = listing([name_of(key) for key in moves.index[moves.isna()]])
+            self.notices.append(f"No move is given for {blank}.")
 
     @classmethod
     @suggests_keywords
