@@ -4,16 +4,26 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice, product
 from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxport.errors import InputError
+from jaxport.estimation.forecasts import Forecasts
 from jaxport.estimation.method import ONLY_FOR, Method, check_count
 
 MAX_MARKETS = 1_000  # each is estimated in full and held in memory
 
-Axis = dict[int | float | str, object]  # a setting's values, by their labels in the cells table
+Axis = dict[int | float | str, Any]  # a setting's values, by their labels in the cells table
+
+
+class Choice(NamedTuple):
+    window: int | None
+    covariance: str
+    halflife: float | None
+    factors: int | None
+    mean: str | Forecasts
 
 
 def read_axes(vary: Mapping[str, object]) -> dict[str, Axis]:
@@ -29,11 +39,13 @@ def read_axes(vary: Mapping[str, object]) -> dict[str, Axis]:
     return axes
 
 
-def choices(axes: dict[str, Axis], own: Mapping[str, object]) -> Iterator[dict[str, object]]:
-    """Each combination of labels over the market's `own` settings, with None where one is ignored."""
-    for labels in product(*axes.values()):
-        choice = {**own, **dict(zip(axes, labels, strict=True))}
-        yield choice | {name: None for name, user in ONLY_FOR.items() if choice["covariance"] != user}
+def choices(axes: dict[str, Axis], own: Choice) -> Iterator[Choice]:
+    """Each combination in place of the market's `own` settings, with None where one is ignored."""
+    for values in product(*(axis.values() for axis in axes.values())):
+        choice = own._asdict() | dict(zip(axes, values, strict=True))
+        yield Choice(
+            **choice | {name: None for name, user in ONLY_FOR.items() if choice["covariance"] != user}
+        )
 
 
 def idle_axes(axes: dict[str, Axis], covariance: str) -> list[str]:

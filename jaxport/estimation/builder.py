@@ -11,7 +11,7 @@ import pandas as pd
 from jaxport.errors import InputError, suggestion
 from jaxport.estimation import calendar, intervals
 from jaxport.estimation.covariances import covariances
-from jaxport.estimation.forecasts import Forecasts, Moment
+from jaxport.estimation.forecasts import DecisionDay, Forecasts
 from jaxport.estimation.history import CALENDAR_ROWS, History, Window
 from jaxport.estimation.method import METHOD_KEYS, Method, check_count
 from jaxport.estimation.trail import NAMED, Trail
@@ -122,19 +122,19 @@ class MarketBuilder:
         notice = f"The last {rebalance} is left out: it is unfinished on {label(dates[-1])}."
         return labels[:-1], starts[:-1], starts[-1], [notice]
 
-    def moment_before(self, row: int) -> Moment:
+    def decision_before(self, row: int) -> DecisionDay:
         """When the decision is made that this row is the first to follow."""
         own, day = self.table.index[row - 1], self.date_of(row - 1)
         if day is None:
-            return Moment(own if self.table.index.dtype.kind in "iu" else row - 1)
+            return DecisionDay(own if self.table.index.dtype.kind in "iu" else row - 1)
         close, period = pd.Timestamp(day), self.method.rebalance or self.row
         if period in (None, "day"):
-            return Moment(close)
+            return DecisionDay(close)
         end = calendar.period_ends(pd.DatetimeIndex([close]), period)[0]
         # Between rows that are coarser than days, the market may have moved before the period's end.
         open_days = np.busday_count(*((each + pd.Timedelta(days=1)).date() for each in (close, end)))
         is_shut = self.row == "day" or open_days <= (PERIODS[period].holidays if period == self.row else 0)
-        return Moment(close, (own, end) if is_shut else (own,))
+        return DecisionDay(close, (own, end) if is_shut else (own,))
 
     def need_rows(self, rows: int, where: str) -> None:
         # A window that was sized to the table as given, with its blank rows, takes all the rows.
@@ -199,7 +199,7 @@ class MarketBuilder:
         tradable = np.array([window.trading | window.halted for window in windows])
         per_year = method.periods_per_year or self._periods_per_year(first, stop)
         if isinstance(method.mean, Forecasts):
-            decisions = replay and [self.moment_before(row) for row in replay.first_rows]
+            decisions = replay and [self.decision_before(row) for row in replay.first_rows]
             volatility = np.median(np.nanstd(samples[0].returns, axis=0)) * samples[0].rows_per_period ** 0.5
             means, remarks = method.mean.means(decisions, tradable, volatility)
             notices += remarks + method.mean.staleness(starts[: len(windows)], 365 / (per_year or 365))

@@ -18,19 +18,17 @@ from jaxport.reading.spacing import label
 # Ranks from 0 to 1 have a median of 0.5, and z-scores a median size of 0.67.
 TOO_MANY_DEVIATIONS = 4
 TOO_LARGE = (0.1, 0.45)
-STALE = (
-    2.5  # a row is old after this many periods, or this many of the forecasts' own steps if that is longer
-)
+# A row is old after this many periods, or this many of the forecasts' own steps if that is longer.
+STALE = 2.5
 STALE_DAYS = 10  # but not over a long holiday
 
 
-class Moment(NamedTuple):
+class DecisionDay(NamedTuple):
     """When a decision is made: on `day`, or on that row if there are no dates."""
 
     day: pd.Timestamp | int
-    aliases: tuple[
-        pd.Timestamp, ...
-    ] = ()  # later days that stand for the same close, as 31 March for the 29th
+    # Later days that stand for the same close, as Sunday 31 March does for the 29th.
+    aliases: tuple[pd.Timestamp, ...] = ()
 
 
 class Forecasts:
@@ -59,7 +57,7 @@ class Forecasts:
             raise InputError("All the forecasts for these tickers are missing. Check how they were made.")
 
     def means(
-        self, decisions: list[Moment] | None, tradable: np.ndarray, volatility: float
+        self, decisions: list[DecisionDay] | None, tradable: np.ndarray, volatility: float
     ) -> tuple[np.ndarray, list[str]]:
         """A row for each decision, and notices. A plan has None. `volatility` is typical of one period."""
         is_replayed = decisions is not None and self.is_dated
@@ -75,7 +73,7 @@ class Forecasts:
             )
         return np.where(np.isnan(means), np.nanmean(means, axis=1, keepdims=True), means), notices
 
-    def _rows_known(self, decisions: list[Moment]) -> np.ndarray:
+    def _rows_known(self, decisions: list[DecisionDay]) -> np.ndarray:
         dates, first = self.table.index, decisions[0].day
         if isinstance(first, pd.Timestamp) != isinstance(dates, pd.DatetimeIndex) or not (
             isinstance(first, pd.Timestamp) or (dates.dtype.kind in "iu" and dates.is_monotonic_increasing)
@@ -93,7 +91,7 @@ class Forecasts:
             )
         return rows
 
-    def _row_known(self, decision: Moment) -> int:
+    def _row_known(self, decision: DecisionDay) -> int:
         dates, day = self.table.index, decision.day
         if not isinstance(day, pd.Timestamp) or day != day.normalize():
             return int(dates.searchsorted(day, "right")) - 1

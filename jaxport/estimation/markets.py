@@ -13,14 +13,14 @@ import pandas as pd
 from jaxport.aliases import EstimateKeywords, Estimator
 from jaxport.errors import InputError
 from jaxport.estimation import calendar
-from jaxport.estimation.axes import choices, idle_axes, read_axes
+from jaxport.estimation.axes import Choice, choices, idle_axes, read_axes
 from jaxport.estimation.builder import MarketBuilder, Replay
 from jaxport.estimation.covariances import SingularCovarianceWarning
 from jaxport.estimation.history import Window
 from jaxport.estimation.method import METHOD_KEYS, Method, check_count
 from jaxport.model.market.covariance import digest
 from jaxport.model.market.market import Market
-from jaxport.model.market.reestimation import Span, VariedMarkets
+from jaxport.model.market.reestimation import RowSpan, VariedMarkets
 from jaxport.model.market.samples import Sample
 from jaxport.reading.frames import rows_between
 from jaxport.reading.spacing import label
@@ -151,7 +151,7 @@ class _KeptReturns:
         latest = builder.latest_window()
         return [(latest if self.has_halts else latest.without_halts()).sample(builder.method)]
 
-    def span(self, start: object, end: object, whose: str) -> Span:
+    def span(self, start: object, end: object, whose: str) -> RowSpan:
         history = self.builder.history
         dates = history.table.index
         try:
@@ -162,34 +162,26 @@ class _KeptReturns:
         fingerprint = digest(
             np.nan_to_num(history.values[first:stop], nan=np.inf), history.priced[first:stop]
         )
-        return Span(first, stop, str(self.builder.date_of(stop - 1)), fingerprint)
+        return RowSpan(first, stop, str(self.builder.date_of(stop - 1)), fingerprint)
 
-    def sample_of(self, span: Span) -> Sample:
+    def sample_of(self, span: RowSpan) -> Sample:
         method, rows = self.builder.method, span.stop - span.first
         least = method.min_history and min(method.min_history, rows)
         return self.builder.history.before(span.stop, rows, least, may_stop=False).sample(method)
 
     def varied(self, market: Market, vary: Mapping[str, object]) -> VariedMarkets:
         builder, method, axes = self.builder, self.builder.method, read_axes(vary)
-        means = {name: _named_mean(builder, name, given) for name, given in axes.get("mean", {}).items()}
-        own = {name: getattr(method, name) for name in ("covariance", "halflife", "factors", "mean")}
-        own["window"] = builder.window
-        values = axes | {"mean": means}
-        wanted = [
-            tuple(values.get(name, {}).get(choice[name], choice[name]) for name in own)  # type: ignore[call-overload]
-            for choice in choices(axes, own)
-        ]
-        built = {tuple(own.values()): market}
+        if "mean" in axes:
+            axes["mean"] = {name: _named_mean(builder, name, given) for name, given in axes["mean"].items()}
+        own = Choice(builder.window, method.covariance, method.halflife, method.factors, method.mean)
+        wanted, built = list(choices(axes, own)), {own: market}
+        risks = {own._replace(mean=""): market.risks}  # the solver factorises each of these objects once
         with warnings.catch_warnings(action="ignore", category=SingularCovarianceWarning):  # also a notice
             # The longest window goes first, so that one which the data cannot fill is refused at once.
-            for settings in sorted(dict.fromkeys(wanted), key=lambda each: -(each[-1] or 0)):
-                if settings not in built:
-                    built[settings] = self._again(
-                        market, builder.with_settings(**dict(zip(own, settings, strict=True)))
-                    )
-                    # The solver factorises a covariance once for each object.
-                    alike = next(key for key in built if (*key[:3], key[4]) == (*settings[:3], settings[4]))
-                    built[settings].risks = built[alike].risks
+            for choice in sorted(wanted, key=lambda each: -(each.window or 0)):
+                if choice not in built:
+                    again = built[choice] = self._again(market, builder.with_settings(**choice._asdict()))
+                    again.risks = risks.setdefault(choice._replace(mean=""), again.risks)
         labels = {name: list(axis) for name, axis in axes.items()}
         return VariedMarkets(labels, [built[each] for each in wanted], idle_axes(axes, method.covariance))
 

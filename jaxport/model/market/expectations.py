@@ -10,7 +10,7 @@ from jaxport.model.labels import Axes, listing
 from jaxport.model.market.covariance import arrays_of, digest, shifted, usable
 from jaxport.model.market.departures import correlated, moments_of_span
 from jaxport.model.market.models import NAMED_MODELS, Admissible, Departure, Errors, Model, drawn_risks
-from jaxport.model.market.reestimation import NEEDS_RETURNS, Reestimator, Span
+from jaxport.model.market.reestimation import NEEDS_RETURNS, Reestimator, RowSpan
 from jaxport.model.market.samples import resampled_moments
 from jaxport.model.market.scenarios import read_scenario
 from jaxport.model.records import Moments
@@ -93,7 +93,7 @@ class Expectations:
         departure = model.departure or Departure()
         return self._of_span(model.name, departure.span) if departure.span else departure.moments
 
-    def _of_span(self, name: str, span: Span) -> Moments:
+    def _of_span(self, name: str, span: RowSpan) -> Moments:
         rows = self._rows()
         sample, estimated = rows.sample_of(span), np.broadcast_to(rows.estimated, self.mean.shape)
         if len(lacking := np.flatnonzero(estimated.any(axis=0) & ~sample.estimated)):

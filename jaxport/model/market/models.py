@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxport.model.market.covariance import arrays_of, digest, shifted
 from jaxport.model.market.market import Interval
-from jaxport.model.market.reestimation import Span
+from jaxport.model.market.reestimation import RowSpan
 from jaxport.model.market.semidefinite import deviations, is_definite
 from jaxport.model.records import Moments
 from jaxport.model.risk import Risk
@@ -32,7 +32,7 @@ class Errors:
 class Departure:
     """What a scenario does beyond the intervals. It starts from `span`, `moments` or the nominal model."""
 
-    span: Span | None = None
+    span: RowSpan | None = None
     moments: Moments | None = None
     mean_shift: np.ndarray = field(default_factory=lambda: np.zeros(()))  # in the market's order; broadcasts
     volatility: float = 1.0

@@ -15,7 +15,7 @@ ESTIMATE_SETTINGS = ("window", "covariance", "halflife", "factors", "mean")
 NEEDS_RETURNS = "needs a market from estimate or walk_forward, which keeps its returns"
 
 
-class Span(NamedTuple):
+class RowSpan(NamedTuple):
     """Consecutive rows of a market's returns."""
 
     first: int
@@ -42,10 +42,10 @@ class Reestimator(Protocol):
     def samples(self) -> Sequence[Sample]:
         """The rows behind each period's estimates, or one sample for all."""
 
-    def span(self, start: object, end: object, whose: str) -> Span:
+    def span(self, start: object, end: object, whose: str) -> RowSpan:
         """The rows from `start` to `end`, or an InputError that names `whose` dates they are."""
 
-    def sample_of(self, span: Span) -> Sample: ...
+    def sample_of(self, span: RowSpan) -> Sample: ...
 
     def varied(self, market: "Market", vary: Mapping[str, object]) -> VariedMarkets:
         """`market` over the same periods, under each combination of these ESTIMATE_SETTINGS."""

@@ -11,7 +11,7 @@ from jaxport.model.labels import Axes, Labelled, listing, match, read
 from jaxport.model.market.covariance import NOT_FINITE, symmetric
 from jaxport.model.market.market import Market
 from jaxport.model.market.models import ERROR_KEYS, SCENARIO_KEYS, Admissible, Departure, Errors, Model
-from jaxport.model.market.reestimation import NEEDS_RETURNS, Reestimator, Span
+from jaxport.model.market.reestimation import NEEDS_RETURNS, Reestimator, RowSpan
 from jaxport.model.records import Moments
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
 
@@ -94,7 +94,7 @@ def _check_inside(
         )
 
 
-def _span(name: str, given: Mapping[str, object], source: Reestimator | None) -> Span | None:
+def _span(name: str, given: Mapping[str, object], source: Reestimator | None) -> RowSpan | None:
     start, end = given.get("start"), given.get("end")
     if start is None and end is None:
         return None
