@@ -40,7 +40,11 @@ def scale(surface: Surface, name: str) -> tuple[list[Any], dict[str, Any]]:
         return labels(surface.labels(name)), {"type": "category"}
     ticks: dict[str, Any] = {"tickvals": x} if len(x) <= MOST_TICKS else {}
     if name == "impact" and len(x) > 2 and x[-1] >= WIDE_RANGE * x[1]:  # the sizes of funds go by multiples
-        return (x, ticks | {"type": "log"}) if x[0] > 0 else (surface.labels(name), {"type": "category"})
+        return (
+            (x, ticks | {"type": "log", "tickformat": "~g"})
+            if x[0] > 0
+            else (surface.labels(name), {"type": "category"})
+        )
     return x, ticks
 
 

@@ -35,7 +35,9 @@ def shown_stresses(run: RunTables) -> list[str]:
 
 def _short(names: list[str]) -> list[str]:
     """Names that shortening would make alike stay whole, or a chart would join them."""
-    cut = [name if len(name) <= LONGEST_LABEL else f"{name[: LONGEST_LABEL - 1]}…" for name in names]
+    cut = [
+        name if len(name) <= LONGEST_LABEL else f"{name[: LONGEST_LABEL - 8]}…{name[-7:]}" for name in names
+    ]
     return labels(cut if len(set(cut)) == len(cut) else names)
 
 
@@ -86,7 +88,7 @@ def _stability() -> dict[str, Figure]:
     return {
         "steadiness": {
             "data": [held | hover],
-            "layout": {"xaxis": axis("Share of plans", **_ACROSS, range=[0, 1]), "yaxis": _BY_NAME},
+            "layout": {"xaxis": axis("Share of plans", **_ACROSS, range=[0, 1.02]), "yaxis": _BY_NAME},
         },
         "weight-ranges": {
             "data": [spread | hover, own | own_marker | hover],

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxport.analysis.prose.description import period_word
+from jaxport.analysis.prose.performance import is_backtest
 from jaxport.analysis.prose.wording import (
     Facts,
     TextTable,
@@ -70,7 +71,8 @@ def losses(run: RunTables, cell: pd.Series) -> list[str]:
         return []
     table, said = _stressed(run, cell), []
     plan, worst = table["return"], table["return"].idxmin()
-    who = f"The proposed plan, cell {cell['cell']} ({place(cell, open_axes(run.cells, run.info.varied))}),"
+    named = f"cell {cell['cell']} ({place(cell, open_axes(run.cells, run.info.varied))})"
+    who = f"The first portfolio of {named}" if is_backtest(run) else f"The proposed plan, {named},"
     if "hold_return" in table:
         held = table["hold_return"].idxmin()
         where = "their worst stress," if len(table) > 1 else "the stress"
@@ -100,9 +102,11 @@ def _cost(run: RunTables, cell: pd.Series) -> str:
         cost = f"costs {free - own:.2%} a {word}" if round(free - own, 4) > 0 else "costs nothing"
         return (
             f"That protection {cost} in planned return: the plan expects {own:z.2%}, against {free:z.2%} "
-            f"with {limit} (worst stress {worst:+.1%}){f' and {keeping}' * bool(keeping)}."
-        )
+            f"with {limit}, where it {_outcome(run, worst, 's')} at worst."
+        ) + (f" Keeping the holdings is expected to return {kept:z.2%}." if keeping else "")
     advice = "To see what protection costs, vary max_loss."
+    if "max_loss" in run.info.varied and run.cells["max_loss"].nunique() > 1:
+        advice = "No other value of max_loss has a plan at these settings."
     if not keeping:
         return f"It expects {own:z.2%} a {word}. {advice}"
     cost = f"costs {kept - own:.2%} a {word}" if round(kept - own, 4) > 0 else "costs nothing"
@@ -141,8 +145,8 @@ def regret(run: RunTables, cell: pd.Series) -> list[str]:
                 f"cut it by {_at_most(robust['gap'])}."
             )
     gaps = cells["gap"][is_robust & (cells["status"] == "limit")].dropna()
-    if len(gaps) and is_robust.sum() > 1:
-        said.append(f"At any setting, a better robust plan could cut it by {_at_most(gaps.max())}.")
+    if len(gaps) and not gaps.max() <= alike["gap"][is_robust[alike.index]].max():
+        said.append(f"At other settings, a better robust plan could cut it by {_at_most(gaps.max())}.")
     return said
 
 
@@ -161,10 +165,10 @@ def steadiness(run: RunTables, cell: pd.Series) -> list[str]:
         len(steady) > MOST_NAMES
     )
     kinds = " and ".join(kind for kind in ("draws", "resamples") if run.info.settings.get(kind))
-    over = f"Over {count:,} {kinds},"
+    over = f"Over {count:,} {kinds} at the settings of cell {cell['cell']},"
     if not len(steady):
         return [f"{over} no asset is held by nine plans in ten."]
-    rest = f" Fewer plans hold {counted(others, 'other asset')}." * bool(others)
+    rest = f" Less often, they hold {counted(others, 'other asset')}." * bool(others)
     return [f"{over} at least nine plans in ten hold {names}.{rest}"]
 
 

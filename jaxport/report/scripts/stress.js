@@ -1,12 +1,15 @@
 // Shows the chosen cell's losses in each stress, and the regrets and stability of its setting.
 "use strict";
 
+// Markers would pad the axis, and then the rows of two charts would not line up.
+const withRows = (layout, { length }) => ({ ...layout, yaxis: { ...layout.yaxis, autorange: false, range: [length - 0.5, -0.5] } });
+
 function drawReturns(id, rows) {
   const { data, layout } = report.cell_charts[id];
   const traces = data
     .filter(({ meta }) => rows.some((row) => row[meta]))
     .map((trace) => ({ ...trace, y: rows.map(({ name }) => name), x: rows.map((row) => row[trace.meta]) }));
-  draw(id, traces.length ? { data: traces, layout } : report.empty, Math.max(300, 100 + 24 * rows.length));
+  draw(id, traces.length ? { data: traces, layout: withRows(layout, rows) } : report.empty, Math.max(300, 100 + 24 * rows.length));
 }
 
 function drawStresses(cell) {
@@ -49,8 +52,8 @@ function drawStability([, ...setting], cell) {
   const traces = [{ ...spread, y, x: mean, error_x }];
   if (weights.size) traces.push({ ...own, y, x: y.map((name) => weights.get(name) ?? 0) });
   const height = Math.max(220, 100 + 19 * rows.length);
-  draw("steadiness", rows.length ? { data: [{ ...bars.data[0], y, x: held }], layout: bars.layout } : report.empty, height);
-  draw("weight-ranges", rows.length ? { data: traces, layout: ranges.layout } : report.empty, height);
+  draw("steadiness", rows.length ? { data: [{ ...bars.data[0], y, x: held }], layout: withRows(bars.layout, rows) } : report.empty, height);
+  draw("weight-ranges", rows.length ? { data: traces, layout: withRows(ranges.layout, rows) } : report.empty, height);
 }
 
 function showStressTest() {
