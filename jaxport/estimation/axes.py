@@ -43,9 +43,8 @@ def choices(axes: dict[str, Axis], own: Choice) -> Iterator[Choice]:
     """Each combination in place of the market's `own` settings, with None where one is ignored."""
     for values in product(*(axis.values() for axis in axes.values())):
         choice = own._asdict() | dict(zip(axes, values, strict=True))
-        yield Choice(
-            **choice | {name: None for name, user in ONLY_FOR.items() if choice["covariance"] != user}
-        )
+        choice.update((name, None) for name, user in ONLY_FOR.items() if choice["covariance"] != user)
+        yield Choice(**choice)
 
 
 def idle_axes(axes: dict[str, Axis], covariance: str) -> list[str]:
