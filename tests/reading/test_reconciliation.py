@@ -24,6 +24,7 @@ RIGHT = {
     "Total,,1000\n",
     "a total on top": "ticker,value\nTOTAL,1000\nKO,300\nPG,500\ncash,200\n",
     "a sum called SUM": VALUES + "SUM,1000\n",
+    "a sum of the whole column": VALUES + "Total,1000\nTotal,2000\n",
     "a total of gains": VALUES + "Total gain,37\n",
     "cash and its parts": "ticker,value\nKO,300\nPG,500\nCash & equivalents,200\nSPAXX,150\nUSD,50\n"
     "Total,1000\n",

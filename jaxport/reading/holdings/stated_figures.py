@@ -120,7 +120,7 @@ def _beside(row: list[str], header: list[str]) -> Iterator[tuple[str, str]]:
     """Each label that opens the row or follows a number, with the number after it that is of today."""
     header = header or [""] * len(row)
     # A statement of many tables starts each row with its table's name, and marks the header rows.
-    start = header.index("Header") + 1 if "Header" in header else 0
+    start = next((i + 1 for i, cell in enumerate(header) if cell.lower() == "header"), 0)
     label = ""
     own: list[int] = []
     for i in range(start, len(row) + 1):

@@ -52,7 +52,8 @@ def read_statement(listing: Listing, traded: Container[str], notices: list[str])
     figures, is_short = stated_figures(listing), positions.under_short_heading(listing)
     rows = _labelled_rows(listing, amounts, traded)
     sizes = positions.numbers_under(listing, amounts.sizes()[0] if amounts.value is None else amounts.value)
-    is_kept = ~subtotals.mark_lots(rows, sizes, notices)
+    are_lots = subtotals.mark_lots(rows, sizes, notices)
+    is_kept = ~are_lots & ~subtotals.mark_column_sum(rows, sizes, are_lots, notices)
     listing.keep(is_kept)
     rows, sizes, is_short = rows[is_kept].reset_index(drop=True), sizes[is_kept], is_short[is_kept]
     for sides in positions.labels_under(listing, _SIDE):

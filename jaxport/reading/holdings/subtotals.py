@@ -17,6 +17,7 @@ from jaxport.reading.holdings.listings import Listing
 
 CENTS = 1e-4  # a total this near the sum of its rows, relatively, differs only by rounding
 MAX_HEADINGS = 2000  # with more rows of words than this, words name the holdings
+MAX_DOUBTED = 50  # rows whose label could be a total's or a holding's; each takes a pass over the table
 _DAY = r"\d{1,4}[-/. ](\d\d?|[a-z]{3})[-/. ]\d{2,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
 _IS_DAY = re.compile(rf"({_DAY})( [\d:]+)?", re.IGNORECASE)
 _LOT_WORD = r"(tax ?)?lot(?![a-z])[ #:]*\d*|purchased?|bought|acquired|opened|(long|short)[ -]term"
@@ -149,36 +150,61 @@ def _stand_out_as_lots(whole: list[str], parts: list[list[str]]) -> bool:
 
 def settle_totals(rows: pd.DataFrame, sizes: np.ndarray, notices: list[str]) -> np.ndarray:
     """Each row's kind, where a row is a total because it adds up, and not because of its name alone."""
-    kinds, labels, names = rows["kind"].to_numpy(object, copy=True), rows["label"], rows["name"].tolist()
-    shares = rows["shares"].to_numpy()
-    is_blank = (labels == "") & (rows["name"] == "") & (kinds == "asset")
-    may_be = (kinds == "total") | is_blank | labels.map(lambda text: bool(positions.NAMES_TOTAL.search(text)))
-    for at in np.flatnonzero(may_be)[:MAX_HEADINGS]:
-        label = labels.iat[at]
-        counted = (kinds != "total") & ~is_blank.to_numpy() & (np.arange(len(rows)) != at)
-        adds_up = Runs(rows, sizes, counted).summed_by(at, anywhere=kinds[at] == "total" and " " in label)
-        has_own_shares = shares[at] != 0 and not np.isnan(shares[at])
-        has_own_shares = has_own_shares and not Runs(rows, shares, counted).summed_by(at, anywhere=True)
-        above = np.where(counted, np.nan_to_num(sizes), 0)[:at]
-        start = max(np.flatnonzero(kinds[:at] == "total"), default=0)
-        sums_above = [above.sum(), above[start:].sum()]
-        if is_blank.iat[at]:
-            if not np.isclose(np.nan_to_num(sizes[at]), [*sums_above, 0], rtol=5e-3).any():
+    kinds = rows["kind"].to_numpy(object, copy=True)
+    section = whole = 0.0
+    labels, names, amounts = rows["label"].tolist(), rows["name"].tolist(), np.nan_to_num(sizes).tolist()
+    doubted = 0
+    for at, (label, name, size) in enumerate(zip(labels, names, amounts, strict=True)):
+        if kinds[at] == "asset" and not label and not name:
+            if not np.isclose(size, [section, whole, 0], rtol=5e-3).any():
                 raise InputError(f"{rows['place'].iat[at]} has no ticker. Add it or remove the row.")
             kinds[at] = "total"
         elif kinds[at] != "total":
-            kinds[at] = "total" if is_near(sizes[at], sums_above) and not has_own_shares else kinds[at]
-        elif positions.may_be_ticker(label):
-            has_name = bool(names[at]) and not positions.is_total(names[at])
-            is_amid = (kinds[:at] == "asset").any() and (kinds[at + 1 :] == "asset").any()
-            if (has_own_shares and (has_name or not adds_up)) or (
-                not adds_up and (has_name or is_amid or label == "SUM")
-            ):
+            if positions.NAMES_TOTAL.search(label) and is_near(size, [section, whole]):
+                is_named = bool(name) and not positions.names_total(name) and positions.may_be_ticker(label)
+                kinds[at] = kinds[at] if is_named else "total"
+        elif positions.may_be_ticker(label) or (
+            _NAMES_ISSUER.search(f"{label} {name}") and not is_near(size, [section, whole])
+        ):
+            doubted += 1
+            if doubted <= MAX_DOUBTED and _is_holding(rows, sizes, kinds, at):
                 kinds[at] = "asset"
-                notices.append(f"{label} is not the sum of other rows, so it is taken as a ticker.")
-        elif not adds_up and _NAMES_ISSUER.search(f"{label} {names[at]}"):
-            kinds[at] = "asset"
+                notices.append(f"{label or name} is not the sum of other rows, so it is taken as a holding.")
+        section = 0.0 if kinds[at] == "total" else section + size
+        whole += 0.0 if kinds[at] == "total" else size
     return kinds
+
+
+def _is_holding(rows: pd.DataFrame, sizes: np.ndarray, kinds: np.ndarray, at: int) -> bool:
+    """Of a row such as SUM or `Total Return Fund`, whose label could be a total's or a holding's."""
+    label, name, shares = rows["label"].iat[at], rows["name"].iat[at], rows["shares"].to_numpy()
+    counted = (kinds != "total") & (
+        (rows["label"] != "") | (rows["name"] != "") | (kinds == "cash")
+    ).to_numpy()
+    if not positions.may_be_ticker(label):
+        return not Runs(rows, sizes, counted).summed_by(at, anywhere=True)
+    has_name = bool(name) and not positions.is_total(name)
+    has_shares = np.nan_to_num(shares[at]) != 0 and not Runs(rows, shares, counted).summed_by(
+        at, anywhere=True
+    )
+    if Runs(rows, sizes, counted).summed_by(at):
+        return bool(has_name and has_shares)
+    is_amid = (kinds[:at] == "asset").any() and (kinds[at + 1 :] == "asset").any()
+    return bool(has_name or has_shares or is_amid or label == "SUM")
+
+
+def mark_column_sum(
+    rows: pd.DataFrame, sizes: np.ndarray, are_lots: np.ndarray, notices: list[str]
+) -> np.ndarray:
+    """Marks a last row in which a spreadsheet has summed the whole column, lots and other totals included."""
+    marks, kinds = np.zeros(len(rows), bool), rows["kind"].to_numpy()
+    counts_twice = are_lots.any() or {"cash", "total"} <= set(kinds[:-1][np.nan_to_num(sizes[:-1]) != 0])
+    if counts_twice and kinds[-1] == "total" and is_near(sizes[-1], float(np.nansum(sizes[:-1]))):
+        marks[-1] = True
+        notices.append(
+            f"{rows['place'].iat[-1]} sums the whole column, which counts some rows twice. It is not used."
+        )
+    return marks
 
 
 def unnamed_subtotals(rows: pd.DataFrame, sizes: np.ndarray) -> list[Correction]:
