@@ -46,10 +46,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def example_command(result: "Result", folder: Path) -> str | None:
-    """The command for a cell in the middle of the grid, if any has a portfolio."""
+    """The command for the plan that the summary proposes, or else for one in the middle of the grid."""
+    from jaxport.analysis.prose.stress_answer import proposed
+
     cells = result.cells[result.cells["objective"].notna()]
     if cells.empty:
         return None
+    if (chosen := proposed(result)) is not None:
+        cells = cells[cells["cell"] == chosen["cell"]]
     words = []
     for axis in _open_axes(result):
         values = cells[axis].unique()

@@ -22,6 +22,7 @@ from jaxport.analysis.prose.wording import (
     spread,
     written,
 )
+from jaxport.analysis.robustness.stability import is_sampled
 from jaxport.analysis.tables import RunTables
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
 from jaxport.model.accounting.drift import trade
@@ -135,10 +136,12 @@ def _first_period_of(rules: Rules) -> Rules:
 
 def first_periods(run: RunTables) -> Facts:
     """For the summary: some plans, each under the row of keeping that it is to be compared with."""
-    solved = np.flatnonzero(run.cells["objective"].notna())
+    has_plan = run.cells["objective"].notna().to_numpy()
+    solved, own = np.flatnonzero(has_plan), np.flatnonzero(has_plan & ~np.asarray(is_sampled(run)))
     if not len(solved):
         return []
-    cells = run.cells.iloc[solved[spread(len(solved), MOST_PLANS)]]
+    shown = own if len(own) else solved  # draws and resamples would crowd out the plans to choose from
+    cells = run.cells.iloc[shown[spread(len(shown), MOST_PLANS)]]
     plans, keeping = planned(run, cells), kept(run.info, cells)
 
     def figures(row: pd.Series) -> list[str]:
@@ -164,6 +167,10 @@ def first_periods(run: RunTables) -> Facts:
     return facts
 
 
+def _size(bound: str) -> float:
+    return float(bound.replace(",", "").removesuffix("%"))
+
+
 def _gathered(breaches: list[list[Breach]]) -> str:
     bounds: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
     for breach in (breach for own in breaches for breach in own):
@@ -171,8 +178,8 @@ def _gathered(breaches: list[list[Breach]]) -> str:
     if not bounds:
         return "The present holdings break no limit."
     said = [
-        str(Breach(*key, " or ".join(list(each)[:MOST_BOUNDS]) + " and others" * (len(each) > MOST_BOUNDS)))
-        for key, each in bounds.items()
+        str(Breach(*key, " or ".join(each[:MOST_BOUNDS]) + " and others" * (len(each) > MOST_BOUNDS)))
+        for key, each in zip(bounds, (sorted(each, key=_size) for each in bounds.values()), strict=True)
     ]
     more = f"; and {len(said) - MOST_BREACHES:,} more" if len(said) > MOST_BREACHES else ""
     return (

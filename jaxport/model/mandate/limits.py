@@ -203,6 +203,9 @@ def labels_by_asset(table: Any, title: str, other_remedy: str = "") -> dict[str,
     """The label of each asset that has one, from a mapping or a Series."""
     labels: dict[str, str] = {}
     for key, label in table.items():
+        if type(label) is str and label and type(key) is str and key not in labels:
+            labels[key] = label  # as nearly all are, and far quicker
+            continue
         if not pd.api.types.is_scalar(label):
             raise InputError(
                 f"{title} maps {key!r} to {label!r:.60}. Map each asset to one label, as in "

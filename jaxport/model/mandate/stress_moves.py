@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Names, listing, match, name_of
@@ -47,9 +48,10 @@ def complete_moves(
             "Use fewer."
         )
     moves, filled = np.zeros((len(named), len(assets))), np.zeros((len(named), len(assets)), dtype=bool)
+    matcher = _Matcher(assets, notices, ignore_unknown=ignore_unknown)
     for row, (name, stress) in enumerate(named.items()):
         notices += [f"Stress {name!r}: {notice}" for notice in stress.notices]
-        given = _on_market(stress, f"stress {name!r}", assets, notices, ignore_unknown=ignore_unknown)
+        given = matcher.given(stress, f"stress {name!r}")
         moves[row], filled[row] = given.move, (given.portfolio < 0) & stress.spread
         if filled[row].any():
             moves[row, filled[row]] = np.maximum(_followed(market.risks[0], given), -1.0)
@@ -71,70 +73,79 @@ def _by_name(stresses: Mapping[str, Stress] | None) -> dict[str, Stress]:
     return named
 
 
-def _on_market(
-    stress: Stress, title: str, assets: Names, notices: list[str], *, ignore_unknown: bool
-) -> _Given:
-    keys, values = stress.given.axes[0], stress.given.values
-    if keys is None:
-        keys, values = assets, match(values, 0, None, assets, f"The {title}")
-    groups = stress.groups or {}
-    spellings = {asset: name for name, asset in respell(tuple(groups), assets).items()}
-    labels = [groups.get(asset, groups.get(spellings.get(asset, ""))) for asset in assets]
-    if stress.groups is not None and None in labels:
-        lacking = [asset for asset, label in zip(assets, labels, strict=True) if label is None]
-        notices.append(f"The groups of {title} have no label for {listing(lacking)}.")
+class _Matcher:
+    """Puts stresses in a market's order of assets."""
 
-    every_label = set() if stress.dates else set(groups.values())
-    found = respell(tuple(key for key in keys if key not in every_label), assets)
-    found = {key: asset for key, asset in found.items() if asset not in keys}
-    notices += respelt(found, title)
-    place = {found.get(key, key): at for at, key in enumerate(keys)}
-    own = np.array([place.get(asset, -1) for asset in assets])
-    if stress.dates:
-        codes = {label: at for at, label in enumerate(dict.fromkeys(labels))}
-        source, portfolio = own, np.where(own < 0, -1, [codes[label] for label in labels])
-    else:
-        source = portfolio = np.where(own < 0, [place.get(label or "", -1) for label in labels], own)
-        notices += _of_keys(tuple(place), title, assets, labels, every_label, ignore_unknown=ignore_unknown)
-        if values.max() > 1:
-            notices.append(
-                f"In {title}, {keys[values.argmax()]!r} gains {values.max():.0%}. A gain of 2% is 0.02."
+    def __init__(self, assets: Names, notices: list[str], *, ignore_unknown: bool) -> None:
+        self.assets, self.notices, self.ignore_unknown = assets, notices, ignore_unknown
+        self.position = {asset: at for at, asset in enumerate(assets)}
+
+    def given(self, stress: Stress, title: str) -> _Given:
+        keys, values = stress.given.axes[0], stress.given.values
+        if keys is None:
+            keys, values = self.assets, match(values, 0, None, self.assets, f"The {title}")
+        group, labels = self._groups(stress.groups, title)
+        every_label = set() if stress.dates else set((stress.groups or {}).values())
+        keys = self._spelt(keys, every_label, title)
+        own = np.full(len(self.assets) + 1, -1)  # the last gathers the keys that are no assets
+        own[[self.position.get(key, -1) for key in keys]] = np.arange(len(keys))
+        source = own[:-1]
+        if stress.dates:
+            portfolio = np.where(source < 0, -1, group + 1)
+        else:
+            self._check_keys(keys, set(labels), every_label, title)
+            place = {key: at for at, key in enumerate(keys)}
+            of_group = np.array([*(place.get(label, -1) for label in labels), -1])
+            source = portfolio = np.where(source < 0, of_group[group], source)
+            if values.max() > 1:
+                self.notices.append(
+                    f"In {title}, {keys[values.argmax()]!r} gains {values.max():.0%}. A gain of 2% is 0.02."
+                )
+        if (source < 0).all():
+            raise InputError(
+                f"The {title} moves no asset of the market. It has moves for {listing(keys)}, and the "
+                f"assets are {listing(self.assets)}. Give it some of those."
             )
-    if (source < 0).all():
-        raise InputError(
-            f"The {title} moves no asset of the market. It has moves for {listing(keys)}, and the assets are "
-            f"{listing(assets)}. Give it some of those."
-        )
-    return _Given(np.where(source < 0, 0.0, values[source]), portfolio)
+        return _Given(np.where(source < 0, 0.0, values[source]), portfolio)
 
+    def _groups(self, groups: dict[str, str] | None, title: str) -> tuple[np.ndarray, list[str]]:
+        """Each asset's group or -1, and the groups' labels."""
+        if groups is None:
+            return np.full(len(self.assets), -1), []
+        labels = list(map(groups.get, self.assets))
+        if None in labels:
+            for name, asset in respell(tuple(groups), self.assets).items():
+                labels[self.position[asset]] = groups.get(asset, groups[name])
+        group, names = pd.factorize(np.array(labels, dtype=object))
+        if lacking := [self.assets[at] for at in np.flatnonzero(group < 0)]:
+            self.notices.append(f"The groups of {title} have no label for {listing(lacking)}.")
+        return group, names.tolist()
 
-def _of_keys(
-    keys: Names,
-    title: str,
-    assets: Names,
-    labels: list[str | None],
-    every_label: set[str],
-    *,
-    ignore_unknown: bool,
-) -> list[str]:
-    """Refuse a key that is neither an asset nor a group, and remark on those that may not be as meant."""
-    tickers, in_use = set(assets), set(labels)
-    lacked = [key for key in keys if key not in tickers and key not in in_use]
-    if not ignore_unknown and (unknown := [key for key in lacked if key not in every_label]):
-        groups = sorted(every_label)
-        hint = suggestion(unknown[0], [*groups, *assets])
-        known = f"The groups are {listing(groups, most=12)}." if groups else "To move a group, give `groups`."
-        raise InputError(
-            f"The {title} names an unknown {'asset or group' if groups else 'asset'}: {listing(unknown)}."
-            f"{hint} The assets are {listing(assets)}. {known} Correct or remove it, or set the mandate's "
-            'unknown_assets = "ignore" to pass over what the market lacks.'
-        )
-    notices = [f"In {title}, the market has no asset for {listing(lacked)}, which moves nothing."] * bool(
-        lacked
-    )
-    if both := [key for key in keys if key in tickers and key in in_use]:
-        notices.append(f"In {title}, {listing(both)} is both an asset and a group, and both are moved.")
-    return notices
+    def _spelt(self, keys: Names, every_label: set[str], title: str) -> Names:
+        if not (unknown := tuple(key for key in keys if key not in self.position and key not in every_label)):
+            return keys
+        found = {key: asset for key, asset in respell(unknown, self.assets).items() if asset not in keys}
+        self.notices += respelt(found, title)
+        return tuple(found.get(key, key) for key in keys)
+
+    def _check_keys(self, keys: Names, in_use: set[str], every_label: set[str], title: str) -> None:
+        """Refuse a key that is neither an asset nor a group, and remark on those that may not be as meant."""
+        lacked = [key for key in keys if key not in self.position and key not in in_use]
+        if not self.ignore_unknown and (unknown := [key for key in lacked if key not in every_label]):
+            groups = sorted(every_label)
+            known = f"The groups are {listing(groups, 12)}." if groups else "To move a group, give `groups`."
+            raise InputError(
+                f"The {title} names an unknown {'asset or group' if groups else 'asset'}: {listing(unknown)}."
+                f"{suggestion(unknown[0], [*groups, *self.assets])} The assets are {listing(self.assets)}. "
+                f'{known} Correct or remove it, or set the mandate\'s unknown_assets = "ignore" to pass over '
+                "what the market lacks."
+            )
+        if lacked:
+            self.notices.append(f"In {title}, the market has no asset for {listing(lacked)}.")
+        if both := [key for key in keys if key in in_use and key in self.position]:
+            self.notices.append(
+                f"In {title}, {listing(both)} is both an asset and a group, and both are moved."
+            )
 
 
 def _followed(risk: Risk, given: _Given) -> np.ndarray:
