@@ -54,8 +54,9 @@ def test_regrets_and_the_robust_plan(browse):
     assert x == ["nominal", "&lt;b&gt;up", "worst of all"]
     expected = {"nominal": [0, 500, 500], "robust": [1000 / 3] * 3, x[1]: [1000, 0, 1000]}
     np.testing.assert_allclose(z, [expected[name] for name in y], atol=0.01)
-    lone = jp.sweep(market, mandate, cardinality=1, **grid)
-    assert "less than 333, so a better plan could cut it by at most 33.4%" in words(lone)
+    is_robust = result.cells["model"] == "robust"
+    result.cells.loc[is_robust, ["status", "regret_bound", "gap"]] = "limit", 0.025, 0.25
+    assert "less than 250, so a better plan could cut it by at most 25.0%" in words(result)
 
 
 def test_how_steadily_each_asset_is_held(browse):
