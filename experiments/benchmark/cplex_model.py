@@ -9,7 +9,7 @@ import cplex
 import numpy as np
 
 from experiments.benchmark.cplex_program import ONE, Linear, Program, combine
-from jaxport.checks.arithmetic import by_asset, in_period, ceilings
+from jaxport.checks.arithmetic import by_asset, ceilings, in_period
 from jaxport.model.records import Moments, Rules
 from jaxport.model.risk import DenseRisk
 
@@ -119,7 +119,10 @@ def _maximise(program: Program, theta: float, periods: range, time_limit: float,
         impact, previous = scale * (1 - theta) * program.rules.impact[periods.start], program.previous
         for each, factor, start in zip(program.plan[0], impact.tolist(), previous.tolist(), strict=True):
             quadratic[each.column] = combine((1, quadratic[each.column]), (2 * factor, {each.column: 1}))
-            loss[each.column], loss[ONE] = loss[each.column] - 2 * factor * start, loss[ONE] + factor * start**2
+            loss[each.column], loss[ONE] = (
+                loss[each.column] - 2 * factor * start,
+                loss[ONE] + factor * start**2,
+            )
     model = _model(program, loss, time_limit, lean)
     model.parameters.mip.tolerances.absmipgap.set(GAP * 0.01 * typical * scale)
     if any(quadratic):

@@ -77,9 +77,9 @@ def _reaching(
     theta, cardinality, start = row["risk_aversion"], row["cardinality"], rules.initial_weights
     model, most = Formulation(needed[0][0], rules, start), ceilings(rules, cardinality, ONE_PERIOD, 0, start)
     model.add_period(0, most, needs_trades=True)
-    margin = model.scip.addVar()
+    margin, impact = model.scip.addVar(), model.impact(0, units * (1 - theta) / WEIGHT_UNITS**2)
     for model.moments, objective in needed:
-        earned = units * (1 - theta) / WEIGHT_UNITS * model.net_return(0, most)
+        earned = units * (1 - theta) / WEIGHT_UNITS * model.net_return(0, most) - impact
         model.scip.addCons(
             earned - model.risk(0, units * theta / WEIGHT_UNITS**2) - margin >= units * objective
         )

@@ -125,6 +125,7 @@ MANDATES = {
     "trading": {"min_trade": 0.08, "trade_fee": 0.0003, "max_trades": 4, "transaction_cost": 0.002},
     "shorts": {"max_short": 0.3, "max_gross": 1.4, "short_fee": 0.002, "benchmark": [1 / 7] * 7},
     "frozen": {"frozen": [1], "max_turnover": 0.1, "relax_turnover": True, "min_position": 0.05},
+    "sizes": {"impact": 0.05, "max_sale": 0.26, "max_purchase": 0.3, "max_loss": 0.2},
     "groups": {"limits": [jp.GroupLimit([0, 1, 2], max=0.5, max_holdings=1)], "min_position": 0.15},
 }
 
@@ -132,7 +133,8 @@ MANDATES = {
 @pytest.mark.parametrize("name", MANDATES)
 def test_it_keeps_the_whole_mandate_and_scip_confirms_its_bound(name):
     mandate = jp.Mandate(initial_weights=HELD, max_cash=0.1, **MANDATES[name])
-    result = sweep_of(regimes(3), mandate, cardinality=3, risk_aversion=[0.3, 0.8], verify=8)
+    fall = {"fall": jp.Stress({0: -0.5, 4: -0.4}, spread=False)}
+    result = sweep_of(regimes(3), mandate, cardinality=3, risk_aversion=[0.3, 0.8], verify=8, stresses=fall)
     assert result.cells["status"].isin(["optimal", "limit"]).all()
     assert result.checks["outcome"].tolist() == ["agreed"] * 8
     assert set(result.cells.groupby("risk_aversion")["worst_regret"].idxmin()) == set(

@@ -29,7 +29,9 @@ class Face(NamedTuple):
     scale: Float[Array, "*rows 1"]  # of the curvature
     missing: Float[Array, "*rows 1"]
 
-    def centred(self, values: Float[Array, "*rows size"], to: Array | float = 0.0) -> Float[Array, "*rows size"]:
+    def centred(
+        self, values: Float[Array, "*rows size"], to: Array | float = 0.0
+    ) -> Float[Array, "*rows size"]:
         """The loose entries, all shifted alike to this total."""
         mean = (total(xp.where(self.loose, values, 0)) - to) / xp.maximum(total(self.loose), 1)
         return xp.where(self.loose, values - mean, 0)
@@ -74,7 +76,9 @@ class Factored(NamedTuple):
 
         def curved(heading: Array) -> Array:
             bend = face.weight * self.times(heading) + face.ridge * heading
-            return bend if face.rows is None else bend + xp.matvec(face.rows.mT, xp.matvec(face.rows, heading))
+            return (
+                bend if face.rows is None else bend + xp.matvec(face.rows.mT, xp.matvec(face.rows, heading))
+            )
 
         def step(carried: tuple[Array, ...]) -> tuple[Array, ...]:
             found, residual, heading, size, steps = carried

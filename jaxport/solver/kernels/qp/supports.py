@@ -236,7 +236,9 @@ class Solver:
         floor, ceiling, slope = xp.once((floor, ceiling, xp.where(buying, *slopes)))
         loose = xp.where(pivoted, descent.loose, (weights > floor) & (weights < ceiling))
         ridges, missing = ridge + self.own + xp.zeros_like(weights), xp.where(pivoted, 1 - total(weights), 0)
-        direction = xp.once(self.hessian.direction(Face(loose, slope, weight, ridges, rows, self.scale, missing)))
+        direction = xp.once(
+            self.hessian.direction(Face(loose, slope, weight, ridges, rows, self.scale, missing))
+        )
 
         def reach(value: Array, change: Array, low: Array, high: Array) -> Array:
             return xp.where(change != 0, (xp.where(change > 0, high, low) - value) / change, 1)
@@ -244,13 +246,20 @@ class Solver:
         length = xp.minimum(smallest(reach(weights, direction, floor, ceiling)), 1)
         if lagrangian is not None:
             change = xp.matvec(coefficients, direction)
-            length = xp.minimum(length, smallest(xp.where(binding, 1, reach(shifted, change, side.least, side.most))))
+            length = xp.minimum(
+                length, smallest(xp.where(binding, 1, reach(shifted, change, side.least, side.most)))
+            )
             prices = prices + penalties * change
         # Where the problem is nearly linear, a whole step would throw every weight to a limit.
         whole = (descent.steps < PIVOTING_STEPS) & (greatest(abs(direction)) <= self.longest_step)
-        moved, ahead = weights + xp.where(whole, 1, length) * direction, xp.where(direction > 0, ceiling, floor)
+        moved, ahead = (
+            weights + xp.where(whole, 1, length) * direction,
+            xp.where(direction > 0, ceiling, floor),
+        )
         arrived = (direction != 0) & (abs(ahead - moved) <= 10 * ON_LIMIT)
-        return xp.once(Step(xp.where(arrived, ahead, moved), floor, ceiling, loose, buying, whole, length < 1, prices))
+        return xp.once(
+            Step(xp.where(arrived, ahead, moved), floor, ceiling, loose, buying, whole, length < 1, prices)
+        )
 
     def _improve(self, descent: Descent) -> Descent:
         support, lagrangian = self.support, descent.lagrangian
@@ -277,16 +286,22 @@ class Solver:
 
         count = total(step.loose)
         pivots = step.whole & ~done & (count > 0) & (descent.steps + 1 < PIVOTING_STEPS)
-        face_price = -total(xp.where(step.loose, xp.where(step.buying, above, below), 0)) / xp.maximum(count, 1)
+        face_price = -total(xp.where(step.loose, xp.where(step.buying, above, below), 0)) / xp.maximum(
+            count, 1
+        )
         rises, falls = ~step.loose & (rise > face_price + noise), ~step.loose & (fall < face_price - noise)
         loose = pivots & ((step.loose & (weights > step.floor) & (weights < step.ceiling)) | rises | falls)
         buying = (weights > support.kink) | (rises & (weights == support.kink))
         blocked, price = step.blocked & ~step.whole & ~unbalanced, xp.where(astray, face_price, price)
-        descent = Descent(descent.steps + 1, weights, product, price, blocked, done, loose, buying, lagrangian)
+        descent = Descent(
+            descent.steps + 1, weights, product, price, blocked, done, loose, buying, lagrangian
+        )
         if lagrangian is None:
             return descent
         lagrangian = _either(pivots, self._pivot_rows(lagrangian, step, product, implied), lagrangian)
-        return _either(done, self._reprice(descent, descent.lagrangian, prices), descent._replace(lagrangian=lagrangian))
+        return _either(
+            done, self._reprice(descent, descent.lagrangian, prices), descent._replace(lagrangian=lagrangian)
+        )
 
     def _pivot_rows(self, old: Lagrangian, step: Step, product: Array, implied: Array) -> Lagrangian:
         """A row that the step left passed will bind next. A token price says at which end."""
@@ -310,9 +325,7 @@ class Solver:
         if side.pull is not None:
             excess, price = total((product / 2 - side.pull) * weights) - side.most[..., -1:], prices[..., -1:]
             bent = total((product - old.anchor_product) * (weights - old.anchor)) / 2
-            settled = settled & (
-                (bent <= side.accuracy[..., -1:]) | (price == 0) & (excess <= 0)
-            )
+            settled = settled & ((bent <= side.accuracy[..., -1:]) | (price == 0) & (excess <= 0))
             # A linearised limit that has gone slack says little, so its curvature is given up slowly.
             risk_price = xp.where(price > 0, price, old.risk_price / 4)
             settled = settled & ((price > 0) | (old.risk_price * bent <= STATIONARY * self.scale))
@@ -334,7 +347,14 @@ class Solver:
         if side is not None:
             risk_price = zero if side.pull is None else side.price_hint[..., -1:]
             lagrangian = Lagrangian(
-                side.price_hint, zero + PENALTY, zero + xp.inf, support.price_hint, risk_price, zero + xp.inf, zero, *start
+                side.price_hint,
+                zero + PENALTY,
+                zero + xp.inf,
+                support.price_hint,
+                risk_price,
+                zero + xp.inf,
+                zero,
+                *start,
             )
         descent = xp.until_done(
             lambda descent: (descent.steps >= support.most_steps) | descent.done,

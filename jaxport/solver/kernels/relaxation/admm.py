@@ -132,7 +132,9 @@ class Splitting:
             # weights would leap, and their risk would raise the price again.
             point = point - self.asset_step * (prices.risk - iterate.prices.risk) * self.posed.pull
             whole = xp.concatenate([point, whole[..., self.assets :]], axis=-1)
-        mixture, _ = proximal(self._priced(prices, trade_prices), self.pieces, ramps, self.possible, point, self.asset_step)
+        mixture, _ = proximal(
+            self._priced(prices, trade_prices), self.pieces, ramps, self.possible, point, self.asset_step
+        )
         return mixture, Iterate(whole, iterate.tangent, prices, trade_prices)
 
     def mixture(self, iterate: Iterate) -> Mixture:
@@ -182,7 +184,10 @@ class Splitting:
         if self.form.has_side_limits or after.trade_prices.shape[1]:
             # The price of risk moves the benchmark's pull, but `own_step` makes up for that.
             earlier = before.prices._replace(risk=after.prices.risk)
-            old, new = self._priced(earlier, before.trade_prices), self._priced(after.prices, after.trade_prices)
+            old, new = (
+                self._priced(earlier, before.trade_prices),
+                self._priced(after.prices, after.trade_prices),
+            )
             pushed = xp.abs(new.slope - old.slope) + xp.abs(new.buying - old.buying)
             apart = apart + (PRICE_RESIDUAL * self.asset_step * pushed) ** 2
         disagreement, movement = (

@@ -183,7 +183,9 @@ class Ascent:
     def is_unsettled(self, before: ByLimit[Array], after: ByLimit[Array]) -> Bool[Array, " rows"]:
         """Whether a step's change in the weight on risk stands for a risk that is far from its limit."""
         moved = abs(after.risk - before.risk) * self.caution
-        return (moved > RISK_PRICE_RATE * FAR_RISK * (self.posed.each.risk_weight + after.risk)).any(axis=(1, 2))
+        return (moved > RISK_PRICE_RATE * FAR_RISK * (self.posed.each.risk_weight + after.risk)).any(
+            axis=(1, 2)
+        )
 
     def _risk_price(self, own: Priced, weights: Array, variance: Array, price: Array) -> Array:
         """Risk answers its weight by a power, so that weight moves by a share of itself."""

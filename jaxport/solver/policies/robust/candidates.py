@@ -9,7 +9,7 @@ from jaxport.model.records import Rules
 from jaxport.solver.policies.robust.minimax import Mixture, best_mixture
 from jaxport.solver.policies.robust.weighted_models import ModelSet
 
-MOST_MIXED = 48  # plans in one mixture
+MOST_MIXED = 24  # plans in one mixture, besides those that it must keep
 
 
 class Candidates:
@@ -58,17 +58,19 @@ class Candidates:
         self.worst = np.append(self.worst, worst[kept])
         self._patterns += map(self._pattern, weights[kept])
 
-    def mix(self, allowed: np.ndarray, weighting: np.ndarray) -> tuple[np.ndarray, Mixture] | None:
-        """Some plans that hold only `allowed` assets, and their best mixture, whose blends become candidates.
+    def mix(
+        self, allowed: np.ndarray, weighting: np.ndarray, kept: list[int]
+    ) -> tuple[np.ndarray, Mixture] | None:
+        """The rows of plans that hold only `allowed` assets, and their best mixture. Its blends become plans.
 
-        Of many plans, those are taken that do best under the last `weighting`.
+        Beside the rows `kept`, those are taken that do best under the last `weighting`.
         """
         rows = np.flatnonzero(~self.weights[:, ~allowed].any(axis=1))
         if not len(rows):
             return None
         score = weighting @ self.regrets[:, rows]
         score[self.worst[rows].argmin()] = -np.inf
-        rows = rows[np.argsort(score)[:MOST_MIXED]]
+        rows = np.union1d(rows[np.argsort(score)[:MOST_MIXED]], np.array(kept, dtype=int))
         weights, groups = self.weights[rows], self._groups(rows)
         products = self._theta * self._models.products(weights - weights[0])
         own = products.diagonal(axis1=1, axis2=2)
@@ -78,7 +80,7 @@ class Candidates:
         parts = [used, *(used & (groups == group) for group in np.unique(groups[used]))]
         if blends := [_blend(weights[part], mixture.shares[part]) for part in parts if part.sum() > 1]:
             self.add(np.array(blends), most=1, below=self.worst.min())
-        return weights, mixture
+        return rows, mixture
 
     def _pattern(self, weights: np.ndarray) -> tuple[bytes, int]:
         """The choices that plans must share if their blends are to keep the mandate, and the assets held."""

@@ -9,7 +9,7 @@ Cutting planes choose the weights. What gap they leave comes of K, and is split 
 of any K + 1 assets, every portfolio lacks one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ MOST_ROUNDS = 40  # weightings tried on one set of assets
 WORTH_CLOSING = 0.1
 STABILITY = 0.5  # how far a weighting is drawn back to the best so far
 SUPPORTS_AT_ONCE = 3
+BRANCHES_AT_ONCE = 4
 # Branching is slow to close a gap, so it stops after a few weighted cells, unless the gap is wide.
 FEW_CELLS, MANY_CELLS, WIDE_GAP = 100, 1000, 0.01
 
@@ -45,9 +46,10 @@ class Region:
     centre: np.ndarray  # the one that gave the bound
     reach: float = np.inf  # the most that any weighting could prove
     rounds: int = 0
-    is_open: bool = True  # whether another weighting is worth trying
+    is_open: bool = True  # false once its weightings have stopped getting anywhere
     is_drawn_back: bool = True  # false if the weighting is just as the cutting planes chose it
     plans: np.ndarray | None = None  # those of the best mixture, each times its share
+    rows: list[int] = field(default_factory=list)  # of the candidates that it has found or used
 
 
 class RegretSearch:
@@ -101,9 +103,14 @@ class RegretSearch:
             regions = [each for each in (*leaves, *self._supports.values()) if self._is_worth_trying(each)]
             if regions:
                 return regions
-            lowest = min(self._leaves, key=lambda leaf: leaf.bound)
-            if not (self._add_supports(lowest) or self._branch(lowest)):
-                break
+            lowest, *others = sorted(self._leaves, key=lambda leaf: leaf.bound)[:BRANCHES_AT_ONCE]
+            is_new = self._add_supports(lowest)
+            if (self.gap > WIDE_GAP and len(self._leaves) > 1) or not is_new:
+                if not (self._branch(lowest) or is_new):
+                    break
+                for leaf in others:
+                    if leaf.bound < (1 - WIDE_GAP) * self.worst:
+                        self._branch(leaf)
         return []
 
     def rules_of(self, region: Region) -> Rules:
@@ -127,28 +134,35 @@ class RegretSearch:
             if answer.status == Status.INFEASIBLE and not region.allowed.all():
                 region.bound = np.inf
             return
-        if (bound := float(region.weighting @ self.optima - answer.bound)) > region.bound:
-            region.bound, region.centre = bound, region.weighting
         self.candidates.add(answer.weights[None])
-        reach, was_drawn_back = region.reach, region.is_drawn_back
+        region.rows.append(len(self.candidates.worst) - 1)
+        bound = float(region.weighting @ self.optima - answer.bound)
+        cut = region.reach - region.weighting @ self.candidates.regrets[:, -1]
+        # With neither a higher bound nor a better plan, the same weighting would come again.
+        progress = max(bound - region.bound, cut)
+        stalled = not region.is_drawn_back and progress <= WORTH_CLOSING * (region.reach - region.bound)
+        if bound > region.bound:
+            region.bound, region.centre = bound, region.weighting
+        region.is_open = region.rounds < MOST_ROUNDS and not stalled
         if region.bound < self.worst - self._tolerance:
-            self._choose_weighting(region, reach)
-        stalled = not was_drawn_back and not region.is_drawn_back and region.reach >= reach
-        region.is_open &= region.rounds < MOST_ROUNDS and not stalled
+            self._choose_weighting(region)
 
-    def _choose_weighting(self, region: Region, reach: float) -> None:
-        if found := self.candidates.mix(region.allowed, region.weighting):
-            plans, mixture = found
-            region.plans = (plans * mixture.shares[:, None])[mixture.shares > 0]
-            region.reach = mixture.regret
-            closable, left = region.reach - region.bound, self.worst - region.bound
-            region.is_drawn_back = reach - region.reach > WORTH_CLOSING * closable
+    def _choose_weighting(self, region: Region) -> None:
+        if found := self.candidates.mix(region.allowed, region.weighting, region.rows):
+            rows, mixture = found
+            used = mixture.shares > 0
+            region.rows += rows[used].tolist()
+            region.plans = self.candidates.weights[rows[used]] * mixture.shares[used, None]
+            reach, region.reach = region.reach, mixture.regret
+            region.is_drawn_back = reach - region.reach > WORTH_CLOSING * (region.reach - region.bound)
             back = STABILITY * region.is_drawn_back
             region.weighting = back * region.centre + (1 - back) * mixture.weighting
-            region.is_open = closable > WORTH_CLOSING * left
 
     def _is_worth_trying(self, region: Region) -> bool:
-        return region.is_open and region.bound < self.worst - self._tolerance
+        left = self.worst - region.bound
+        return (
+            region.is_open and left > self._tolerance and region.reach - region.bound > WORTH_CLOSING * left
+        )
 
     def _within(self, parent: Region, allowed: np.ndarray) -> Region:
         return Region(allowed, parent.bound, parent.centre, parent.centre)
@@ -172,8 +186,7 @@ class RegretSearch:
                 region = self._supports[allowed.tobytes()] = Region(
                     allowed, self.bound, leaf.centre, leaf.centre
                 )
-                self._choose_weighting(region, np.inf)
-                region.is_open = True
+                self._choose_weighting(region)
         return len(self._supports) > known
 
     def _branch(self, leaf: Region) -> bool:
