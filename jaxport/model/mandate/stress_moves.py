@@ -191,7 +191,7 @@ def _filled_in(names: Names, moves: np.ndarray, filled: np.ndarray, held: np.nda
     sizes = np.abs(moves * held) if held.any() else np.ones(moves.shape)
     shares = (sizes * filled).sum(axis=1) / np.maximum(sizes.sum(axis=1), np.finfo(float).tiny)
     said = [
-        f"{shares[row]:.{int(shares[row] < 0.01)}%} in {names[row]!r}"
+        f"{shares[row]:.{int(0 < shares[row] < 0.01)}%} in {names[row]!r}"
         for row in np.argsort(-shares, kind="stable")
         if filled[row].any()
     ]
