@@ -123,16 +123,20 @@ def _dotted(name: str, part: Any) -> Iterator[tuple[str, Any]]:
         yield from _dotted(f"{name}.{suffix}", inner)
 
 
+def refuse_unknown(entry: Mapping[str, Any], known: tuple[str, ...], where: str, advice: str) -> None:
+    for key in entry:
+        if key not in known:
+            raise InputError(
+                f"{where} has an unknown key {key!r}.{suggestion(key, known)} Its keys are "
+                f"{', '.join(known)}. {advice}"
+            )
+
+
 def _limit(entry: Any, number: int, facts: pd.DataFrame | None, tickers: Names) -> Limit:
     where = f"Limit {number} of [[mandate.limits]]"
     if not isinstance(entry, dict):
         raise InputError(f'{where} must be a table, with lines such as group = "sector" and max = 0.3.')
-    for key in entry:
-        if key not in LIMIT_KEYS:
-            raise InputError(
-                f"{where} has an unknown key {key!r}.{suggestion(key, LIMIT_KEYS)} Its keys are "
-                f"{', '.join(LIMIT_KEYS)}. Keys of [mandate] go above the first [[mandate.limits]]."
-            )
+    refuse_unknown(entry, LIMIT_KEYS, where, "Keys of [mandate] go above the first [[mandate.limits]].")
     kinds = [kind for kind in LIMIT_KINDS if kind in entry]
     if len(kinds) != 1:
         raise InputError(f"{where} needs exactly one of group, tickers and exposure.")

@@ -9,9 +9,16 @@ from typing import Any
 
 import pandas as pd
 
-from jaxport.cli.mandates import asset_facts, by_ticker, column_of, file_and_options, names_a_file
+from jaxport.cli.mandates import (
+    asset_facts,
+    by_ticker,
+    column_of,
+    file_and_options,
+    names_a_file,
+    refuse_unknown,
+)
 from jaxport.cli.sources import config_paths
-from jaxport.errors import InputError, suggestion
+from jaxport.errors import InputError
 from jaxport.model.labels import Names, listing
 from jaxport.model.mandate.stress import Stress
 from jaxport.model.market.market import Market
@@ -67,12 +74,7 @@ class _Sources:
 def _stress(entry: object, sources: _Sources, tickers: Names) -> Stress:
     if not isinstance(entry, dict):
         raise InputError(f"Each key there names a stress, as in {EXAMPLES}.")
-    for key in entry:
-        if key not in STRESS_KEYS:
-            raise InputError(
-                f"Unknown key {key!r}.{suggestion(key, STRESS_KEYS)} The keys are {', '.join(STRESS_KEYS)}, "
-                f"as in {EXAMPLES}."
-            )
+    refuse_unknown(entry, STRESS_KEYS, "It", f"For example: {EXAMPLES}.")
     if entry.keys() - {"group", "spread"} not in ({"moves"}, {"start", "end"}):
         raise InputError(f"Give either `moves`, or both `start` and `end`, as in {EXAMPLES}.")
     groups, spread = entry.get("group"), entry.get("spread", True)

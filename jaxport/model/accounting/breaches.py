@@ -76,6 +76,8 @@ def breaches(conduct: Conduct, rules: Rules, limits: Widened) -> Iterator[tuple[
         yield "max_position", positions.count(~is_number) > 0
     for bound in bounds_of(rules, "asset"):
         step = traded() if bound.on_trades else held
+        if not bound.on_trades and _clears_the_tightest(bound, step):
+            continue
         is_open = step.setting(bound.keyword) != 0 if bound.excludes else True  # a shut side is exactly 0
         broken: np.ndarray = bound.excess(step) > slack * is_open
         if broken.any():
@@ -97,3 +99,11 @@ def breaches(conduct: Conduct, rules: Rules, limits: Widened) -> Iterator[tuple[
                 yield f"the limit on {'the holdings of ' * counts}{sums.names[row]}", broken[:, :, row]
     if rules.frozen is not None:
         yield "frozen", ((traded().change != 0) & rules.frozen).any(axis=2)
+
+
+def _clears_the_tightest(bound: Bound, held: Step) -> bool:
+    """Most limits are one number, and this is far quicker than taking each position's own."""
+    sizes, ends = bound.parts(held), Step(held.before, held.after, held.rules).setting(bound.keyword)
+    if bound.is_most:
+        return bool(sizes.max(initial=0) <= np.min(ends) + LIMIT_TOLERANCE * (np.min(ends) > 0))
+    return bool(sizes.min(initial=np.inf) >= np.max(ends) - LIMIT_TOLERANCE)

@@ -72,7 +72,8 @@ def match_mandate(mandate: Mandate, market: Market, stresses: Mapping[str, Stres
     if "benchmark" in settings:
         weights, total = _on_market(settings["benchmark"], axes, notices, ignore=ignore)
         benchmark = _rescaled(np.broadcast_to(weights, shape), total, tradable, notices)
-        if market.realised is not None and is_holdings(mandate.benchmark):
+        is_file = is_holdings(mandate.benchmark) or "date" in getattr(mandate.benchmark, "attrs", ())
+        if market.realised is not None and is_file:
             notices.append(_of_benchmark_file(mandate.benchmark, axes))
     frozen_axes = as_spelt_in(frozen, axes, "frozen", notices) if isinstance(frozen, tuple) else axes
     names, moves = complete_moves(stresses, market, initial, notices, ignore_unknown=ignore)

@@ -16,6 +16,7 @@ from jaxport.model.misspelling import suggests_keywords
 
 # A typical move of the first size, or any of the second, is taken for a percentage.
 IMPLAUSIBLE_TYPICAL, IMPLAUSIBLE_MOVE = 3.0, 10.0
+SAMPLED_ROWS = 20  # enough to tell returns from prices
 AS_FRACTION = "A move is a fraction. Was a percentage meant? A fall of 30% is -0.3."
 Groups = Mapping[Label, Label] | SupportsArray
 Day = str | date | np.datetime64
@@ -126,18 +127,24 @@ def _returns_between(prices: pd.DataFrame, start: date, end: date) -> Labelled:
     before, after = days.searchsorted(np.array([start, end]), side="right")
     if before == after:
         raise InputError(f"The prices have no row after {start} and up to {end}. Choose dates further apart.")
-    given = read(prices.iloc[order[:after]].reset_index(drop=True), "A stress's price")
-    known = np.isfinite(given.values)
-    if (given.values < 0).mean() > 0.1 * known.mean():
+
+    def read_rows(rows: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return read(prices.iloc[rows, columns].reset_index(drop=True), "A stress's price").values
+
+    sample = read_rows(order[:: len(order) // SAMPLED_ROWS + 1])
+    if (sample < 0).sum() > 0.1 * np.isfinite(sample).sum():
         raise InputError("Many of a stress's prices are negative. Give Stress.between prices, not returns.")
 
     def last_price(stop: int) -> np.ndarray:
-        rows = stop - 1 - known[:stop][::-1].argmax(axis=0)
-        return given.values[rows, np.arange(len(rows))]
+        latest = read_rows(order[stop - 1 : stop])[0]
+        gaps = np.flatnonzero(~np.isfinite(latest))  # only these need the earlier rows
+        earlier = read_rows(order[:stop][::-1], gaps)
+        latest[gaps] = earlier[np.isfinite(earlier).argmax(axis=0), np.arange(len(gaps))]
+        return latest
 
     first, last = last_price(before), last_price(after)
     listed = np.flatnonzero(np.isfinite(first) & (first > 0))
     if not len(listed):
         raise InputError(f"No asset has a price by {start}, the start of a stress. Choose a later one.")
-    names = tuple(name_of(prices.columns[at]) for at in listed)
+    names = tuple(map(name_of, prices.columns[listed].tolist()))
     return Labelled("A stress's move", np.maximum(last[listed] / first[listed] - 1, -1.0), (names,))
