@@ -12,6 +12,7 @@ from jaxport.reading import headers
 from jaxport.reading.files.paths import naming
 from jaxport.reading.frames import some
 from jaxport.reading.holdings.listings import Listing, load_listings
+from jaxport.reading.holdings.positions import is_total, may_be_ticker
 from jaxport.reading.options import READ_KEYS, ReadOptions, read_options
 from jaxport.reading.parsing.dates import read_stamp
 from jaxport.reading.parsing.numbers import looks_numeric
@@ -71,7 +72,8 @@ def _undated_list(paths: list[Path], options: ReadOptions) -> Listing | None:
 
 
 def _listed(listing: Listing, options: ReadOptions) -> pd.Series:
-    listing.keep([bool(ticker) for ticker in listing.labels(listing.ticker_column)])
+    tickers = listing.labels(listing.ticker_column)
+    listing.keep([bool(ticker) and (may_be_ticker(ticker) or not is_total(ticker)) for ticker in tickers])
     names = {at: name for at, name in enumerate(listing.header) if at != listing.ticker_column}
     if options.column is not None:
         columns = [at for at, name in names.items() if headers.key(name) == headers.key(options.column)]

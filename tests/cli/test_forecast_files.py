@@ -39,6 +39,7 @@ def replayed(folder, text, mean="f.csv"):
         ("ticker,2002-09-30,2002-10-31\nMU,0.01,0.02\n2330,-0.02,0.01\nBRK.B,0.03,0\n", DATED),
         ("ticker,name,price,Expected return (%)\nMU,a,9,1\n2330,b,8,-2\nBRK.B,c,7,3\n", SAME),
         ("MU,0.01\n2330,-0.02\nBRK.B,3%\n", SAME),
+        ("ticker,forecast\nMU,0.01\n2330,-0.02\nBRK.B,0.03\nTotal,7\n", SAME),
         ("MU,BRK.B\n0.01,0.03\n", [[0.01, 0.02, 0.03]] * 2),
         (",0\n2330,0.01\n2002,0.5\n2003,0.5\n", [[0.01] * 3] * 2),
     ],

@@ -137,6 +137,7 @@ def test_it_keeps_the_whole_mandate_and_scip_confirms_its_bound(name):
     result = sweep_of(regimes(3), mandate, cardinality=3, risk_aversion=[0.3, 0.8], verify=8, stresses=fall)
     assert result.cells["status"].isin(["optimal", "limit"]).all()
     assert result.checks["outcome"].tolist() == ["agreed"] * 8
+    assert (robust_rows(result)["gap"] < 0.01).all()
     assert set(result.cells.groupby("risk_aversion")["worst_regret"].idxmin()) == set(
         robust_rows(result).index
     )

@@ -58,16 +58,11 @@ class Candidates:
         self.worst = np.append(self.worst, worst[kept])
         self._patterns += map(self._pattern, weights[kept])
 
-    def mix(
-        self, allowed: np.ndarray, weighting: np.ndarray, kept: list[int]
-    ) -> tuple[np.ndarray, Mixture] | None:
-        """The rows of plans that hold only `allowed` assets, and their best mixture. Its blends become plans.
+    def mix(self, rows: np.ndarray, weighting: np.ndarray, kept: list[int]) -> tuple[np.ndarray, Mixture]:
+        """Some of these rows, and the best mixture of their plans. Its blends become plans too.
 
         Beside the rows `kept`, those are taken that do best under the last `weighting`.
         """
-        rows = np.flatnonzero(~self.weights[:, ~allowed].any(axis=1))
-        if not len(rows):
-            return None
         score = weighting @ self.regrets[:, rows]
         score[self.worst[rows].argmin()] = -np.inf
         rows = np.union1d(rows[np.argsort(score)[:MOST_MIXED]], np.array(kept, dtype=int))

@@ -10,7 +10,8 @@ from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
 from jaxport.model.grid.optima import Optima
 from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
 from jaxport.solver.policies.cells import solve_cells
-from jaxport.solver.policies.robust.regret_search import Region, RegretSearch, WeightedAnswer
+from jaxport.solver.policies.robust.regions import Region, confined
+from jaxport.solver.policies.robust.regret_search import RegretSearch, WeightedAnswer
 from jaxport.solver.policies.robust.weighted_models import ModelSet
 from jaxport.solver.policies.watch import Watch
 
@@ -73,7 +74,7 @@ def solve_robust(
             plans.weights[row, 0], plans.nodes[row] = search.candidates.best, search.nodes
             plans.bound[row], plans.gap[row] = search.bound, search.gap
             if search.gap > settings.gap:
-                said = _how_close(search, settings, timed_out=search in stopped)
+                said = _why_open(search, timed_out=search in stopped)
                 plans.status[row], plans.message[row] = Status.LIMIT, f"{said} {plans.message[row]}".strip()
     return plans
 
@@ -120,9 +121,8 @@ def _solve_weighted(
         drift=False,
     )
     moments = [models.weighted(weighting) for weighting in weightings.values()]
-    found = solve_cells(
-        moments, [search.rules_of(region) for search, region in asked], cells, settings, None, watch
-    )
+    variants = confined([search.rules for search, _ in asked], [region for _, region in asked])
+    found = solve_cells(moments, variants, cells, settings, None, watch)
     for row, (search, region) in enumerate(asked):
         answer = WeightedAnswer(found.status[row], found.weights[row, 0], found.bound[row], found.nodes[row])
         search.tell(region, answer)
@@ -146,10 +146,10 @@ def _floor(moments: Sequence[Moments], theta: float) -> float:
     return float(np.finfo(float).eps)
 
 
-def _how_close(search: RegretSearch, settings: SolverSettings, *, timed_out: bool) -> str:
-    said = f"No portfolio's worst regret is lower than this one's by more than {100 * search.gap:.2g}%."
+def _why_open(search: RegretSearch, *, timed_out: bool) -> str:
+    said = "No portfolio has a worst regret that is lower than this one's by more than the gap."
     if timed_out:
         return f"{said} time_limit stopped the search: raise it to get closer."
-    if search.nodes >= settings.node_limit:
+    if search.is_out_of_nodes:
         return f"{said} node_limit stopped the search: raise it to get closer."
     return said

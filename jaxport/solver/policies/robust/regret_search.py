@@ -5,17 +5,17 @@ Any portfolio's worst regret is at least its weighted regret, which is `w'optima
 weighted model. So `w'optima` less the proven bound of that model's cell is a bound on the worst regret. It
 holds too if a model's true optimum is above its plan's objective, since that only raises regrets.
 
-Cutting planes choose the weights. What gap they leave comes of K, and is split by leaving assets out:
-of any K + 1 assets, every portfolio lacks one.
+Cutting planes choose the weights. What gap they leave comes of K and of the least positions and trades,
+and branching on those closes it.
 """
 
-from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxport.model.records import Rules, Status
 from jaxport.solver.policies.robust.candidates import Candidates
+from jaxport.solver.policies.robust.regions import Region, largest, split
 from jaxport.solver.policies.robust.weighted_models import ModelSet
 
 FIRST_PLANS = 12  # of the models' own
@@ -27,6 +27,7 @@ SUPPORTS_AT_ONCE = 3
 BRANCHES_AT_ONCE = 4
 # Branching is slow to close a gap, so it stops after a few weighted cells, unless the gap is wide.
 FEW_CELLS, MANY_CELLS, WIDE_GAP = 100, 1000, 0.01
+WIDE_NODES = 5  # times node_limit, likewise
 
 
 class WeightedAnswer(NamedTuple):
@@ -34,22 +35,6 @@ class WeightedAnswer(NamedTuple):
     weights: np.ndarray
     bound: float
     nodes: int
-
-
-@dataclass(eq=False)
-class Region:
-    """The portfolios that hold only the `allowed` assets."""
-
-    allowed: np.ndarray
-    bound: float  # on their worst regret
-    weighting: np.ndarray  # the one to try next
-    centre: np.ndarray  # the one that gave the bound
-    reach: float = np.inf  # the most that any weighting could prove
-    rounds: int = 0
-    is_open: bool = True  # false once its weightings have stopped getting anywhere
-    is_drawn_back: bool = True  # false if the weighting is just as the cutting planes chose it
-    plans: np.ndarray | None = None  # those of the best mixture, each times its share
-    rows: list[int] = field(default_factory=list)  # of the candidates that it has found or used
 
 
 class RegretSearch:
@@ -71,14 +56,14 @@ class RegretSearch:
     ) -> None:
         """`plans` (models, n) are the models' own, and `bound` is one that is known already."""
         self.optima, self.cardinality, self.risk_aversion = optima, cardinality, risk_aversion
-        self._rules, self._gap, self._floor, self._node_limit = rules, gap, floor, node_limit
+        self.rules, self._gap, self._floor, self._node_limit = rules, gap, floor, node_limit
         self.candidates = Candidates(models, optima, rules, cardinality, risk_aversion)
         self.candidates.add(plans, most=FIRST_PLANS)
         self.cells = self.nodes = 0
         self._frozen = np.zeros(plans.shape[1], dtype=bool) if rules.frozen is None else rules.frozen[0]
         self._room = max(cardinality - int(np.count_nonzero(rules.initial_weights[self._frozen])), 0)
         equal = np.full(len(optima), 1 / len(optima))
-        self._leaves = [Region(np.ones_like(self._frozen), bound, equal, equal)]  # they cover every portfolio
+        self._leaves = [Region.of(np.ones_like(self._frozen), bound, equal)]  # they cover every portfolio
         self._supports: dict[bytes, Region] = {}  # searched only for their plans
 
     @property
@@ -87,11 +72,15 @@ class RegretSearch:
 
     @property
     def bound(self) -> float:
-        return min(self.worst, *(leaf.bound for leaf in self._leaves))
+        return min([self.worst, *(leaf.bound for leaf in self._leaves)])
 
     @property
     def gap(self) -> float:
         return (self.worst - self.bound) / max(self.worst, self._floor)
+
+    @property
+    def is_out_of_nodes(self) -> bool:
+        return self.nodes >= self._node_limit * (WIDE_NODES if self.gap > WIDE_GAP else 1)
 
     @property
     def _tolerance(self) -> float:
@@ -99,7 +88,7 @@ class RegretSearch:
 
     def ask(self) -> list[Region]:
         while self.gap > self._gap:
-            leaves = self._leaves if self.nodes < self._node_limit else []
+            leaves = [] if self.is_out_of_nodes else self._leaves
             regions = [each for each in (*leaves, *self._supports.values()) if self._is_worth_trying(each)]
             if regions:
                 return regions
@@ -113,13 +102,6 @@ class RegretSearch:
                         self._branch(leaf)
         return []
 
-    def rules_of(self, region: Region) -> Rules:
-        rules, allowed = self._rules, region.allowed
-        if allowed.all():
-            return rules
-        shorts = None if rules.max_short is None else rules.max_short * allowed
-        return replace(rules, max_position=rules.max_position * allowed, max_short=shorts)
-
     def gap_for(self, region: Region) -> float:
         """How closely to solve the region's weighted cell, as a share of that cell's objective."""
         closable = min(region.reach, self.worst) - region.bound
@@ -130,8 +112,9 @@ class RegretSearch:
         self.cells, self.nodes, region.rounds = self.cells + 1, self.nodes + answer.nodes, region.rounds + 1
         if answer.status > Status.LIMIT:
             region.is_open = False
-            # With every asset allowed there are plans, so a verdict of none could only be rounding.
-            if answer.status == Status.INFEASIBLE and not region.allowed.all():
+            # Where a plan is known, a verdict of none could only be rounding.
+            is_empty = not region.contains(self.candidates.weights).any()
+            if answer.status == Status.INFEASIBLE and is_empty:
                 region.bound = np.inf
             return
         self.candidates.add(answer.weights[None])
@@ -148,11 +131,11 @@ class RegretSearch:
             self._choose_weighting(region)
 
     def _choose_weighting(self, region: Region) -> None:
-        if found := self.candidates.mix(region.allowed, region.weighting, region.rows):
-            rows, mixture = found
+        if len(rows := np.flatnonzero(region.contains(self.candidates.weights))):
+            rows, mixture = self.candidates.mix(rows, region.weighting, region.rows)
             used = mixture.shares > 0
             region.rows += rows[used].tolist()
-            region.plans = self.candidates.weights[rows[used]] * mixture.shares[used, None]
+            region.mixture = self.candidates.weights[rows[used]], mixture.shares[used]
             reach, region.reach = region.reach, mixture.regret
             region.is_drawn_back = reach - region.reach > WORTH_CLOSING * (region.reach - region.bound)
             back = STABILITY * region.is_drawn_back
@@ -164,43 +147,28 @@ class RegretSearch:
             region.is_open and left > self._tolerance and region.reach - region.bound > WORTH_CLOSING * left
         )
 
-    def _within(self, parent: Region, allowed: np.ndarray) -> Region:
-        return Region(allowed, parent.bound, parent.centre, parent.centre)
-
-    def _largest(self, sizes: np.ndarray, count: int) -> np.ndarray:
-        """The assets with the largest sizes, of those that have any and are not frozen."""
-        sizes = np.where(self._frozen, 0.0, sizes)
-        return np.argsort(-sizes)[: min(count, np.count_nonzero(sizes))]
-
     def _add_supports(self, leaf: Region) -> bool:
         """The least worst regret on a good plan's assets is mostly well below that plan's own."""
         plans = [*self.candidates.weights[np.argsort(self.candidates.worst)[:SUPPORTS_AT_ONCE]]]
-        if leaf.plans is not None:
-            sizes = np.abs(leaf.plans)
-            plans += [sizes.sum(axis=0), *sizes[np.argsort(-sizes.sum(axis=1))[:SUPPORTS_AT_ONCE]]]
+        if leaf.mixture:
+            mixed, shares = leaf.mixture
+            plans += [shares @ np.abs(mixed), *mixed[np.argsort(-shares)[:SUPPORTS_AT_ONCE]]]
         known = len(self._supports)
         for plan in plans if self.cells < MANY_CELLS else ():
             allowed = self._frozen.copy()
-            allowed[self._largest(np.abs(plan), self._room)] = True
+            allowed[largest(np.abs(plan), self._room, self._frozen)] = True
             if allowed.tobytes() not in self._supports:
-                region = self._supports[allowed.tobytes()] = Region(
-                    allowed, self.bound, leaf.centre, leaf.centre
-                )
+                self._supports[allowed.tobytes()] = region = Region.of(allowed, self.bound, leaf.centre)
                 self._choose_weighting(region)
         return len(self._supports) > known
 
     def _branch(self, leaf: Region) -> bool:
-        most = MANY_CELLS if self.gap > WIDE_GAP else FEW_CELLS
-        if leaf.plans is None or self.cells + self._room >= most or self.nodes >= self._node_limit:
-            return False
-        assets = self._largest(np.abs(leaf.plans).sum(axis=0), self._room + 1)
-        if len(assets) <= self._room:
+        parts, most = (
+            split(leaf, self.rules, self._room, self._frozen),
+            MANY_CELLS if self.gap > WIDE_GAP else FEW_CELLS,
+        )
+        if parts is None or self.cells + len(parts) > most or self.is_out_of_nodes:
             return False
         self._leaves.remove(leaf)
-        others = np.array([each.allowed for each in self._leaves]).reshape(-1, len(leaf.allowed))
-        for asset in assets:
-            allowed = leaf.allowed.copy()
-            allowed[asset] = False
-            if not (others >= allowed).all(axis=1).any():  # or another leaf covers it
-                self._leaves.append(self._within(leaf, allowed))
+        self._leaves += [part for part in parts if not any(other.covers(part) for other in self._leaves)]
         return True
