@@ -60,7 +60,7 @@ def timed_sweep(cells: int, workers: int) -> Timing:
 
     timing, solve = Timing(), driver._solve
 
-    def watched(job: Any, schedule: Any, solvers: Any, began: float, keep: Callable, todo: Any) -> None:
+    def watched(job: Any, schedule: Any, solvers: Any, began: float, keep: Callable, *rest: Any) -> float:
         def watched_keep(shard: Any) -> None:
             off_processor = time.perf_counter() - time.thread_time()
             keep(shard)
@@ -68,8 +68,9 @@ def timed_sweep(cells: int, workers: int) -> Timing:
             timing.shards += 1
 
         wall, processor = time.perf_counter(), time.process_time()
-        solve(job, schedule, solvers, began, watched_keep, todo)
+        waited = solve(job, schedule, solvers, began, watched_keep, *rest)
         timing.solving, timing.processor = time.perf_counter() - wall, time.process_time() - processor
+        return waited
 
     with tempfile.TemporaryDirectory() as folder, patch.object(driver, "_solve", watched):
         market, mandate, keywords = read_config(write_config(Path(folder), cells))

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 REFRESH_SECONDS = 0.25
+WORST_GAP = ", worst gap "
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} to go{postfix}"
 
 
@@ -28,6 +29,14 @@ _listener: ContextVar[Progress | None] = ContextVar("progress", default=None)
 def report(stage: str, in_hand: float = 0.0) -> None:
     if progress := _listener.get():
         progress.stage, progress.in_hand = stage, in_hand
+
+
+def with_gap(stage: str, gap: float) -> str:
+    return f"{stage}{WORST_GAP}{float(f'{100 * gap:.2g}'):g}%" if gap else stage
+
+
+def gap_in(stage: str) -> float:
+    return float(stage.partition(WORST_GAP)[2].removesuffix("%") or 0) / 100
 
 
 def count(saved: int, total: int) -> None:

@@ -48,7 +48,9 @@ def solve_each_way(request):
 
     def solve(moments, rules, cells, realised=None, **settings):
         chosen = SolverSettings(compile="auto" if request.param == "interpreted" else "full", **settings)
-        return solve_cells([moments], [rules], cells, chosen, realised, tuning=Tuning(general_kernels=True))
+        # Interpreted, finding the limits that clash would take most of the time.
+        tuning = Tuning(general_kernels=True, diagnosis=chosen.compile == "full")
+        return solve_cells([moments], [rules], cells, chosen, realised, tuning=tuning)
 
     return solve
 

@@ -6,9 +6,14 @@ knows who does the work.
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from jaxport.solver.policies.watch import Start
 
 # A solver call has a tail of about 0.1 s, so shards of this length waste 2% and lose little in a crash.
 SHARD_SECONDS = 5.0
@@ -32,7 +37,7 @@ HOPELESS = 16
 # Cells that ran out of time restart their search, so a second try must have this many times the first's.
 SECOND_TRY = 2
 SHORTEST_SECOND_TRY = 0.5  # seconds
-# A worker's first call can spend its cells' time on compiling. One that is this late gives them another turn.
+# A worker's first call can spend its cells' time on compiling. After this much, they get another turn.
 COMPILING = 1.0
 
 
@@ -44,6 +49,9 @@ class Task:
     seconds: float | None = None  # of branching
     pauses: bool = False  # whether cells still open after `seconds` come back unsolved
     failures: int = 0
+    calls_to_come: float = 0.0  # for its worker, if the rest were cut like this one
+    start: "Start | None" = None
+    saves: bool = False  # whether its best plans so far are stored while it runs
 
 
 def interleave(ids: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -61,15 +69,22 @@ class Schedule:
     """The cells still to solve. Times are seconds since the sweep began."""
 
     def __init__(
-        self, ids: np.ndarray, *, group: int, first: int, most: int, time_limit: float | None, paced: bool
+        self,
+        stretches: Sequence[np.ndarray],
+        *,
+        group: int,
+        first: int,
+        most: int,
+        time_limit: float | None,
+        paced: bool,
     ) -> None:
         """`group` cells in a row solve best together. Shards start at `first` cells and never pass `most`.
 
-        Without `paced`, nobody waits for a shard, and each is as large as it can be.
+        No shard mixes stretches. Without `paced`, nobody waits for a shard, and each is as large as can be.
         """
-        self._uncut = deque([(ids, most)])  # stretches of cells, each with the most to put in a shard
+        self._uncut = deque((ids, most) for ids in stretches)  # each with the most to put in a shard
         self._again: deque[Task] = deque()
-        self._short_of_time: list[tuple[np.ndarray, float]] = []  # cells, and the seconds that each had
+        self._short_of_time: list[tuple[np.ndarray, np.ndarray, float]] = []  # cells, gaps and seconds each
         self._group, self._time_limit, self._paced = group, time_limit, paced
         self._ceiling = first if paced else most
         self._pace = math.inf  # cells a second on one worker
@@ -113,28 +128,36 @@ class Schedule:
             share = min(max(left * workers - promised, 0.0) * len(task.ids) / waiting, left)
         pauses = self._paced and len(task.ids) > 1 and share > SHARE_TO_PAUSE * OVERRUN * aim
         seconds = OVERRUN * aim if pauses else share
-        task = replace(task, seconds=None if seconds == math.inf else seconds, pauses=pauses)
+        task = replace(
+            task,
+            seconds=None if seconds == math.inf else seconds,
+            pauses=pauses,
+            calls_to_come=(waiting / len(task.ids) - 1) / workers,
+        )
         self._running[task] = now + seconds
         return task
 
-    def done(self, task: Task, seconds: float, unproven: np.ndarray) -> None:
-        """`task` took `seconds`, and its time ran out on the cells `unproven`."""
+    def done(
+        self, task: Task, seconds: float, unproven: np.ndarray, gaps: np.ndarray, compiling: float
+    ) -> None:
+        """`task` took `seconds`, `compiling` of them waiting. Its time ran out on the cells `unproven`."""
         given = task.seconds or 0.0
         in_time = self._running.pop(task) - given + seconds < (self._time_limit or 0.0)
         self._anything_worked = True
-        self._quickest = min(self._quickest, seconds)
+        working = max(seconds - compiling, 1e-3)
+        self._quickest = min(self._quickest, working)
         if self._overhead or len(task.ids) <= self._group:
             self._overhead = self._quickest
         if self._paced and not task.failures:
-            self._pace = max(len(task.ids) - task.pauses * len(unproven), 1) / max(seconds, 1e-3)
+            self._pace = max(len(task.ids) - task.pauses * len(unproven), 1) / working
             self._ceiling = MOST_GROWTH * len(task.ids)
         if len(unproven) and task.pauses:
             self._uncut.appendleft((unproven, max(len(unproven) // 2, 1)))
-        elif len(unproven) and in_time and seconds > given + COMPILING and self._refunds < self._workers:
+        elif len(unproven) and in_time and compiling > COMPILING and self._refunds < self._workers:
             self._refunds += 1
             self._again.append(Task(unproven))
         elif len(unproven):
-            self._short_of_time.append((unproven, max(seconds, given) / len(unproven)))
+            self._short_of_time.append((unproven, gaps, max(working, given - compiling) / len(unproven)))
 
     def failed(self, task: Task) -> bool:
         """Try `task` again, whole or in halves. True if its cells are given up instead."""
@@ -161,27 +184,29 @@ class Schedule:
         if workers > 1 and self._pace == math.inf:  # every worker is guessing, so guess low
             size = min(size, max(waiting / (MOST_GROWTH**2 * workers), min(self._group, waiting / workers)))
         elif workers > 1:
-            shortest = self._pace * max(SHORTEST_SHARD_SECONDS, self._overhead)
+            # Shards that run to their shares of a time limit end together anyway.
+            least = aim / 2 if self._short_of_time else SHORTEST_SHARD_SECONDS
+            shortest = self._pace * max(least, self._overhead)
             size = min(size, max(waiting / (2 * workers), shortest))
         elif waiting < 1.5 * size:  # no call for a small remainder
             size = waiting
         return max(int(size), 1)
 
     def _spend_spare_time(self, now: float, workers: int) -> None:
-        """Once every cell has had its turn, give the time still left to as many open ones as it can help."""
+        """Once every cell has had its turn, give the time still left to those with the widest gaps."""
         if self._time_limit is None or not self._short_of_time or self.waiting:
             return
         left = self._time_limit - now
         if left < SHORTEST_SECOND_TRY:
             return
-        spare = left * (workers - len(self._running))
-        passed_over = []
-        for ids, had in self._short_of_time:
-            needs = SECOND_TRY * max(had, 1e-6)
-            count = min(int(min(spare, left) / needs), len(ids))
-            spare = max(spare - count * needs, 0.0)
+        spare, passed_over = left * (workers - len(self._running)), []
+        for ids, gaps, had in sorted(self._short_of_time, key=lambda each: -each[1].max()):
+            needs, widest = SECOND_TRY * max(had, 1e-6), np.argsort(-gaps, kind="stable")
+            # A cell keeps its plan and its bound, so even a shorter try can gain.
+            count = min(max(int(min(spare, left) / needs), spare >= left), len(ids))
+            spare = max(spare - min(count * needs, left), 0.0)
             if count:
-                self._again.append(Task(ids[:count]))
+                self._again.append(Task(np.sort(ids[widest[:count]])))
             if count < len(ids):
-                passed_over.append((ids[count:], had))
+                passed_over.append((ids[widest[count:]], gaps[widest[count:]], had))
         self._short_of_time = passed_over

@@ -12,14 +12,13 @@ from jaxport.analysis.robustness.regrets import optima_of, regrets_of
 from jaxport.model.grid.first_period import FirstPeriod
 from jaxport.progress import report
 from jaxport.result import Result, build_result
-from jaxport.run.driver import solve_all
+from jaxport.run.driver import ROBUST_COST, solve_all
 from jaxport.run.job import Job
 from jaxport.run.keywords import Placement
 from jaxport.store.folder import RunFolder, workers_of
 from jaxport.store.merge import assemble, best_rows, unsettled, without_outdated
 from jaxport.store.shards import SolvedShard
 
-ROBUST_COST = 20  # in ordinary cells, roughly
 MOST_ROBUST_SHARE = 0.6  # of time_limit. A robust plan is only as good as those that it is measured against
 
 
@@ -100,8 +99,7 @@ class Stages:
                 folder.describe(self.info, workers_of(shards), self.benchmarks, self._first_periods)
 
         earlier = [] if job.optima else list(shards)
-        for part in np.split(todo, 1 + np.flatnonzero(np.diff(job.stretch_of(todo)))):
-            ran = solve_all(job, self.where, part, earlier, began, keep, describe, stored=bool(folder))
-            notices = list(dict.fromkeys([*self.info.notices, *ran.notices]))
-            waited = self.info.compile_seconds + ran.compile_seconds
-            self.info = replace(self.info, notices=notices, compile_seconds=waited)
+        ran = solve_all(job, self.where, todo, earlier, began, keep, describe, stored=bool(folder))
+        notices = list(dict.fromkeys([*self.info.notices, *ran.notices]))
+        waited = self.info.compile_seconds + ran.compile_seconds
+        self.info = replace(self.info, notices=notices, compile_seconds=waited)

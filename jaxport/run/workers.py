@@ -11,11 +11,11 @@ from pathlib import Path
 from statistics import mode
 from typing import Any
 
-import jaxport
 from jaxport.errors import InputError
-from jaxport.progress import is_watched, report
+from jaxport.progress import gap_in, is_watched, report
 from jaxport.run import cluster
-from jaxport.run.attempts import Answer, Delivery, reason
+from jaxport.run.attempts import Delivery, Save, reason
+from jaxport.run.code_version import code_version
 from jaxport.run.job import Job
 from jaxport.run.keywords import MOST_WORKERS, Placement
 from jaxport.run.schedule import Task
@@ -29,6 +29,7 @@ NO_ROOM_SECONDS = 20.0
 BUSY_SECONDS = 180.0
 SCALING_SECONDS = 900.0
 FAILED_STARTS = 3  # in a row for each worker wanted, before concluding that none can start
+MOST_BLAS_THREADS = 8  # more gain nothing on matrices of this size
 GPU_MEMORY = 0.75  # JAX's own share of a card; the rest is left for each process's CUDA context
 UNUSABLE_GPUS = (
     "Ray counts a GPU that JAX cannot use, so workers ran on CPUs. Install jaxport with its `cuda` extra "
@@ -53,10 +54,10 @@ class _Claim:
 
 
 @contextlib.contextmanager
-def ray_workers(job: Job, where: Placement, *, most: int) -> Iterator["RayWorkers"]:
+def ray_workers(job: Job, where: Placement, save: Save, *, most: int) -> Iterator["RayWorkers"]:
     """At most `most` workers, on the Ray that `where` asks for."""
     with cluster.connected(where.address, local_cpus=where.workers):
-        workers = RayWorkers(job, where, most)
+        workers = RayWorkers(job, where, save, most)
         try:
             yield workers
         finally:
@@ -66,10 +67,11 @@ def ray_workers(job: Job, where: Placement, *, most: int) -> Iterator["RayWorker
 class RayWorkers:
     """Each worker has one task at a time and is given the next when it answers, so none waits in line."""
 
-    def __init__(self, job: Job, where: Placement, most: int) -> None:
+    def __init__(self, job: Job, where: Placement, save: Save, most: int) -> None:
         import ray
 
         self._ray: Any = ray
+        self._save = save
         self._where, self._most = where, min(most, MOST_WORKERS)
         self._starting: dict[Any, Any] = {}  # the reference of each call -> its actor
         self._busy: dict[Any, tuple[Any, Task]] = {}
@@ -114,7 +116,7 @@ class RayWorkers:
             if call in self._starting:
                 self._welcome(call)
         self._check_patience()
-        if is_watched():
+        if is_watched() or any(task.saves for _, task in self._busy.values()):
             self._ask_progress()
         return outcomes
 
@@ -124,12 +126,20 @@ class RayWorkers:
         self._said = {call: answer for call, answer in self._said.items() if call in self._busy}
         if time.monotonic() - self._last_asked >= POLL_SECONDS:
             self._last_asked = time.monotonic()
+            # Those that have been busy longest come first.
             for call, (actor, _) in islice(self._busy.items(), MOST_ASKED):
-                if call in self._asked:
-                    with contextlib.suppress(self._ray.exceptions.RayError):
-                        self._said[call] = self._ray.get(self._asked[call], timeout=0)
+                try:
+                    if call in self._asked:
+                        self._said[call], unfinished = self._ray.get(self._asked[call], timeout=0)
+                        for shard in unfinished:
+                            self._save(shard)
+                except self._ray.exceptions.GetTimeoutError:
+                    continue
+                except self._ray.exceptions.RayError:
+                    pass
                 self._asked[call] = actor.progress.remote()
-        stage = mode(stage for stage, _ in self._said.values()) if self._said else "solving"
+        stages = [stage for stage, _ in self._said.values()] or ["solving"]
+        stage = max(stages, key=gap_in) if any(map(gap_in, stages)) else mode(stages)
         report(
             stage if self._busy else "starting the workers", sum(cells for _, cells in self._said.values())
         )
@@ -141,7 +151,9 @@ class RayWorkers:
     def _finish(self, call: Any) -> Delivery:
         actor, task = self._busy.pop(call)
         try:
-            answer: Answer | str = self._ray.get(call)
+            answer, unfinished = self._ray.get(call)
+            for shard in unfinished:
+                self._save(shard)
             # After some CUDA errors, everything else in that process fails too.
             sound = not (isinstance(answer, str) and self._request.resource == "GPU")
         except self._ray.exceptions.RayError as error:
@@ -195,10 +207,17 @@ class RayWorkers:
         gpus = self._request.amount if self._request.resource == "GPU" else 0
         for _ in range(self._wanted - len(self._starting) - len(self._busy) - len(self._idle)):
             # Its second thread answers about progress while the first solves.
-            actor = self._actor.options(num_cpus=0 if gpus else 1, num_gpus=gpus, max_concurrency=2).remote()
+            claim = self._for_gpu(gpus) if gpus else {"num_cpus": 1, "num_gpus": 0}
+            actor = self._actor.options(**claim, max_concurrency=2).remote()
             # Inside a list, the job is not unpickled until the worker has checked its version.
-            call = actor.start.remote(jaxport.__version__, self._environment(gpus), [self._job])
+            call = actor.start.remote(code_version(), self._environment(gpus), [self._job])
             self._starting[call] = actor
+
+    def _for_gpu(self, share: float) -> dict[str, Any]:
+        """The host factorises for the card, and Ray gives a worker that claims no CPU one BLAS thread."""
+        cores = self._ray.cluster_resources().get("CPU", 1) / max(self._room, 1)
+        threads = str(min(max(int(cores), 1), MOST_BLAS_THREADS))
+        return {"num_cpus": 0, "num_gpus": share, "runtime_env": {"env_vars": {"OMP_NUM_THREADS": threads}}}
 
     def _environment(self, gpus: float) -> dict[str, str | None]:
         """Settings for a worker to make before it imports JAX. None removes one."""
@@ -273,6 +292,7 @@ def _worker_class() -> type:
 
         def start(self, version: str, environment: dict[str, str | None], job: list[Any]) -> tuple[str, str]:
             """Get ready. Gives the device, or else why this worker cannot be used."""
+            import importlib.util
             import socket
 
             import ray
@@ -283,9 +303,9 @@ def _worker_class() -> type:
                 else:
                     os.environ[name] = value
             try:
-                from jaxport import __version__ as found
+                found = importlib.import_module("jaxport.run.code_version").code_version()
             except ImportError:
-                found = "missing"
+                found = "older" if importlib.util.find_spec("jaxport") else "missing"
             if found != version:
                 return "", (
                     f"The driver has jaxport {version}, but on {socket.gethostname()} it is {found}. "
@@ -293,7 +313,7 @@ def _worker_class() -> type:
                 )
             from jaxport.errors import InputError
 
-            self.job = ray.get(job[0])
+            self.job, self.unfinished = ray.get(job[0]), list[Any]()
             try:
                 device = self.job.device()
             except InputError as error:
@@ -308,9 +328,15 @@ def _worker_class() -> type:
 
             self.latest = Progress()
             with reported_to(self.latest):
-                return attempt(self.job, task, packed=True, worker=self.name)
+                answer = attempt(self.job, task, self.unfinished.append, packed=True, worker=self.name)
+            return answer, self.hand_over()
 
-        def progress(self) -> tuple[str, float]:
-            return (self.latest.stage, self.latest.in_hand) if self.latest else ("starting", 0.0)
+        def progress(self) -> tuple[tuple[str, float], list[Any]]:
+            said = (self.latest.stage, self.latest.in_hand) if self.latest else ("starting", 0.0)
+            return said, self.hand_over()
+
+        def hand_over(self) -> list[Any]:
+            """The best plans so far. The other thread may be adding to them."""
+            return [self.unfinished.pop(0) for _ in range(len(self.unfinished))]
 
     return JaxportWorker

@@ -15,7 +15,7 @@ def simulate(
 ):
     """A call shares its time equally among its open cells, as the solver does."""
     ids = interleave(np.arange(len(cost)), (1, len(cost) // 10, 10, 1))
-    schedule = Schedule(ids, group=10, first=first, most=8192, time_limit=time_limit, paced=paced)
+    schedule = Schedule([ids], group=10, first=first, most=8192, time_limit=time_limit, paced=paced)
     run = SimpleNamespace(calls=[], saves=[0.0], given_up=[], now=0.0)
     run.effort, run.answers = np.zeros(len(cost)), np.zeros(len(cost), dtype=int)
     running, order = [], itertools.count()
@@ -27,9 +27,9 @@ def simulate(
                 totals = np.cumsum(levels) + levels * np.arange(len(spent), -1, -1)
                 spent = np.minimum(spent, np.interp(task.seconds - delay, totals, levels))
             seconds = overhead + delay + spent.sum()
-            heapq.heappush(running, (run.now + seconds, next(order), task, spent, seconds))
+            heapq.heappush(running, (run.now + seconds, next(order), task, spent, seconds, delay))
             run.calls.append(task)
-        run.now, _, task, spent, seconds = heapq.heappop(running)
+        run.now, _, task, spent, seconds, delay = heapq.heappop(running)
         if np.isin(task.ids, faulty).any():
             run.given_up += list(task.ids) if schedule.failed(task) else []
             continue
@@ -38,7 +38,7 @@ def simulate(
         run.answers[task.ids[kept]] += 1
         run.effort[task.ids[kept]] = np.maximum(run.effort[task.ids[kept]], spent[kept])
         run.saves += [run.now] * int(kept.any())
-        schedule.done(task, seconds, task.ids[unproven])
+        schedule.done(task, seconds, task.ids[unproven], (1 - spent / cost[task.ids])[unproven], delay)
     return run
 
 
@@ -94,6 +94,13 @@ def test_the_first_cells_do_not_pay_for_compiling():
     run = simulate(np.full(120, 1e3), workers=2, time_limit=60.0, compiling=15)
     assert run.effort.min() > 0.5 * run.effort.mean()
     assert run.now < 61
+
+
+def test_a_wait_for_the_compiler_does_not_shrink_the_shards():
+    sizes = [
+        [len(task.ids) for task in simulate(np.full(40_000, 1e-3), compiling=wait).calls] for wait in (0, 30)
+    ]
+    assert sizes[0] == sizes[1]
 
 
 def test_time_that_easy_cells_leave_goes_to_hard_ones():

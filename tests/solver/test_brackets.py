@@ -13,7 +13,7 @@ UNEVEN = np.random.default_rng(0).permutation(np.linspace(0, 1, 18) ** 2)
 
 
 def solve(moments, rules, cells, *, bracketed, **settings):
-    tuning = Tuning(brackets=bracketed, fewest_bracketed=1)
+    tuning = Tuning(brackets=bracketed, fewest_bracketed=1, few_problems=1, diagnosis=False)
     return solve_cells([moments], [rules], cells, SolverSettings(**settings), tuning=tuning)
 
 

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxport as jp
-from jaxport.model.records import SolverSettings, Status, Sums
-from jaxport.solver.policies.cells import solve_cells
+from jaxport.model.records import Status, Sums
 from tests.checks.test_loss_and_size import CASES, stresses_of
 from tests.solver.instances import grid
 from tests.solver.mandates import assert_agrees, random_mandate
@@ -88,16 +87,11 @@ def with_losses_and_sizes(seed, **kinds):
 
 
 @pytest.mark.parametrize("kinds", [{}, {"shorts": True, "trading": True}], ids=["long", "shorts and rules"])
-def test_random_mixtures_agree_with_scip(kinds, monkeypatch):
-    # Finding the limits that clash would take most of the time, and only the period is needed here.
-    monkeypatch.setattr(
-        "jaxport.solver.policies.cells.explain",
-        lambda _, cells, span, *rest: np.full(len(cells), f"In period {span.start + 1},", dtype=object),
-    )
+def test_random_mixtures_agree_with_scip(kinds, solve_each_way):
     statuses, compared, cells = [], 0, grid([3, 7], [0, 0.5, 1])
     for seed in range(8):
         moments, rules = with_losses_and_sizes(seed, relax=seed % 3 == 1, **kinds)
-        plans = solve_cells([moments], [rules], cells, SolverSettings(precision="double"))
+        plans = solve_each_way(moments, rules, cells)
         compared += assert_agrees(moments, rules, cells, plans)
         statuses += plans.status.tolist()
     assert compared >= 0.9 * len(statuses)

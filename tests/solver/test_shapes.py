@@ -6,6 +6,7 @@ from pathlib import Path
 
 SEARCHES = """
 import numpy as np, pytest, tests.solver.shapes
+import jaxport.solver.problem.nested  # first, and so unchecked: it is also given parts of records
 from jaxtyping import install_import_hook
 install_import_hook("jaxport.solver", "tests.solver.shapes.checked")
 from jaxport.model.records import SolverSettings

@@ -21,7 +21,7 @@ from jaxport.solver.backend.general_shapes import general_shapes
 from jaxport.solver.backend.hardware import Hardware
 from jaxport.solver.backend.kernel_cache import KernelCache, cache_folder, read_kernel
 from jaxport.solver.backend.shapes import Shape
-from jaxport.solver.problem.nested import Record, mapped
+from jaxport.solver.problem.nested import Record
 
 if TYPE_CHECKING:
     from jaxport.solver.backend.compilation import Executables
@@ -55,9 +55,9 @@ class Build:
         """Its functions are called within this."""
         if self.hardware is None:
             return np.errstate(all="ignore")
-        from jaxport.solver.backend.compilation import jax_settings
+        from jaxport.solver.backend.compilation import calling
 
-        return jax_settings(self.hardware.device)
+        return calling()
 
     def resident(self, record: Record) -> Record:
         """On its device."""
@@ -66,7 +66,7 @@ class Build:
         import jax
 
         with self.active():
-            return mapped(partial(jax.device_put, device=self.hardware.device, may_alias=False), record)
+            return jax.device_put(record, self.hardware.device, may_alias=False)
 
 
 def interpreted(shape: Shape) -> Build:

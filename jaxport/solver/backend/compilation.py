@@ -47,6 +47,13 @@ def jax_settings(device: jax.Device) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def calling() -> Iterator[None]:
+    """Those of the settings that bear on an executable."""
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def traces(shape: Shape, device: jax.Device) -> dict[str, jax.stages.Traced]:
     """Every function that a search of this shape calls."""
     from jaxport.solver.kernels.tabu import walk

@@ -39,6 +39,7 @@ class Device:
     watch: Callable[[str], None] = lambda stage: None  # told "compiling" or "solving", several times a second
     seconds_left: Callable[[], float] = lambda: 0.0  # of the sweep's work, at the present pace
     compile_seconds: float = 0.0
+    worst_gap: float = 0.0  # of a long search, while it runs
     finished: int = 0  # problems, since the watcher last cleared the count
     used: set[str] = field(default_factory=set)  # the hardware that has done work
     traffic: Traffic = field(default_factory=Traffic)

@@ -54,7 +54,7 @@ def capacity_for(
     else:
         most = min(max(CPU_ROUND_ENTRIES // entries, CPU_FEWEST_LANES), CPU_MOST_LANES)
         table, pool = CPU_TABLE_ENTRIES, CPU_POOL_ENTRIES
-    wanted = _stepped(FEWEST_LANES, crowd)
+    wanted = _stepped(FEWEST_LANES, crowd, 2 if crowd <= CPU_FEWEST_LANES else LANE_STEP)
     # A card's round is filled by the roots of one period, and most rounds have far fewer nodes.
     full = wanted if wanted <= 2 * CPU_MOST_LANES else wanted // LANE_STEP
     lanes = max(min(full, _power_of_two(most) >> halvings), 2)
@@ -78,9 +78,9 @@ def slots_for(memory: int | None, entries: int, covariances: int) -> int:
     )
 
 
-def _stepped(size: int, at_least: int) -> int:
+def _stepped(size: int, at_least: int, step: int = LANE_STEP) -> int:
     while size < at_least:
-        size *= LANE_STEP
+        size *= step
     return size
 
 

@@ -28,6 +28,8 @@ def explain(
     posing: Posing, cells: Cells, span: slice, previous: np.ndarray, context: SearchContext, effort: Effort
 ) -> np.ndarray:
     """A message for each of these cells, whose problems over `span` are infeasible."""
+    if not context.tuning.diagnosis:
+        return np.full(len(cells), f"In period {span.start + 1}, no portfolio keeps the limits.", object)
     counts = posing.form.counts
     # Cells that differ only in what no limit depends on have the same cause.
     keys = [cells.variant, cells.cardinality, cells.model * bool(counts.shortfall or counts.risk)]
@@ -35,7 +37,7 @@ def explain(
         keys.extend(previous.T)
     _, first, same = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
     effort = effort._replace(
-        gap=ANY_PLAN, node_limit=CLASH_NODES, probing=False, first_plan_nodes=CLASH_NODES
+        gap=ANY_PLAN, node_limit=CLASH_NODES, probing=False, checkpoint=None, first_plan_nodes=CLASH_NODES
     )
     inquiry = Inquiry(posing, cells.take(first), span, previous[first], context, effort)
     return inquiry.messages()[same.ravel()]

@@ -44,6 +44,15 @@ def _positions(sizes: np.ndarray) -> str:
     return f"{count} position{'s' * (len(sizes) > 1)} {each}"
 
 
+def failure_reason(where: str, timed_out: np.ndarray) -> np.ndarray:
+    reasons = [
+        f"In {where}, the search found neither a portfolio nor a proof that there is none. "
+        f"Raise {limit}, or loosen the mandate's tightest limits."
+        for limit in ("node_limit", "time_limit")
+    ]
+    return np.array(reasons, dtype=object)[timed_out.astype(int)]
+
+
 def limit_reason(
     settings: SolverSettings, where: str, nodes: np.ndarray, timed_out: np.ndarray
 ) -> np.ndarray:

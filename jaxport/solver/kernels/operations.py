@@ -71,7 +71,7 @@ class Interpreted:
     @staticmethod
     def by_row(function: Callable[[Any], Rows], record: Any) -> Rows:
         """As `vmap`, of a function that takes one row."""
-        rows = range(len(next(leaves(record))))
+        rows = range(len(leaves(record)[0]))
         made = [function(mapped(lambda part, row=row: part[row], record)) for row in rows]
         return mapped(lambda *parts: np.stack(parts), *made)
 

@@ -24,7 +24,7 @@ from jaxport.solver.shortcuts.dominance import solve_families
 LARGEST_PLAN = 10_000  # periods x assets. One that is larger gets as many nodes on its first try
 PERIOD_NODES = 2000
 # Each of these stages may take this share of the time that is left.
-FIRST_TRY_SHARE, PRICING_SHARE, PERIODS_SHARE, SURVEYS_SHARE = 0.25, 0.2, 0.4, 0.5
+FIRST_TRY_SHARE, PRICING_SHARE, PERIODS_SHARE, NOTING_SHARE = 0.25, 0.2, 0.4, 0.5
 
 
 def are_coupled(problems: Problems) -> tuple[np.ndarray, np.ndarray]:
@@ -58,14 +58,27 @@ def solve_plans(
         region, outside = hard.allowed.copy(), np.full(len(rows), np.inf)
         if len(apart):
             some = take(part, apart)
-            region[apart] = _by_period(context, hard.take(apart), some, effort)
+            region[apart] = _by_period(context, hard.take(apart), some, effort._replace(checkpoint=None))
             outside[apart] = cutoffs(hard.take(apart).posed, some.loss, GAP_USED * effort.gap)
             part.put(apart, some)
         last = _unfinished(hard, part, effort)
         if len(last):
-            some = take(part, last)
-            settle(context, replace(hard, allowed=region).take(last), some, effort)
-            some.bound[:] = np.minimum(some.bound, np.maximum(outside[last], part.bound[last]))
+            some, elsewhere = take(part, last), np.full(problems.posed_as.max() + 1, np.inf)
+            elsewhere[hard.posed_as] = np.maximum(outside, part.bound)
+
+            def checkpoint(posed_as: np.ndarray, so_far: Outcome) -> None:
+                if effort.checkpoint:
+                    effort.checkpoint(
+                        posed_as, so_far._replace(bound=np.minimum(so_far.bound, elsewhere[posed_as]))
+                    )
+
+            settle(
+                context,
+                replace(hard, allowed=region).take(last),
+                some,
+                effort._replace(checkpoint=checkpoint),
+            )
+            some.bound[:] = np.minimum(some.bound, elsewhere[hard.posed_as[last]])
             part.put(last, some)
         found.put(rows, part)
     found.timed_out[:] = effort.deadline.has_passed
@@ -110,16 +123,16 @@ def _by_period(context: SearchContext, problems: Problems, found: Outcome, effor
     part.bound[:] = np.minimum(np.maximum(part.bound, bound), part.loss)
     found.put(rows, part)
 
-    still, stage = _unfinished(whole, part, effort), effort.deadline.part(SURVEYS_SHARE)
+    still, stage = _unfinished(whole, part, effort), effort.deadline.part(NOTING_SHARE)
     margin = (part.loss - constant - sum(own.bound for own in best))[still]
     for period, (single, own) in enumerate(zip(alone, best, strict=True)):
         if not len(still) or effort.deadline.has_passed:
             break
         near = single.take(still).with_scalars(ceiling=own.bound[still] + margin)
-        surveyed = Outcome.blank(near, own.plan[still], own.prices[still])
-        survey = each._replace(noting=True, noting_only=True, deadline=stage.part(1 / (periods - period)))
-        problems.allowed[rows[still], period] = search(context, near, surveyed, survey)[:, 0]
-        found.nodes[rows[still]] += surveyed.nodes
+        noted = Outcome.blank(near, own.plan[still], own.prices[still])
+        noting = each._replace(noting=True, noting_only=True, deadline=stage.part(1 / (periods - period)))
+        problems.allowed[rows[still], period] = search(context, near, noted, noting)[:, 0]
+        found.nodes[rows[still]] += noted.nodes
     return problems.allowed
 
 

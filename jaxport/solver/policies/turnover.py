@@ -10,7 +10,7 @@ from jaxport.solver.problem.tolerances import GAP_FLOOR_SHARE, NEARLY
 from jaxport.solver.search.branch_and_bound import search, settle, unproven
 from jaxport.solver.search.effort import Effort, SearchContext
 
-SURVEY_NODES = 300
+NOTING_NODES = 300
 
 
 def relax_turnover(
@@ -21,7 +21,7 @@ def relax_turnover(
     rows = rows[np.isfinite(problems.posed.most[rows, 0, column])]
     if not len(rows):
         return rows
-    loosened = problems.take(rows)
+    loosened, effort = problems.take(rows), effort._replace(checkpoint=None)
     loosened.posed.most[:, :, column] = np.inf
     selling_all = np.abs(loosened.posed.previous).sum(axis=(1, 2))
     trading_least = loosened.with_scalars(
@@ -45,12 +45,12 @@ def relax_turnover(
     loosened.posed.most[:, 0, column] = least.loss - selling_all[possible]
     # Few supports need so little turnover. Its price alone would be slow to rule out the others.
     near = trading_least.take(np.flatnonzero(possible)).with_scalars(ceiling=least.loss + NEARLY)
-    nodes = min(effort.node_limit, SURVEY_NODES)
-    survey = effort._replace(
+    nodes = min(effort.node_limit, NOTING_NODES)
+    noting = effort._replace(
         noting=True, noting_only=True, node_limit=nodes, deadline=effort.deadline.part(0.25)
     )
     loosened = replace(
-        loosened, allowed=search(context, near, Outcome.blank(near, least.plan, least.prices), survey)
+        loosened, allowed=search(context, near, Outcome.blank(near, least.plan, least.prices), noting)
     )
     again = Outcome.blank(loosened, least.plan)
     again.loss[:], again.nodes[:] = loosened.loss(least.plan), found.nodes[rows]

@@ -251,6 +251,7 @@ class Request(NamedTuple, Generic[Part]):
     first_plan_nodes: Part  # the limit for a problem that has no plan yet
     root_wait: Part  # rounds before a root may branch
     narrow: Part  # nodes with no more assets in play are shelved, and the call ends when only they are left
+    diving: Part  # whether rounds after the first take the newest nodes
     noting: Part  # whether to fill in `Findings.unexplored`
     noting_only: Part  # whether to look for no plans, and only find what lies under the ceilings
     # With `Links`, a proven problem starts the one this many rows on, if that is below `problems`.

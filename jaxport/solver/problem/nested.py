@@ -1,27 +1,29 @@
 """Records of arrays, nested in tuples and lists. JAX has the same, but a sweep need not wait to import it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
 
 Record = TypeVar("Record")
+NESTS = (tuple, list)
 
 
 def mapped(function: Callable[..., Any], record: Record, *others: Any) -> Record:
     """The record with the function applied to each array, and to its like in the others. None stays None."""
-    if isinstance(record, tuple | list):
+    if not isinstance(record, NESTS):
+        return record if record is None else function(record, *others)
+    if others:
         parts = [mapped(function, *each) for each in zip(record, *others, strict=True)]
-        return getattr(record, "_make", type(record))(parts)
-    return record if record is None else function(record, *others)
+    else:  # the commonest case, so it saves a call for each array
+        parts = [function(part) if type(part) is np.ndarray else mapped(function, part) for part in record]
+    return parts if type(record) is list else tuple.__new__(type(record), parts)  # type: ignore[return-value,arg-type]
 
 
-def leaves(record: Any) -> Iterator[Any]:
-    if isinstance(record, tuple | list):
-        for part in record:
-            yield from leaves(part)
-    elif record is not None:
-        yield record
+def leaves(record: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(found.append, record)
+    return found
 
 
 def rebuilt(like: Record, arrays: Iterable[Any]) -> Record:

@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxport.model.mandate.frozen_holdings import widened
-from jaxport.model.records import Cells, Moments, Rules, Sums
+from jaxport.model.records import Cells, Moments, Rules
 from jaxport.model.risk import Risk
-from jaxport.solver.problem.arrays import ByLimit, Dealing, Form, Groups, Posed, Scalars
+from jaxport.solver.problem.arrays import Dealing, Groups, Posed, Scalars
+from jaxport.solver.problem.limit_rows import LimitRows
 from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.pieces import Span, intervals_and_bits, long_span, most_holdings, short_span
 from jaxport.solver.problem.problems import Problems
-from jaxport.solver.problem.tolerances import GAP_FLOOR_SHARE, LIMIT_KEPT, TINY
-from jaxport.solver.problem.usage import total, trade_cost
+from jaxport.solver.problem.scalars import fill_scalars
+from jaxport.solver.problem.tolerances import LIMIT_KEPT
+from jaxport.solver.problem.usage import total
 
 Made = TypeVar("Made")
 
@@ -26,8 +28,11 @@ class Posing:
     An array that all variants share has one row.
     """
 
-    def __init__(self, moments: Sequence[Moments], variants: Sequence[Rules]) -> None:
-        self.moments, self.variants = moments, variants
+    def __init__(
+        self, moments: Sequence[Moments], variants: Sequence[Rules], cardinality: float = np.inf
+    ) -> None:
+        """`cardinality` is the least that will be asked for."""
+        self.moments, self.variants, self.cardinality = moments, variants, cardinality
         self.periods, self.assets = variants[0].max_position.shape
         self.mean = np.stack([each.mean for each in moments])
         self.risk_scale = np.array([each.risk_scale for each in moments])
@@ -48,28 +53,8 @@ class Posing:
         )
         self.room = _stacked(self._each(most_holdings))
 
-        def used(*names: str) -> bool:
-            return any(getattr(rules, name) is not None for rules in variants for name in names)
-
-        weights, holdings = variants[0].weight_sums, variants[0].holding_sums
-        counts = ByLimit(
-            1,
-            1 + (len(holdings.names) if holdings else 0),
-            len(weights.names) if weights else 0,
-            *(
-                int(used(name))
-                for name in ("max_turnover", "max_gross", "min_return", "max_volatility", "max_trades")
-            ),
-        )
-        shorts = used("max_short") or bool(variants[0].initial_weights.min() < 0)
-        self.form = Form(counts, shorts, used("min_trade", "max_trades", "trade_fee"))
-        self.members = holdings.values if holdings and counts.holdings > 1 else None
-        self.sums, self.sum_scale = None, np.ones(0)
-        if weights and counts.sums:
-            largest = np.abs(weights.values).max(axis=(0, 2))
-            self.sum_scale = np.where(largest > 0, largest, 1)
-            self.sums = weights.values / self.sum_scale[:, None]
-        self.least, self.most = (np.stack(ends) for ends in zip(*map(self._limits, variants), strict=True))
+        self.rows = LimitRows(variants, cardinality)
+        self.form, self.members, self.sums = self.rows.form, self.rows.members, self.rows.sums
         by_asset = (
             *self.long,
             *self.short,
@@ -80,12 +65,13 @@ class Posing:
             self.impact,
         )
         varied = any(part is not None and len(part) > 1 for part in by_asset)
-        self.pieces_move = self.form.trading or used("max_purchase", "max_sale")  # with the previous weights
+        # Whether the pieces lie around the previous weights.
+        self.pieces_move = self.form.trading or self.max_purchase is not None or self.max_sale is not None
         self.own_dealing = varied or self.pieces_move or self.frozen is not None
 
     def with_variants(self, variants: Sequence[Rules]) -> "Posing":
         """Of the same form, so that the same kernels serve."""
-        other = Posing(self.moments, variants)
+        other = Posing(self.moments, variants, self.cardinality)
         other.own_dealing |= self.own_dealing
         return other
 
@@ -111,33 +97,6 @@ class Posing:
             return None
         none = np.full((self.periods, self.assets), off)
         return self._stack(lambda rules: _given(getattr(rules, name), none))
-
-    def _limits(self, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
-        """Both ends of every limit (T, limits), but for what depends on the cell."""
-        least, most = np.empty((2, self.periods, sum(self.form.counts)))
-        least[:], most[:] = -np.inf, np.inf
-        low, high = self.form.split(least), self.form.split(most)
-        low.budget[:, 0] = 1 - rules.max_cash if self.form.shorts else np.maximum(1 - rules.max_cash, 0)
-        high.budget[:, 0] = 1 - rules.min_cash
-        low.holdings[:, 0] = _given(rules.min_holdings, 0)
-        if isinstance(rules.holding_sums, Sums):
-            low.holdings[:, 1:], high.holdings[:, 1:] = rules.holding_sums.low, rules.holding_sums.high
-        low.holdings[low.holdings <= 0] = -np.inf
-        if isinstance(rules.weight_sums, Sums):
-            low.sums[:], high.sums[:] = (
-                rules.weight_sums.low / self.sum_scale,
-                rules.weight_sums.high / self.sum_scale,
-            )
-        for column, limit in (
-            (high.turnover, rules.max_turnover),
-            (high.gross, rules.max_gross),
-            (high.trades, rules.max_trades),
-            (high.shortfall, None if rules.min_return is None else rules.lending_rate - rules.min_return),
-            (high.risk, None if rules.max_volatility is None else np.square(rules.max_volatility)),
-        ):
-            if limit is not None:
-                column[:, 0] = limit
-        return least, most
 
     @cached_property
     def _covariances(self) -> tuple[np.ndarray, list[Risk], np.ndarray]:
@@ -207,19 +166,29 @@ class Posing:
             gain=of(self.mean, cells.model[:, None]) - lending,
             previous=previous,
             spread=pick(self.spread)[:, :, None] + np.zeros((len(cells), 1, 1)),
-            least=of(self.least, cells.variant[:, None]),
-            most=of(self.most, cells.variant[:, None]),
+            least=of(self.rows.least, cells.variant[:, None]),
+            most=of(self.rows.most, cells.variant[:, None]),
             slack=np.full((*shape[:2], sum(form.counts)), LIMIT_KEPT) if form.has_side_limits else None,
             pull=pull,
             idle_risk=idle_risk,
             dealing=dealing,
         )
-        problems = Problems(form, groups, posed, np.broadcast_to(allowed, shape), risks, self.own_dealing)
+        problems = Problems(
+            form,
+            groups,
+            posed,
+            np.broadcast_to(allowed, shape),
+            risks,
+            self.own_dealing,
+            np.arange(len(cells)),
+        )
         problems.cardinality[:] = np.minimum(cells.cardinality[:, None], pick(self.room))
         problems.scalars.covariance[:] = covariance
         if frozen is not None and frozen[0].any():
             self._widen(problems, cells, periods)
-        self._finish(problems, cells, lending, self._typical(cells.model, at))
+        gross = 0.0 if self.benchmark is None else np.abs(self.benchmark).sum(axis=2).max()
+        sizes = self._typical(cells.model, at)
+        fill_scalars(problems, cells.risk_aversion, self.risk_scale[cells.model], lending, sizes, gross)
         return problems
 
     def _risks(
@@ -257,72 +226,9 @@ class Posing:
                 most.budget[rows, at, 0] = 1 - wide.min_cash
                 most.holdings[rows, at] = np.column_stack([wide.cardinality, wide.holding_highs])
                 most.sums[rows, at], most.gross[rows, at] = (
-                    wide.weight_highs / self.sum_scale,
+                    wide.weight_highs / self.rows.sum_scale,
                     wide.max_gross[:, None],
                 )
-
-    def _finish(self, problems: Problems, cells: Cells, lending: np.ndarray, sizes: np.ndarray) -> None:
-        """Fill in the scalars, and count each limit from what holding nothing uses of it."""
-        form, posed, scalars = self.form, problems.posed, problems.scalars
-        dealing, previous, most = posed.dealing, posed.previous[:, 0], form.split(posed.most)
-        typical_mean, largest_mean, typical_variance, largest_variance = sizes
-        risk_scale = self.risk_scale[cells.model]
-        return_weight, risk_weight = 1 - cells.risk_aversion, cells.risk_aversion * risk_scale
-        scalars.return_weight[:], scalars.risk_weight[:] = return_weight, risk_weight
-
-        dearest = max(dealing.buying_cost.max(), dealing.selling_cost.max())
-        largest = return_weight * np.maximum(largest_mean, max(np.abs(lending).max(), dearest))
-        typical = return_weight * typical_mean + risk_weight * typical_variance
-        # With medians of zero, an optimum of zero could never be told from its own rounding.
-        typical = np.where(typical > 0, typical, GAP_FLOOR_SHARE * (largest + risk_weight * largest_variance))
-        scalars.floor[:] = np.maximum(GAP_FLOOR_SHARE * typical, TINY)
-
-        idle_cost = np.einsum(
-            "pn->p", trade_cost(-previous, dealing.buying_cost[:, 0], dealing.selling_cost[:, 0])
-        )
-        if dealing.trade_fee is not None:
-            idle_cost += ((previous != 0) * dealing.trade_fee[:, 0]).sum(axis=1)
-        if dealing.impact is not None:
-            idle_cost += (dealing.impact[:, 0] * previous**2).sum(axis=1)
-        idle_risk = np.zeros((1, 1, 1)) if posed.idle_risk is None else posed.idle_risk
-        scalars.offset[:] = return_weight * (
-            idle_cost - lending.sum(axis=(1, 2))
-        ) + risk_weight * idle_risk.sum(axis=(1, 2))
-        if form.counts.turnover:
-            most.turnover[:, 0] -= total(np.abs(previous))
-        if form.counts.trades:
-            most.trades[:, 0] -= np.count_nonzero(previous, axis=1, keepdims=True)
-        if posed.slack is not None:
-            slack = form.split(posed.slack)
-            most.shortfall[:, 0] -= idle_cost[:, None]
-            slack.shortfall[:] *= np.clip(largest_mean + dearest + np.abs(lending).max(), TINY, 1)[
-                :, None, None
-            ]
-            # A variance is kept to a share of itself, so that its root is kept as closely as a weight.
-            limit = np.where(
-                risk_scale[:, None, None] > 0, most.risk / np.maximum(risk_scale, TINY)[:, None, None], np.inf
-            )
-            finest = 1e-4 * largest_variance[:, None, None] + TINY
-            slack.risk[:] *= np.where(
-                np.isfinite(limit), np.maximum(np.minimum(limit, np.sqrt(limit)), finest), 1
-            )
-            most.risk[:] = limit - idle_risk
-
-        # No feasible plan loses this much, so a bound beyond it proves that there is none.
-        gross = posed.most[:, :, 0].max(axis=1)
-        if form.shorts:
-            gross = np.minimum(
-                problems.cardinality.max(axis=1) * posed.reach.max(), posed.reach.sum(axis=2).max()
-            )
-        gross = np.abs(gross) + (0 if self.benchmark is None else np.abs(self.benchmark).sum(axis=2).max())
-        fees = sum(0 if fee is None else fee.max() for fee in (dealing.short_fee, dealing.trade_fee))
-        per_unit = largest_mean + np.abs(lending).max() + posed.spread.max() + 2 * dearest + fees
-        each_period = risk_weight * largest_variance * gross**2 + return_weight * per_unit * gross
-        if dealing.trade_fee is not None:
-            each_period += return_weight * fees * problems.cardinality.max(axis=1)
-        if dealing.impact is not None:
-            each_period += return_weight * dealing.impact.max() * gross * (gross + 2 * np.abs(previous).max())
-        scalars.ceiling[:] = scalars.offset + 2 * (posed.gain.shape[1] * each_period + scalars.floor)
 
 
 def _given(value: np.ndarray | None, otherwise: np.ndarray | float) -> np.ndarray:

@@ -26,6 +26,7 @@ class Problems:
     allowed: UInt8[np.ndarray, "rows periods assets"]
     risks: list[tuple[Risk, ...]]  # for each value of `Scalars.covariance`, that of each period
     own_dealing: bool  # whether each problem has a row of `posed.dealing`
+    posed_as: Int[np.ndarray, " rows"]  # the row that each had when it was posed
 
     def __len__(self) -> int:
         return len(self.allowed)
@@ -44,7 +45,7 @@ class Problems:
             posed = take(self.posed, rows)
         else:
             posed = Posed._make([*take(self.posed[:-1], rows), self.posed.dealing])
-        return replace(self, posed=posed, allowed=self.allowed[rows])
+        return replace(self, posed=posed, allowed=self.allowed[rows], posed_as=self.posed_as[rows])
 
     def confined(self, chosen: Bool[np.ndarray, "*#rows assets"]) -> "Problems":
         """Holding only the chosen assets, and those that must be held."""

@@ -16,6 +16,9 @@ GAP_FLOOR_SHARE = 0.01
 # Nodes are pruned at this share of the allowed gap, so that rounding never carries a cell past it.
 GAP_USED = 0.9
 
+# A bound that is worked out again from a plan and its gap is widened by this much of a gap.
+GAP_ROUNDING = 1e-12
+
 # Stands in for a zero denominator. Its reciprocal still fits in float32.
 TINY = 1e-30
 
@@ -39,6 +42,9 @@ STATIONARY = 1e-11
 
 # A bound gives up this share of its largest terms, so that it holds even where huge multipliers cancel.
 BOUND_ROUNDING = 1e-14
+
+# A computed eigenvalue may be too large by this share of the trace.
+EIGENVALUE_ROUNDING = 1e-16
 
 # An asset is spanned by a covariance's factors when they leave this share of its variance: rounding.
 NO_RISK_LEFT = 1e-13

@@ -21,6 +21,15 @@ class AssetScores:
         self.usage[assets] += seen[0, : len(assets)]
         self.weakness[assets] += np.fmax(seen[1, : len(assets)], 0)
 
+    def of(self, assets: np.ndarray) -> "AssetScores":
+        part = AssetScores(0)
+        part.usage, part.weakness = self.usage[assets], self.weakness[assets]
+        return part
+
+    def take_over(self, assets: np.ndarray, part: "AssetScores") -> None:
+        self.fade()
+        self.usage[assets], self.weakness[assets] = part.usage, part.weakness
+
     def fade(self) -> None:
         """Let what is seen next outweigh what was seen so far."""
         self.usage /= max(self.usage.max(), 1)

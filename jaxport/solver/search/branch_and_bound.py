@@ -13,11 +13,12 @@ from jaxport.solver.problem.nested import mapped, take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.problem.usage import cutoffs
-from jaxport.solver.search.deadline import Deadline
+from jaxport.solver.search.asset_scores import AssetScores
+from jaxport.solver.search.column_generation import ColumnGeneration
 from jaxport.solver.search.device_tables import DeviceTables
 from jaxport.solver.search.effort import Effort, SearchContext
 from jaxport.solver.search.local_search import suggestions
-from jaxport.solver.search.pacing import LONGEST_CALL, Pace
+from jaxport.solver.search.pacing import DIVING_NODES, LONGEST_CALL, Pace
 from jaxport.solver.search.working_set import (
     DENSE_WIDTH,
     NARROWEST,
@@ -28,7 +29,11 @@ from jaxport.solver.search.working_set import (
 
 # A tree that is within this gap soon finds its best plan by itself.
 SWAPPING_GAP = 0.01
-CORE_NODES = 40
+CORE_NODES, STRAGGLER_LANES = 60, 8
+CORE_ROUNDS = (1, 3)  # without side limits, and with them
+DIVING_GAP = 1e-3
+# Past the time limit, a problem with no plan gets this many nodes however late it is.
+LATE_NODES = 30
 # Nodes with this few assets in play nearly always fit the narrowest set together.
 SHELVED_ASSETS = 52
 
@@ -36,12 +41,24 @@ SHELVED_ASSETS = 52
 class Search:
     """Improves `found` for problems that fit the device's tables together."""
 
-    def __init__(self, context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> None:
+    def __init__(
+        self,
+        context: SearchContext,
+        problems: Problems,
+        found: Outcome,
+        effort: Effort,
+        *,
+        is_core: bool = False,
+    ) -> None:
         self.context, self.problems, self.found, self.effort = context, problems, found, effort
         self.periods, self.universe = problems.allowed.shape[1:]
         self.set_aside = np.full(len(problems), np.inf)
         self.unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
-        self.late = self.has_tried_core = False
+        self.late = self.over = False
+        # Cores come in many sizes, and share the kernels of a few.
+        self._widest = width_for(self.universe, 4 * self.universe) if is_core else padded_width(self.universe)
+        self.tangents = np.zeros(problems.allowed.shape if is_core else 0)  # at the roots
+        self.gap = np.inf  # the worst, when the host last had the open nodes
         self.pace = Pace(self.periods)
 
     def run(self) -> UInt8[np.ndarray, "*noted"]:
@@ -56,16 +73,49 @@ class Search:
             rows = np.flatnonzero(idle)
             nothing = np.zeros_like(found.plan[rows])
             found.offer(rows, nothing, problems.take(rows).loss(nothing))
-        rows = np.flatnonzero(~idle | self.effort.noting_only)
+        # An earlier search may have settled some.
+        settled = found.bound >= cutoffs(problems.posed, found.loss, GAP_USED * self.effort.gap)
+        self.set_aside[settled] = found.bound[settled]
+        rows = np.flatnonzero((~idle | self.effort.noting_only) & ~settled)
         nodes = roots(problems, found, rows, self.effort.precision)
-        assets = np.arange(self.universe)
-        narrows = self.universe > NARROWEST and self.context.tuning.working_sets
-        width = width_for(len(self._in_play(nodes, assets)), self.universe) if narrows else None
-        while len(nodes.bound):
-            nodes, assets, width = self._stretch(nodes, assets, width or padded_width(self.universe))
+        tuning, covariance = self.context.tuning, problems.scalars.covariance
+        is_wide = (
+            self.universe > DENSE_WIDTH
+            and self.periods == 1
+            and self.effort.probing
+            and not self.effort.noting
+        )
+        if is_wide and tuning.column_generation and len(rows):
+            columns = ColumnGeneration(problems, found, nodes, self.effort.gap)
+            nodes = columns.run(self._search_core, self.context.most_held)
+            np.minimum(self.set_aside, columns.set_aside, out=self.set_aside)
+            self.context.device.finished += len(rows) - len(nodes.bound)
+            # Each covariance has other assets left in play.
+            self.context = replace(
+                self.context, slots=1, crowd=min(self.context.crowd, STRAGGLER_LANES * len(nodes.bound))
+            )
+            parts = [
+                take(nodes, covariance[nodes.problem] == each)
+                for each in np.unique(covariance[nodes.problem])
+            ]
+        else:
+            parts = [nodes]
+        whole = self.effort
+        for place, nodes in enumerate(parts):
+            self.effort, self.late = (
+                whole._replace(deadline=whole.deadline.part(1 / (len(parts) - place))),
+                False,
+            )
+            assets, narrows = np.arange(self.universe), self.universe > NARROWEST and tuning.working_sets
+            width = width_for(len(self._in_play(nodes, assets)), self._widest) if narrows else None
+            self.pace, searched = Pace(self.periods), nodes.problem.copy()
+            while len(nodes.bound):
+                nodes, assets, width = self._stretch(nodes, assets, width or self._widest)
+            found.timed_out[searched] = self.late
+        if self.effort.probing:
+            self.context.device.worst_gap = 0.0
         none_under_ceiling = self.set_aside >= problems.scalars.ceiling
         found.bound[:] = np.minimum(np.where(none_under_ceiling, np.inf, self.set_aside), found.loss)
-        found.timed_out[:] = self.late
         return self.unexplored
 
     def _in_play(self, nodes: Nodes, assets: np.ndarray) -> np.ndarray:
@@ -89,7 +139,8 @@ class Search:
         problems = self.problems if len(rows) == len(self.problems) else self.problems.take(rows)
         pace.covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
         pace.lanes = context.capacity(self.periods * width).lanes
-        tuned = context.tuning.larger_diagonal and pace.tunes(width, len(nodes.bound))
+        in_time = pace.tuning_cost(width) < 1e9 * effort.deadline.seconds_left
+        tuned = context.tuning.larger_diagonal and in_time and pace.tunes(width, len(nodes.bound))
         working = WorkingSet(
             context, problems, assets, width, effort.precision, nodes=len(nodes.bound), tuned=tuned
         )
@@ -97,43 +148,59 @@ class Search:
         pace.interpreted = working.build.hardware is None
         pace.plan_review(width, working.rank or width)
 
+        had_root = np.bincount(nodes.problem, nodes.depth == 0) > 0
         tables = DeviceTables(working, problems, take(found, rows), nodes)
         nodes, width = self._run(tables, rows) or (take(nodes, slice(0)), width)
         self.set_aside[rows] = np.minimum(self.set_aside[rows], tables.report(found, rows))
         if effort.noting:
             self._note(rows, tables.notes()[1], working)
+        elif self.tangents.size and had_root.any():
+            self.tangents[rows[had_root]] = working.spread_out(tables.notes()[0][had_root])
         tables.leave()
         nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
         context.device.finished += effort.probing * (len(rows) - len(np.unique(nodes.problem)))
-        if effort.probing and self.periods == 1 and not effort.noting_only:
-            if width > DENSE_WIDTH and len(nodes.bound) and not self.has_tried_core and context.tuning.core:
-                self._try_core(nodes, assets)
-            if not problems.form.trading and context.tuning.local_search:
-                self._swap(rows, problems, nodes, working)
+        swaps = self.periods == 1 and not problems.form.trading and context.tuning.local_search
+        if swaps and effort.probing and not (effort.noting_only or self.over):
+            self._swap(rows, problems, nodes, working)
+        if effort.probing and len(nodes.bound) and pace.nodes >= DIVING_NODES:
+            self._take_stock(nodes)
+            # The weakest bounds go first, and so do the dives that start from them.
+            if np.isfinite(found.loss[rows]).all():
+                size = np.abs(found.loss).clip(self.problems.scalars.floor)[nodes.problem]
+                nodes = take(
+                    nodes, np.argsort((nodes.bound - found.loss[nodes.problem]) / size, kind="stable")
+                )
         return nodes, assets, width
 
-    def _try_core(self, nodes: Nodes, assets: np.ndarray) -> None:
-        """Search among the assets that the relaxations hold most of. Good plans let the bound drop others."""
-        self.has_tried_core, rows = True, np.unique(nodes.problem)
-        weights = np.abs(np.nan_to_num(nodes.multipliers.tangent[:, 0, : len(assets)])).max(axis=0)
-        weights += (self.found.plan[rows, 0][:, assets] != 0).any(axis=0)
-        core = np.zeros(self.universe, bool)
-        core[assets[np.argsort(-weights)[:NARROWEST]]] = True
-        self._probe(rows, self.problems.take(rows).confined(core), CORE_NODES)
+    def _bounds(self, nodes: Nodes) -> np.ndarray:
+        bound = self.set_aside.copy()
+        np.minimum.at(bound, nodes.problem, nodes.bound)
+        return bound
+
+    def _take_stock(self, nodes: Nodes) -> None:
+        rows, bound = np.unique(nodes.problem), np.minimum(self._bounds(nodes), self.found.loss)
+        self.gap = self.context.device.worst_gap = self.problems.gap(self.found.loss, bound)[rows].max()
+        if self.effort.checkpoint:
+            self.effort.checkpoint(self.problems.posed_as[rows], take(self.found._replace(bound=bound), rows))
+
+    def _brief(self, nodes: int) -> Effort:
+        effort, nodes = self.effort, min(nodes, self.effort.node_limit)
+        return Effort(effort.gap, nodes, effort.deadline, effort.precision, nodes, probing=False)
+
+    def _search_core(self, core: Problems, found: Outcome, columns: np.ndarray) -> np.ndarray:
+        context, shared = self.context, (columns == columns[0]).all()
+        scores = context.scores.of(columns[0]) if shared else AssetScores(columns.shape[1])
+        inner = Search(replace(context, scores=scores), core, found, self._brief(CORE_NODES), is_core=True)
+        inner.run()
+        if shared:
+            context.scores.take_over(columns[0], scores)
+        return inner.tangents
 
     def _probe(self, rows: np.ndarray, confined: Problems, nodes: int) -> None:
         """Keep any better plans from a short search of part of each problem."""
-        part, effort = take(self.found, rows), self.effort
-        part.nodes[:], nodes = 0, min(nodes, effort.node_limit)
-        brief = Effort(
-            effort.gap,
-            nodes,
-            Deadline.after(None, self.context.device),
-            effort.precision,
-            nodes,
-            probing=False,
-        )
-        Search(self.context, confined, part, brief).run()
+        part = take(self.found, rows)
+        part.nodes[:] = 0
+        Search(self.context, confined, part, self._brief(nodes)).run()
         self.found.offer(rows, part.plan, part.loss)
 
     def _swap(self, rows: np.ndarray, problems: Problems, nodes: Nodes, working: WorkingSet) -> None:
@@ -141,8 +208,7 @@ class Search:
         stopped = self.set_aside < cutoffs(self.problems.posed, self.found.loss, self.effort.gap)
         if not (self.pace.is_long or stopped.any()):
             return
-        found, effort, bound = self.found, self.effort, self.set_aside.copy()
-        np.minimum.at(bound, nodes.problem, nodes.bound)
+        found, effort, bound = self.found, self.effort, self._bounds(nodes)
         gap, work = self.problems.gap(found.loss, bound)[rows], 0.0
         wanted = (gap > effort.gap) & ~np.isin(rows, nodes.problem)
         if (gap > SWAPPING_GAP).any():
@@ -159,10 +225,15 @@ class Search:
         width = working.need.ideal.room.width
         rank, narrowest = (
             working.rank or width,
-            width_for(1, self.universe) if self.context.tuning.working_sets else width,
+            width_for(1, self._widest) if self.context.tuning.working_sets else width,
         )
         round_cost = pace.round_cost(width, rank)
         rounds, next_look = 0, -(-tables.count // lanes)
+        # A wide root first goes round again, by when it may be in a narrower set. So does that of a core,
+        # whose multipliers must price the other assets.
+        root_wait = (
+            CORE_ROUNDS[self.problems.form.has_side_limits] if self.tangents.size else int(narrowest < width)
+        )
         shelving = tables.shape.sizes.shelf > 0
         while True:
             until: float = next_look - rounds
@@ -170,18 +241,27 @@ class Search:
             if narrowest >= width and not effort.deadline.has_passed:
                 until = max(until, (pace.next_review - pace.work) / round_cost)
             asked = effort._replace(node_limit=0) if self.late else effort
-            # A wide root first goes round again, by when it may be in a narrower set.
+            if self.over:
+                asked = asked._replace(first_plan_nodes=min(LATE_NODES, effort.first_plan_nodes))
+            diving = pace.dives and self.gap > DIVING_GAP and self.context.tuning.dives and effort.probing
             request = asked.request(min(until, LONGEST_CALL / round_cost))._replace(
-                root_wait=narrowest < width, narrow=SHELVED_ASSETS * shelving
+                diving=diving,
+                root_wait=root_wait,
+                narrow=SHELVED_ASSETS * shelving,
             )
             done, visited, seen = tables.run(request)
             self.context.scores.observe(working.assets, seen)
             rounds, pace.work, pace.nodes = rounds + done, pace.work + done * round_cost, pace.nodes + visited
-            open_nodes = tables.count
+            open_nodes, pace.dived = tables.count, pace.dived + diving * done * round_cost
             if not open_nodes:
                 return None
-            newly_late = not self.late and effort.deadline.has_passed
-            self.late |= newly_late
+            was, self.late, self.over = (
+                (self.late, self.over),
+                effort.deadline.has_passed,
+                effort.deadline.is_over,
+            )
+            self.late |= self.over or was[0]
+            newly_late = was != (self.late, self.over)
             moves = tables.is_outdone or (newly_late and open_nodes > 2 * len(rows))
             if not tables.queued:
                 shelving, next_look = False, 0
@@ -192,6 +272,7 @@ class Search:
             # The last few nodes are not worth a new working set.
             left = pace.to_come(due) * round_cost
             if pace.work >= pace.next_review:
+                moves |= pace.is_long
                 moves |= left >= 2 * pace.building_cost(width, rank)
                 pace.plan_review(width, rank)
             # Nodes that are not yet on the shelf would not fit the narrowest set.
@@ -199,7 +280,7 @@ class Search:
             if moves or pace.narrows(width, rank, best, open_nodes):
                 nodes = tables.open_nodes()
                 nodes.place[:, 0] = rows[nodes.problem]
-                narrower = width_for(len(self._in_play(nodes, working.assets)), self.universe)
+                narrower = width_for(len(self._in_play(nodes, working.assets)), self._widest)
                 narrows = narrower < width and pace.narrows(width, rank, narrower, open_nodes)
                 if moves or narrows:
                     return nodes, narrower if narrows else width
@@ -208,9 +289,9 @@ class Search:
         """Drop the nodes that better plans have closed, and those that the time limit has."""
         problem, loss = nodes.problem, self.found.loss
         closed = nodes.bound >= cutoffs(self.problems.posed, loss, GAP_USED * self.effort.gap)[problem]
-        cut_short = (
-            ~closed & self.late & (nodes.depth > 0) & (np.isfinite(loss[problem]) | self.effort.noting_only)
-        )
+        gave_up = self.over & (self.found.nodes >= LATE_NODES)
+        done = np.isfinite(loss) | gave_up | self.effort.noting_only
+        cut_short = ~closed & self.late & (nodes.depth > 0) & done[problem]
         np.minimum.at(self.set_aside, problem[closed | cut_short], nodes.bound[closed | cut_short])
         if self.effort.noting and cut_short.any():
             self._note(problem[cut_short], nodes.allowed[cut_short], working)
@@ -248,7 +329,11 @@ def search(context: SearchContext, problems: Problems, found: Outcome, effort: E
     """Improve `found` in place, in as many batches as the device needs. Gives what `Search.run` gives."""
     periods, assets = problems.allowed.shape[1:]
     unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
-    covariance = np.unique(problems.scalars.covariance, return_inverse=True)[1] // context.slots
+    covariance = np.unique(problems.scalars.covariance, return_inverse=True)[1]
+    # The problems of a call share the coefficients of their limits, and so their core.
+    has_own_cores = assets > DENSE_WIDTH and periods == 1 and context.tuning.column_generation
+    if not (has_own_cores and any(part is not None for part in problems.groups)):
+        covariance //= context.slots
     waiting = np.argsort(covariance, kind="stable")
     while len(waiting):
         room = context.capacity(periods * padded_width(assets)).problems
@@ -270,7 +355,7 @@ def search(context: SearchContext, problems: Problems, found: Outcome, effort: E
 def settle(context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> None:
     """Search, and search again in float64 where float32 has stalled."""
     search(context, problems, found, effort)
-    planless = np.isinf(found.loss) & (found.nodes < effort.first_plan_nodes)
+    planless = np.isinf(found.loss) & (found.nodes < effort.first_plan_nodes) & (not effort.deadline.is_over)
     stalled = planless | (~found.timed_out & (found.nodes < effort.node_limit))
     rows = np.flatnonzero(unproven(problems, found, effort.gap) & stalled)
     if len(rows) and effort.precision != np.float64:

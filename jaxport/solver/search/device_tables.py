@@ -71,13 +71,15 @@ class DeviceTables:
         return arrived
 
     def _write(self, name: str, tables: Record, rows: tuple, count: int) -> Record:
-        length = self.shape.chunk or count
-        self.traffic.needed_bytes += _bytes(rows)
+        length, size = self.shape.chunk or count, _bytes(rows)
+        self.traffic.needed_bytes += size
         for first in range(0, count, length):
-            chunk = mapped(lambda part, first=first: _filled(part[first : first + length], length), rows)
+            chunk = rows
+            if count != length:
+                chunk = mapped(lambda part, first=first: _filled(part[first : first + length], length), rows)
             if name == "problems" and not self.shape.options.own_dealing:  # one row serves all problems
                 chunk = (chunk[0]._replace(dealing=rows[0].dealing), *chunk[1:])
-            self.traffic.moved_bytes += _bytes(chunk)
+            self.traffic.moved_bytes += size * length // count
             tables = self._call(f"write {name}", tables, chunk, np.int32(first))
         return tables
 
@@ -88,10 +90,13 @@ class DeviceTables:
             self._call(f"read {name}", tables, _filled(rows[at : at + length], length))
             for at in range(0, count, length)
         ]
-        whole = mapped(lambda *parts: np.concatenate(parts)[:count], *self._await(chunks))
-        self.traffic.moved_bytes += _bytes(chunks)
-        self.traffic.needed_bytes += _bytes(whole)
-        return whole
+        chunks = self._await(chunks)
+        size = _bytes(chunks)
+        self.traffic.moved_bytes += size
+        self.traffic.needed_bytes += size * count // (length * len(chunks))
+        if len(chunks) == 1:
+            return mapped(lambda part: part[:count].copy(), chunks[0])
+        return mapped(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
     def run(self, request: Request[float]) -> tuple[int, int, np.ndarray]:
         """Run some rounds. Gives how many, their nodes, and what they saw of each asset."""

@@ -1,11 +1,15 @@
 """What a search is given: how hard to try, and the device and sizes to try it with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxport.solver.backend.device import Device
 from jaxport.solver.backend.sizing import Capacity
 from jaxport.solver.problem.arrays import Request
+from jaxport.solver.problem.problems import Outcome
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.search.asset_scores import AssetScores
 from jaxport.solver.search.deadline import Deadline
@@ -17,6 +21,10 @@ FIRST_PLAN_NODES = 50_000
 LINKED_CHUNK = 64
 
 
+# Is told the rows that problems were posed as, and what has been found of them so far.
+Checkpoint = Callable[[np.ndarray, Outcome], None]
+
+
 class Effort(NamedTuple):
     gap: float
     node_limit: int
@@ -26,6 +34,7 @@ class Effort(NamedTuple):
     probing: bool = True  # whether to look for plans by local searches too
     noting: bool = False  # whether to say which pieces a better plan could still use
     noting_only: bool = False  # whether to seek no plan, and only note the pieces of all under the ceilings
+    checkpoint: Checkpoint | None = None  # for problems that are still those of their cells
 
     def request(self, rounds: float) -> Request[float]:
         """What concerns the pool and the tables is left to `DeviceTables`."""

@@ -10,11 +10,12 @@ from jaxtyping import Float
 
 from jaxport.model.market.semidefinite import is_definite
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
-from jaxport.solver.problem.tolerances import NO_RISK_LEFT
+from jaxport.solver.problem.tolerances import EIGENVALUE_ROUNDING, NO_RISK_LEFT
 
 # Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
 SINGULAR = 1e-7
 NEAR_IDENTITY = 0.9999  # and above this one, nothing is left to search for
+EVENING = 3.0  # the most by which a share is raised or lowered
 # Up to this size, NumPy is done before SciPy could be imported.
 SMALL = 128
 # The barrier's weight starts at 1, and falls by this factor. Stopping short of zero keeps Q well conditioned.
@@ -124,6 +125,13 @@ def _smallest_eigenvalues(matrices: np.ndarray) -> Float[np.ndarray, "count 1"]:
     return np.array([eigvalsh(each, subset_by_index=(0, 0), check_finite=False) for each in matrices])
 
 
+def restricted(risk: Risk, assets: np.ndarray) -> Risk:
+    """The covariance of these assets alone, in the same form."""
+    if isinstance(risk, DenseRisk):
+        return DenseRisk(risk.block(assets))
+    return FactorRisk(risk.root[assets], risk.specific[assets])
+
+
 def low_rank(risk: DenseRisk) -> Risk:
     """The same covariance as factors, if there are few enough to save work, as in a short sample's."""
     # Imported here, since only wide dense covariances need it and a small sweep would wait for it.
@@ -147,22 +155,31 @@ def diagonals(
     deviation = np.sqrt(np.where(variances > 0, variances, 1))[:, :, None]
     correlations = matrices / (deviation * deviation.mT)
     np.einsum("caa->ca", correlations)[:] = 1  # a riskless asset then limits no other
-    smallest = _smallest_eigenvalues(correlations)
-    shares = np.where(smallest > SINGULAR, smallest, 0) * np.ones(variances.shape)
+    # Each asset gives in step with the variance that the others cannot hedge, evened out somewhat.
+    unhedged = 1 / np.einsum("caa->ca", _inverses(correlations + SINGULAR * np.eye(variances.shape[1])))
+    unhedged = np.clip(np.nan_to_num(unhedged), SINGULAR, 1)
+    own = unhedged * deviation[..., 0] ** 2
+    shape = unhedged * np.clip(
+        np.sqrt(np.exp(np.log(own).mean(axis=1, keepdims=True)) / own), 1 / EVENING, EVENING
+    )
+    scale = np.sqrt(shape)[:, :, None]
+    smallest = _smallest_eigenvalues(correlations / (scale * scale.mT))
+    rounding = EIGENVALUE_ROUNDING * (1 / shape).sum(axis=1, keepdims=True)
+    shares = np.where(smallest * shape.min(axis=1, keepdims=True) > SINGULAR, smallest - rounding, 0) * shape
     if importance is not None:
-        for index in np.flatnonzero((smallest > SINGULAR) & (smallest < NEAR_IDENTITY)):
-            shares[index] = _largest_shares(correlations[index], smallest[index, 0], importance)
+        for index in np.flatnonzero((shares.min(axis=1) > 0) & (shares.min(axis=1) < NEAR_IDENTITY)):
+            shares[index] = _largest_shares(correlations[index], shares[index], importance)
     return shares * np.maximum(variances, 0)
 
 
-def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.ndarray) -> np.ndarray:
+def _largest_shares(correlation: np.ndarray, start: np.ndarray, importance: np.ndarray) -> np.ndarray:
     """Maximise `importance @ log(shares)` while `correlation - diag(shares)` stays definite, by a barrier."""
     # The barrier keeps its distance as a share of what is left to gain, which is little near the identity.
-    room = min(smallest, 1 - smallest)
-    importance = importance / importance.mean() * smallest / room
-    shares, barrier, trials = np.full(len(importance), smallest - room / 2), 1.0, 0
+    room = min(1, 1 / start.min() - 1)
+    importance = importance / importance.mean() / room
+    shares, barrier, trials = start * (1 - room / 2), 1.0, 0
     while barrier > LAST_BARRIER and trials < MOST_TRIALS:
-        inverse = _inverse(correlation - np.diag(shares))
+        (inverse,) = _inverses((correlation - np.diag(shares))[None])
         gradient = importance / shares - barrier * np.diagonal(inverse)
         step, length = np.linalg.solve(barrier * inverse**2 + np.diag(importance / shares**2), gradient), 1.0
         while trials < MOST_TRIALS:
@@ -174,15 +191,13 @@ def _largest_shares(correlation: np.ndarray, smallest: float, importance: np.nda
             length /= 2
         barrier /= BARRIER_FALL if gradient @ step < 0.1 * barrier * len(shares) else 1
     # Every proof rests on this.
-    return (
-        shares if (shares >= 0).all() and is_definite(correlation - np.diag(shares)) else np.array(smallest)
-    )
+    return shares if (shares >= 0).all() and is_definite(correlation - np.diag(shares)) else start
 
 
-def _inverse(definite: np.ndarray) -> np.ndarray:
-    if len(definite) <= SMALL:
+def _inverses(definite: Float[np.ndarray, "count size size"]) -> Float[np.ndarray, "count size size"]:
+    if definite.shape[1] <= SMALL:
         return np.linalg.inv(definite)
     from scipy.linalg.lapack import dpotrf, dpotri
 
-    lower = dpotri(dpotrf(definite, lower=True)[0], lower=True)[0]
-    return lower + np.tril(lower, -1).T
+    lower = np.array([dpotri(dpotrf(each, lower=True)[0], lower=True)[0] for each in definite])
+    return lower + np.tril(lower, -1).mT

@@ -11,16 +11,17 @@ from jaxport.solver.search.working_set import DENSE_WIDTH, NARROWEST, TUNED_WIDT
 
 # The same, interpreted.
 CALLS_COST, SLOW_ENTRY_COST = 8_000_000, 1500
-MOVING_COST, FACTORISING_COST = 2_000_000, 0.12
+MOVING_COST, FACTORISING_COST = 3_500_000, 0.2
 TUNING_COST, TUNING_STEP_COST = 2.5, 2_000_000
 # Each width has a kernel, which takes about this long to load. A small step down must save that too.
 RUNG_COST = 300_000_000
 LONG_SEARCH, LONG_SEARCH_NODES = 300_000_000, 1000
 # At this gap or more, a long search gives this many times its own work to the search by swaps.
 HOPELESS_GAP, SWAPPING_SHARE = 0.3, 2.0
+DIVING_NODES, DIVING_SHARE = 300, 0.25
 LONGEST_CALL = 50_000_000
 # The working set is made again each time the work has multiplied by this.
-REVIEW_SPACING = 3
+REVIEW_SPACING, LONGEST_STRETCH = 3, 10_000_000_000
 # An open node brings at least this many more, and at most this many, however many have gone before.
 FEWEST_TO_COME, MOST_TO_COME, FEWEST_ROUNDS = 2, 20, 3
 
@@ -35,6 +36,7 @@ class Pace:
     work: float = 0.0
     next_review: float = 0.0
     last_swapped: float = 0.0
+    dived: float = 0.0  # of the work
 
     def round_cost(self, width: int, rank: int) -> float:
         entries = (min(self.lanes, MOST_TIMED_LANES) + IDLE_LANES) * self.periods * width
@@ -83,8 +85,15 @@ class Pace:
         since, self.last_swapped = self.work - self.last_swapped, self.work
         return since * min(gap / HOPELESS_GAP, 1) * SWAPPING_SHARE
 
+    @property
+    def dives(self) -> bool:
+        """Whether the next rounds should go deep, where relaxations are nearly plans."""
+        return self.nodes >= DIVING_NODES and self.dived < DIVING_SHARE * self.work
+
     def plan_review(self, width: int, rank: int) -> None:
         cost = self.building_cost(width, rank) + self.tuning_cost(width) * (width <= DENSE_WIDTH)
-        self.next_review = max(REVIEW_SPACING * self.work, self.work + 2 * cost)
+        self.next_review = max(
+            min(REVIEW_SPACING * self.work, self.work + LONGEST_STRETCH), self.work + 2 * cost
+        )
         if width < NARROWEST:  # then a new set would differ only by its tuning
             self.next_review = max(self.next_review, LONG_SEARCH)

@@ -15,12 +15,17 @@ class Tuning:
     dominance: bool = True
     brackets: bool = True
     linked_periods: bool = True
-    core: bool = True
+    dives: bool = True
+    implied_counts: bool = True
     local_search: bool = True
 
-    # With fewer problems inside brackets, another pass costs more than the searches that it could save.
+    diagnosis: bool = True  # of infeasible cells
+    # With no more problems than this, a second pass costs more than the searches that it could save.
+    few_problems: int = 32
+    # Likewise with fewer than this inside brackets.
     fewest_bracketed: int = 128
     # The first search of a whole plan may visit this many nodes x periods x assets. Most need no more.
     first_try_entries: int = 100_000
+    checkpoint_seconds: float = 5.0
     general_kernels: bool = False  # whether those are the ones that `compile="full"` waits for
     pool_nodes: int | None = None  # in place of what the device has room for

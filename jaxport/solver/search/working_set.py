@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxport.model.risk import DenseRisk, FactorRisk, Risk
+from jaxport.model.risk import DenseRisk, Risk
 from jaxport.solver.backend.builds import Need
 from jaxport.solver.backend.shapes import Options, Room, Shape, blank_shared
 from jaxport.solver.problem.arrays import Dealing, Multipliers, Nodes, Posed
@@ -11,7 +11,7 @@ from jaxport.solver.problem.problems import SCALAR, Problems
 from jaxport.solver.problem.tolerances import LIMIT_KEPT
 from jaxport.solver.search.asset_scores import typical
 from jaxport.solver.search.effort import SearchContext
-from jaxport.solver.search.factorisation import Modes, Split, low_rank, modes_of, split_all
+from jaxport.solver.search.factorisation import Modes, Split, low_rank, modes_of, restricted, split_all
 
 # Up to this width a factor covariance is formed, since its block allows a larger diagonal.
 DENSE_WIDTH = 128
@@ -100,14 +100,13 @@ class WorkingSet:
 
     def _restrict(self, risk: Risk, width: int, factor_form: bool, *, tuned: bool) -> Risk:
         whole, wide = len(self.assets) == self.universe, width > DENSE_WIDTH and factor_form
+        risk = risk if whole else restricted(risk, self.assets)
         if isinstance(risk, DenseRisk):
-            block = risk if whole else DenseRisk(risk.block(self.assets))
-            return low_rank(block) if wide else block
-        rank = padded_width(risk.root.shape[1])
+            return low_rank(risk) if wide else risk
         # With many factors, part of the risk that they stand for can move to the diagonal.
-        if wide and width > rank * (4 if tuned and risk.specific.any() else 1):
-            return risk if whole else FactorRisk(risk.root[self.assets], risk.specific[self.assets])
-        return DenseRisk(risk.block(self.assets))
+        if wide and width > padded_width(risk.root.shape[1]) * (4 if tuned and risk.specific.any() else 1):
+            return risk
+        return DenseRisk(risk.block(np.arange(len(self.assets))))
 
     def _need(
         self,

@@ -11,9 +11,6 @@ from jaxport.solver.search.branch_and_bound import settle, unproven
 from jaxport.solver.search.effort import Effort, SearchContext
 from jaxport.solver.shortcuts.brackets import Brackets
 
-# With no more problems than this, a second pass costs more than the searches that it could save.
-FEW_PROBLEMS = 16
-
 
 def solve_families(
     context: SearchContext,
@@ -28,7 +25,7 @@ def solve_families(
     Gives the leader whose plan each problem ends with, or else the problem itself.
     """
     source = np.arange(len(problems))
-    if len(problems) <= FEW_PROBLEMS:
+    if len(problems) * problems.allowed.shape[1] <= context.tuning.few_problems:
         settle(context, problems, found, effort)
         return source
     family = family if context.tuning.dominance else source

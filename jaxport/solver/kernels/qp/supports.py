@@ -16,11 +16,12 @@ from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.qp.faces import Face, Factored, Written
 from jaxport.solver.kernels.qp.projection import project
 from jaxport.solver.problem.nested import Record, mapped
-from jaxport.solver.problem.tolerances import DUST, ON_LIMIT, SIDE_DUST, STATIONARY, TINY
+from jaxport.solver.problem.tolerances import DUST, NEARLY, ON_LIMIT, SIDE_DUST, STATIONARY, TINY
 from jaxport.solver.problem.usage import greatest, smallest, total
 
 # Makes a singular face solvable: the step then runs along the flat direction until it meets a limit.
 RIDGE = 1e-11
+MOST_STEPS = 250
 PIVOTING_STEPS, LONGEST_STEP = 10, 4.0  # the second in ranges of a weight
 # This many steps always project, which settles most linear supports at once.
 BOLD_STEPS = 3
@@ -76,7 +77,7 @@ class Support(NamedTuple):
     side: SideLimits | None
     start: Float[Array, "*rows size"]  # any weights
     price_hint: Float[Array, "*rows 1"]  # where several budget prices are optimal, the nearest is given
-    most_steps: Int[Array, "*rows 1"]
+    most_steps: Int[Array, "*rows 1"]  # fewer than `MOST_STEPS` if only a plan is wanted, and no proof
 
 
 class Solved(NamedTuple):
@@ -202,7 +203,8 @@ class Solver:
             first = descent.steps == 0
             implied = self._penalised(lagrangian, usage, descent.weights).prices
             prices = xp.where(first, lagrangian.prices, implied)
-            step = step / xp.where(first, 1, lagrangian.penalty)
+            stiffest = lagrangian.penalty + step * lagrangian.risk_price * total(self.hessian.diagonal)
+            step = step / xp.where(first, 1, stiffest)
         above, below = (
             xp.once(step * (slope + descent.budget_price))
             for slope in self._slopes(descent.weights, descent.product, lagrangian, usage, prices)
@@ -281,7 +283,7 @@ class Solver:
         if lagrangian is not None:
             noise = noise + PENALTY_NOISE * (lagrangian.penalty * self.scale + greatest(abs(above)))
         # A step from a pivot that was cut short has not made up the total.
-        unbalanced = abs(1 - total(weights)) > DUST
+        unbalanced = step.blocked & descent.loose.any(axis=-1, keepdims=True)
         done, price = (low - high <= noise) & ~astray & ~unbalanced, median(low, descent.budget_price, high)
 
         count = total(step.loose)
@@ -298,10 +300,8 @@ class Solver:
         )
         if lagrangian is None:
             return descent
-        lagrangian = _either(pivots, self._pivot_rows(lagrangian, step, product, implied), lagrangian)
-        return _either(
-            done, self._reprice(descent, descent.lagrangian, prices), descent._replace(lagrangian=lagrangian)
-        )
+        pivoted = _either(pivots, self._pivot_rows(lagrangian, step, product, implied), lagrangian)
+        return _either(done, self._reprice(descent, lagrangian, prices), descent._replace(lagrangian=pivoted))
 
     def _pivot_rows(self, old: Lagrangian, step: Step, product: Array, implied: Array) -> Lagrangian:
         """A row that the step left passed will bind next. A token price says at which end."""
@@ -340,6 +340,20 @@ class Solver:
         )
         return descent._replace(budget_price=budget_price, done=settled | hopeless, lagrangian=lagrangian)
 
+    def _out_of_reach(self) -> Array:
+        """Whether some side limit is beyond the weights' own limits, as is common after rounding."""
+        support, side = self.support, self.side
+        ends = [
+            (end - support.kink)[..., None, :]
+            for end in (support.lower, median(support.lower, support.kink, support.upper), support.upper)
+        ]
+        low, kink, high = (xp.where(end > 0, side.usage.above, side.usage.below) * end for end in ends)
+        least, most = xp.minimum(xp.minimum(low, kink), high).sum(axis=-1), xp.maximum(low, high).sum(axis=-1)
+        passed = xp.maximum(side.usage.at_kink + least - side.most, side.least - side.usage.at_kink - most)
+        if side.pull is not None:  # that row is not linear
+            passed = xp.where(xp.arange(passed.shape[-1]) == passed.shape[-1] - 1, 0, passed)
+        return greatest(passed) > NEARLY
+
     def solve(self) -> Solved:
         support, side, lagrangian = self.support, self.support.side, None
         zero, start = xp.zeros_like(self.scale), (self.start, self.start_product)
@@ -356,10 +370,11 @@ class Solver:
                 zero,
                 *start,
             )
+        futile = zero > 0 if side is None else (support.most_steps < MOST_STEPS) & self._out_of_reach()
         descent = xp.until_done(
             lambda descent: (descent.steps >= support.most_steps) | descent.done,
             self._improve,
-            Descent(zero, *start, support.price_hint, zero > 0, zero > 0, none, none, lagrangian),
+            Descent(zero, *start, support.price_hint, zero > 0, futile, none, none, lagrangian),
         )
         kink, dust = median(support.lower, support.kink, support.upper), DUST if side is None else SIDE_DUST
         weights = xp.where(abs(descent.weights - kink) <= dust, kink, descent.weights)

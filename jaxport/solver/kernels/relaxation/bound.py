@@ -55,16 +55,35 @@ def dual_bound(
     allowed: UInt8[Array, "rows periods assets"],
     multipliers: Multipliers,
 ) -> tuple[Bounded, Linearised]:
-    tangent, prices, trade_prices = (usable(part).astype(float) for part in multipliers)
-    # Far from every portfolio, the rounding of Q would outgrow the allowance for it.
-    tangent = median(-1 - posed.reach, tangent, 1 + posed.reach)
-    prices = xp.where(xp.isinf(xp.where(prices > 0, posed.most, posed.least)), 0, prices)
-    prices, tangent = xp.once((prices, tangent))
+    tangent = xp.once(usable_tangent(posed, multipliers.tangent))
+    product, multipliers = shared_risk(covariances, tangent), multipliers._replace(tangent=tangent)
+    return bound_at(form, groups, covariances.diagonal, product, posed, allowed, multipliers)
+
+
+def usable_tangent(posed: Posed, tangent: Float[Array, "rows periods assets"]) -> Array:
+    """Far from every portfolio, the rounding of Q would outgrow the allowance for it."""
+    return median(-1 - posed.reach, usable(tangent).astype(float), 1 + posed.reach)
+
+
+def bound_at(
+    form: Form,
+    groups: Groups,
+    diagonal: Float[Array, "#rows periods assets"],
+    product: Float[Array, "rows periods assets"],
+    posed: Posed,
+    allowed: UInt8[Array, "rows periods assets"],
+    multipliers: Multipliers,
+) -> tuple[Bounded, Linearised]:
+    """The tangent must be usable, and `product` is Q times it."""
+    tangent, (prices, trade_prices) = (
+        multipliers.tangent,
+        (usable(part).astype(float) for part in multipliers[1:]),
+    )
+    prices = xp.once(xp.where(xp.isinf(xp.where(prices > 0, posed.most, posed.least)), 0, prices))
     price, least, most = form.split(prices), form.split(posed.least), form.split(posed.most)
     trade_prices = within_costs(form, groups, posed, price, trade_prices)
-    own = priced(form, groups, covariances.diagonal, posed, price, trade_prices)
+    own = priced(form, groups, diagonal, posed, price, trade_prices)
 
-    product = shared_risk(covariances, tangent)
     exposure = own.risk_weight * product
     slope = own.slope + 2 * exposure + price.budget
     if groups.sums is not None:

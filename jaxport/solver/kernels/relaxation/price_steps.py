@@ -8,15 +8,16 @@ from jaxtyping import Bool, Float, UInt8
 
 from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.envelope import Mixture, Ramp
-from jaxport.solver.kernels.relaxation.pricing import Priced, allows, within_costs
+from jaxport.solver.kernels.relaxation.pricing import Priced, allows, by_asset, within_costs
 from jaxport.solver.problem.arrays import ByLimit, Form, Groups, Posed
 from jaxport.solver.problem.tolerances import TINY
-from jaxport.solver.problem.usage import Piece, counted, total, trade_cost
+from jaxport.solver.problem.usage import Piece, counted, greatest, total, trade_cost
 
 # As a share of the stiffness. The longest stable step is 1 / (2 + the over-relaxation).
 TRADE_PRICE_RATE = 0.25
 # Assets that rest on a limit may soon leave it. Leaving them out of a Newton step makes it cycle.
 RESTING_SENSITIVITY = 0.25
+GROUPED_SENSITIVITY = 0.05  # likewise, for groups that may soon cease to bind
 # Of the weight on risk, for each share by which the risk passes its limit.
 RISK_PRICE_RATE = 0.15
 FAR_RISK = 0.05  # as a share of its limit
@@ -73,6 +74,10 @@ class Ascent:
         held, answers = self._count(mixture, crossings, self.held, self.held_step, flatness)
         usage["holdings"] = counted(self.groups, held)
         sensitivity["holdings"] = counted(self.groups, answers) + self.least_sensitivity
+        if self.groups.members is not None:
+            usage["holdings"], sensitivity["holdings"] = self._outside_groups(
+                prices.holdings, usage["holdings"], sensitivity["holdings"], answers
+            )
         if counts.trades:
             traded, answers = self._count(mixture, crossings, self.traded, self.traded_step, flatness)
             usage["trades"], sensitivity["trades"] = (
@@ -108,10 +113,32 @@ class Ascent:
             sensitivity["shortfall"] = total(mobility * steepness) + total(mobility) * posed.spread**2
 
         moved = self._newton(prices, usage, sensitivity)
+        if self.groups.members is not None:
+            overall, groups = moved["holdings"][..., :1], moved["holdings"][..., 1:]
+            offset = groups - (overall - prices.holdings[..., :1]) * (prices.holdings[..., 1:] != 0)
+            moved["holdings"] = xp.concatenate([overall, xp.where(offset * groups > 0, offset, 0)], axis=-1)
         if variance is not None:
             moved["risk"] = self._risk_price(own, weights, variance, prices.risk)
         prices = prices._replace(**moved)
         return prices, within_costs(self.form, self.groups, posed, prices, trade_prices)
+
+    def _outside_groups(
+        self, prices: Array, usage: Array, sensitivity: Array, answers: Array
+    ) -> tuple[Array, Array]:
+        """A group whose count binds offsets any change in the price of all holdings. Only others answer.
+
+        Without this, the two kinds of price would undo each other, and creep to their places.
+        """
+        assert self.groups.members is not None
+        priced, first = prices[..., 1:], xp.arange(prices.shape[-1]) == 0
+        limit = xp.where(priced > 0, self.most.holdings[..., 1:], self.least.holdings[..., 1:])
+        bound = by_asset((priced != 0).astype(prices.dtype), self.groups.members)
+        passed = total(xp.where(priced != 0, usage[..., 1:] - limit, 0)) / xp.maximum(greatest(bound), 1)
+        outside = (
+            total(xp.where(bound > 0, GROUPED_SENSITIVITY, 1).astype(prices.dtype) * answers)
+            + self.least_sensitivity
+        )
+        return xp.where(first, usage - passed, usage), xp.where(first, outside, sensitivity)
 
     def _newton(
         self, prices: ByLimit[Array], usage: dict[str, Array], sensitivity: dict[str, Array]

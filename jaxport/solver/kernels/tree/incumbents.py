@@ -4,6 +4,7 @@ from functools import reduce
 
 from jaxport.solver.kernels.operations import Array, gather, scatter, xp
 from jaxport.solver.kernels.qp.plans import best_plans
+from jaxport.solver.kernels.qp.supports import MOST_STEPS
 from jaxport.solver.kernels.relaxation.bound import dual_bound
 from jaxport.solver.kernels.relaxation.envelope import Mixture
 from jaxport.solver.kernels.relaxation.pricing import allows
@@ -21,7 +22,7 @@ from jaxport.solver.problem.usage import cutoffs, keeps_limits, measure, pieces_
 ROUNDING_INTERVAL = 3
 FEW_SUPPORTS = 8  # cost NumPy little more than one
 # Of the support solver. A step may settle only one weight, so a support that could close its node gets more.
-STEPS, MOST_STEPS = 12, 250
+STEPS, FIRST_PLAN_STEPS = 12, 60
 
 
 def improve(given: Given, state: State, bounding: Bounding) -> tuple[State, Proof]:
@@ -38,7 +39,7 @@ def improve(given: Given, state: State, bounding: Bounding) -> tuple[State, Proo
     wanted = xp.maximum(ranks[lanes - 1], (state.work[0] % ROUNDING_INTERVAL == 0) & (ranks[-1] > 0))
     packet = xp.fitted(given.sizes.packet, lambda: xp.maximum(wanted, xp.minimum(ranks[-1], FEW_SUPPORTS)))
     packets = (wanted + packet - 1) // packet
-    steps = xp.where(integral | xp.isinf(loss), MOST_STEPS, STEPS)
+    steps = xp.where(integral, MOST_STEPS, xp.where(xp.isinf(loss), FIRST_PLAN_STEPS, STEPS))
 
     def solve_packet(index: Array, carried: tuple[Tally, Array, Proof]) -> tuple[Tally, Array, Proof]:
         tally, plan, proof = carried

@@ -13,7 +13,7 @@ from jaxport.solver.problem.usage import Piece, pieces_of, total
 
 # Priorities are ranked in this many bits, of which the first two hold their class.
 PRIORITY_BITS = 10
-# Past this many assets, bisection costs less than comparing every pair.
+# Past this many assets, or group by group, bisection costs less than comparing every pair.
 MOST_COMPARED = 128
 
 
@@ -99,7 +99,7 @@ def _highest(
     keys = rank << index_bits | xp.arange(assets - 1, -1, -1, dtype=xp.int32)
     keys = xp.once(keys)
     count, bits = median(0, count, assets).astype(xp.int32), PRIORITY_BITS + index_bits
-    if assets <= MOST_COMPARED:
+    if assets <= MOST_COMPARED and priority.ndim == 3:
         return (median(0, keys[..., None, :] - keys[..., None], 1)).sum(axis=-1, dtype=xp.int32) < count
 
     def raise_threshold(_: int, carried: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -73,7 +73,8 @@ def run_rounds(
 
 def _bound(given: Given, state: State) -> tuple[State, Bounding]:
     form, groups = given.form, given.groups
-    pool, nodes, taken = state.pool.take(given.sizes, state.diving)
+    diving = state.diving | ((given.request.diving > 0) & (state.work[0] > 0))
+    pool, nodes, taken = state.pool.take(given.sizes, diving)
     real = xp.arange(len(nodes.bound), dtype=xp.int32) < taken
     posed, covariances = given.look_up(nodes.problem, state.links)
     allowed, feasible = xp.once(branching.propagate(form, groups, posed, nodes.allowed))

@@ -1,0 +1,46 @@
+"""How far a pass over some cells has got, and the share of its time that each search gets."""
+
+import time
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxport.model.records import Cells
+from jaxport.solver.search.deadline import Deadline
+
+# Rough seconds that the interpreter takes for a period, and for each weight of its problems.
+PERIOD_SECONDS, WEIGHT_SECONDS = 0.03, 4e-6
+
+
+class TimeShares:
+    """Work is counted in periods of cells."""
+
+    def __init__(
+        self, deadline: Deadline, cells: Cells, assets: int, claims: Float[np.ndarray, " periods"]
+    ) -> None:
+        """`claims` says what each period of a cell counts for."""
+        self.deadline, self.claims, self.device, periods = deadline, claims, deadline.device, len(claims)
+        self.work = self.work_left = claims.sum() * (len(cells) + (periods > 1) * int(cells.horizon.sum()))
+        self._in_hand = self._each = 0.0
+        self._began, self._compiling = time.monotonic(), self.device.compile_seconds
+        self._guess = periods * PERIOD_SECONDS + self.work * assets * WEIGHT_SECONDS
+
+    @property
+    def done(self) -> float:
+        """As a share of all."""
+        return 1 - (self.work_left + max(self._in_hand - self._each * self.device.finished, 0)) / self.work
+
+    def seconds_in_all(self) -> float:
+        """At the pace so far."""
+        spent = time.monotonic() - self._began - (self.device.compile_seconds - self._compiling)
+        return min(spent / self.done if self.done > 0 else self._guess, spent + self.deadline.seconds_left)
+
+    def skip(self, cells: int, periods: slice) -> None:
+        self.work_left = max(self.work_left - cells * self.claims[periods].sum(), 0)
+
+    def claim(self, cells: int, periods: slice) -> Deadline:
+        self._each, self.device.finished = self.claims[periods].sum(), 0
+        self._in_hand = cells * self._each
+        deadline = self.deadline.part(self._in_hand / max(self.work_left, self._in_hand, 1e-9))
+        self.skip(cells, periods)
+        return deadline
