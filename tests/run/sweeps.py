@@ -14,6 +14,8 @@ from jaxport.model.records import Plans, Status
 from jaxport.run.job import Job
 
 ASSETS = ["NA", "TRUE", "000001", "D", "E", "F"]
+DATES = pd.date_range("2015-01-31", periods=40, freq="ME")
+RETURNS = pd.DataFrame(np.random.default_rng(0).normal(0.01, 0.05, (40, 5)), DATES, list("ABCDE"))
 GRID = {"cardinality": range(4), "risk_aversion": [0.2, 0.5, 0.8], "model": ["nominal", "pessimistic"]}
 # At 0.8 two assets tie exactly in the first period, and the second depends on which is chosen.
 EVERY_AXIS = {

@@ -8,9 +8,8 @@ import pytest
 
 import jaxport as jp
 from tests.run import sweeps
+from tests.run.sweeps import RETURNS
 
-DATES = pd.date_range("2015-01-31", periods=40, freq="ME")
-RETURNS = pd.DataFrame(np.random.default_rng(0).normal(0.01, 0.05, (40, 5)), DATES, list("ABCDE"))
 SIGNAL = RETURNS.rolling(6, min_periods=1).mean().fillna(0) / 2
 AXES = {"cardinality": 2, "risk_aversion": [0.3, 0.8]}
 MANDATE = jp.Mandate(max_position=0.6, transaction_cost=0.001, initial_weights={"A": 0.5}, initial_wealth=1e5)
@@ -118,4 +117,5 @@ def test_a_cell_is_chosen_by_text(scripted):
         result.cell(risk_aversion=0.3, covariance="facter")
     with pytest.raises(jp.InputError, match="Give covariance too"):
         result.cell(risk_aversion=0.3)
+    assert list(result.plot_setting("covariance", "realised_sharpe").data[-1].x) == ["sample", "factor"]
     assert result.luck().cell == result.cells["realised_sharpe"].idxmax()

@@ -17,7 +17,15 @@ import pytest
 
 import jaxport as jp
 from jaxport.run import cluster, workers
-from tests.run.sweeps import EVERY_AXIS, Script, assert_same_optima, assert_same_tables, run, wait_until
+from tests.run.sweeps import (
+    EVERY_AXIS,
+    RETURNS,
+    Script,
+    assert_same_optima,
+    assert_same_tables,
+    run,
+    wait_until,
+)
 
 # The test clusters fork only to start other programs.
 pytestmark = pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")
@@ -65,6 +73,16 @@ class TestLocalRay:
         assert result.info.cells_reused == 30
         assert_same_optima(result, run(**axes))
         assert list(result.checks["outcome"]) == ["agreed"] * 2
+
+    def test_estimates_resamples_and_the_robust_plan_agree_with_one_process(self):
+        market, mandate = jp.estimate(RETURNS), jp.Mandate(max_cash=0)
+        axes = {"cardinality": 5, "risk_aversion": 0.8, "model": "robust", "resamples": 3}
+        axes["vary"] = {"covariance": ["sample", "ledoit_wolf"]}
+        here, there = (jp.sweep(market, mandate, **axes, **where) for where in ({}, {"workers": 1}))
+        assert set(there.cells["status"]) == {"optimal"}
+        assert there.cells["worst_regret"].tolist() == pytest.approx(
+            here.cells["worst_regret"].tolist(), rel=1e-4
+        )
 
     def test_varied_settings_reach_the_workers_and_extend(self, scripted, small_shards, tmp_path):
         scripted()

@@ -82,15 +82,12 @@ def _at_a_minimum(
     region: Region, rules: Rules, plans: np.ndarray, shares: np.ndarray, frozen: np.ndarray
 ) -> list[Region] | None:
     """Two parts, on each side of the least position or trade that the plans most disagree about."""
-    minimums = [(0 * rules.initial_weights, rules.min_position[0])]
-    if rules.min_trade is not None:
-        minimums.append((rules.initial_weights, rules.min_trade[0]))
     most, chosen = 0.0, None
-    for start, least in minimums:
+    for start, least in _minimums(rules):
         for way in (1, -1):
             steps = way * (plans - start)
             is_taken = steps > LIMIT_TOLERANCE
-            jump = np.minimum(np.where(is_taken, steps, np.inf).min(axis=0), least) * ~frozen
+            jump = np.minimum(np.where(is_taken, steps, np.inf).min(axis=0), np.where(frozen, 0.0, least))
             doubt = (shares @ (steps * is_taken)) * (shares @ ~is_taken) * (jump > 10 * LIMIT_TOLERANCE)
             if doubt[asset := int(doubt.argmax())] > most:
                 most, chosen = doubt[asset], (asset, start[asset] + way * jump[asset] / 2)
@@ -102,6 +99,18 @@ def _at_a_minimum(
         below, above = (0.0, size) if cut > 0 else (-size, 0.0)
     floor = 0.0 if below == 0 and rules.max_short is None else -np.inf
     return [region.part(asset, floor, below), region.part(asset, above, np.inf)]
+
+
+def _minimums(rules: Rules) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For positions and for trades: where a step starts, and its least size.
+
+    A step that is counted or charged for, whatever its size, is as small as the plans make it.
+    """
+    none, least = np.zeros(len(rules.initial_weights)), rules.min_position[0]
+    position = np.where((least == 0) & (rules.holding_sums is not None), np.inf, least)
+    is_counted = rules.max_trades is not None or (rules.trade_fee is not None and rules.trade_fee[0] > 0)
+    trade = np.where(is_counted, np.inf, none if rules.min_trade is None else rules.min_trade[0])
+    return [(none, position), (rules.initial_weights, trade)]
 
 
 def confined(mandates: Sequence[Rules], regions: Sequence[Region]) -> list[Rules]:
