@@ -141,7 +141,7 @@ class RunInfo:
         return replace(self, estimate_axes=list(axes), by_estimate=by_estimate)
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return {known.name: getattr(self, known.name) for known in fields(self)}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "RunInfo":

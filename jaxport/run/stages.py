@@ -33,8 +33,8 @@ class Stages:
 
     def __post_init__(self) -> None:
         self._shards = list(self.folder.shards) if self.folder else []
-        firsts = {each.study: each.grid.models for each in self.job.subgrids}
-        built = {study: FirstPeriod.of(study, models) for study, models in firsts.items()}
+        models = {each.study: each.grid.models for each in self.job.subgrids}
+        built = {study: FirstPeriod.of(study, own) for study, own in models.items()}
         self._first_periods = [built[each.study] for each in self.job.subgrids]
 
     def solve(self) -> None:
@@ -45,11 +45,12 @@ class Stages:
             if len(ordinary) and grid.models.robust is not None and self.where.uses_ray:
                 from jaxport.run.cluster import connected
 
+                # One Ray serves both stages.
                 stack.enter_context(connected(self.where.address, local_cpus=self.where.workers))
             if len(ordinary):
                 share = 0.0 if grid.models.robust is None else ROBUST_COST / (ROBUST_COST + len(grid.models))
                 reserved = min(share, MOST_ROBUST_SHARE) * (self.job.settings.time_limit or 0.0)
-                self._solve(self.job, ordinary, self.began - reserved)
+                self._solve(self.job, ordinary, self.began - reserved)  # as if that time had gone
                 robust = robust if grid.models.robust is None else self._todo()[1]
                 self.info = replace(self.info, cells_reused=len(grid) - len(ordinary) - len(robust))
             if len(robust):
