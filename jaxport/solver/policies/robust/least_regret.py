@@ -14,8 +14,8 @@ from jaxport.solver.policies.robust.regions import Region, confined
 from jaxport.solver.policies.robust.regret_search import RegretSearch, WeightedAnswer
 from jaxport.solver.policies.robust.weighted_models import ModelSet
 from jaxport.solver.policies.watch import Watch
+from jaxport.solver.problem.tolerances import GAP_FLOOR_SHARE
 
-GAP_FLOOR_SHARE = 0.01
 WEIGHTED_GAPS = (1e-10, 1e-3)  # the closest and the loosest that a weighted cell is solved to
 SHARE_OF_NODES = 10  # a weighted cell may take one part in this many of node_limit
 SHARE_OF_TIME = 4  # and a call of the solver likewise, of the time that is left
