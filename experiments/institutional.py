@@ -12,6 +12,7 @@ from experiments import sp504
 from experiments.workloads import Workload
 
 STOCKS_PER_INDUSTRY = 9
+USUAL: dict[str, Any] = {"max_cash": 0, "transaction_cost": 0.001, "rates_per": "year"}
 
 
 class Sample(NamedTuple):
@@ -20,7 +21,7 @@ class Sample(NamedTuple):
     benchmark: pd.Series  # with lognormal weights
 
     def workload(self, cardinality: list[int], thetas: list[float], **settings: Any) -> Workload:
-        settings = {"max_cash": 0, "transaction_cost": 0.001, "rates_per": "year"} | settings
+        settings = USUAL | settings
         mandate = jp.Mandate(**settings)
         return Workload(
             jp.estimate(self.returns), mandate, {"cardinality": cardinality, "risk_aversion": thetas}

@@ -1,11 +1,11 @@
-"""Checks the arrays that the solver's annotations describe. It is applied through jaxtyping's import hook.
+"""Checks the arrays that the solver's annotations describe. An import hook of jaxtyping applies it.
 
 beartype refuses generic named tuples, and the solver's records are those.
 """
 
 from functools import cache, wraps
 from inspect import signature
-from typing import TypeVar, get_args
+from typing import get_args
 
 from jaxtyping import AbstractArray, jaxtyped
 
@@ -25,8 +25,7 @@ def check(values, annotations):
         if arrays and hasattr(value, "shape") and not isinstance(value, arrays):
             found = f"{getattr(value, 'dtype', type(value))} {getattr(value, 'shape', '')}"
             raise TypeError(f"{name} is {found}, not {arrays[0].__name__}")
-        # A function of any record may be given part of one.
-        if hasattr(value, "_fields") and not isinstance(annotations.get(name), TypeVar):
+        if isinstance(value, tuple) and hasattr(value, "_fields"):
             # The rows of one record are not those of another.
             with jaxtyped("context"):
                 check(value._asdict(), type(value).__annotations__)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from jaxport.solver.backend.builds import Build, Need, builds_for, general_for, interpreted
+from jaxport.solver.backend.general_shapes import SLOTS
 from jaxport.solver.backend.hardware import Hardware
 from jaxport.solver.backend.shapes import Shape
 from jaxport.solver.backend.sizing import Capacity, capacity_for, interpreted_lanes, slots_for
@@ -52,6 +53,7 @@ class Device:
         return capacity_for(self.hardware.memory, entries, crowd, gathered, _halvings[self.hardware])
 
     def slots(self, entries: int, covariances: int) -> int:
+        covariances = covariances if self.waits_for == "best" else min(covariances, SLOTS)
         return slots_for(self.hardware.memory, entries << _halvings[self.hardware], covariances)
 
     def build_for(self, need: Need) -> Build:

@@ -7,7 +7,7 @@ from jaxport.solver.backend.shapes import Options, Room, Shape
 from jaxport.solver.backend.sizing import capacity_for, slots_for
 from jaxport.solver.problem.arrays import ByLimit, Form
 
-SUMS, COUNTED_GROUPS = 32, 16
+SUMS, COUNTED_GROUPS, SLOTS = 32, 16, 64
 PLAIN = ByLimit(1, 1, 0, 0, 0, 0, 0, 0)
 LINEAR = PLAIN._replace(sums=SUMS, turnover=1, gross=1, shortfall=1)
 # A cap on risk and counts by group slow every iteration, so the commoner mandates go without them.
@@ -51,7 +51,7 @@ def general_shapes(memory: int | None) -> tuple[Shape, ...]:
 
 
 def _shape(size: SizeClass, memory: int | None) -> Shape:
-    slots = slots_for(memory, size.width**2, 64) if size.linked else 1
+    slots = slots_for(memory, size.width**2, SLOTS) if size.linked else 1
     # A card needs many more nodes at a time to be busy.
     crowd = size.crowd * (16 if memory else 1)
     capacity = capacity_for(memory, size.width, crowd, size.width**2 * size.linked)

@@ -17,7 +17,7 @@ BYTES_PER_GATHERED_ENTRY = 4 * 24
 FEWEST_LANES, LANE_STEP = 4, 4
 # A search may be left with few of a sweep's problems, and its last transfer is padded to a whole chunk.
 LONGEST_CHUNK = 512
-MOST_PROBLEMS, MOST_COVARIANCES, MOST_NODES, NODES_PER_LANE = 8192, 64, 1 << 18, 256
+MOST_PROBLEMS, MOST_COVARIANCES, MOST_NODES, NODES_PER_LANE = 8192, 256, 1 << 18, 256
 # With cash and two right-hand sides, these fill whole vector registers. Any wider takes every asset.
 SUPPORT_WIDTHS = (9, 13, 21, 33, 61, 125)
 # A set that is no wider gains too little by narrowing for its nodes to wait.
@@ -73,9 +73,7 @@ def interpreted_lanes(entries: int, gathered: int) -> int:
 def slots_for(memory: int | None, entries: int, covariances: int) -> int:
     """How many covariances of `entries` numbers each to give room to in one call."""
     most = (memory or 0) // GPU_BYTES_PER_ENTRY or CPU_TABLE_ENTRIES
-    return min(
-        _stepped(1, covariances), _power_of_two(min(most // entries, MOST_COVARIANCES * (4 if memory else 1)))
-    )
+    return min(_stepped(1, covariances), _power_of_two(min(most // entries, MOST_COVARIANCES)))
 
 
 def _stepped(size: int, at_least: int, step: int = LANE_STEP) -> int:

@@ -23,6 +23,7 @@ from jaxport.solver.problem.usage import greatest, smallest, total
 RIDGE = 1e-11
 MOST_STEPS = 250
 PIVOTING_STEPS, LONGEST_STEP = 10, 4.0  # the second in ranges of a weight
+FEWEST_PIVOTED = 16  # entries. A smaller support has too few changes to make for it to pay
 # This many steps always project, which settles most linear supports at once.
 BOLD_STEPS = 3
 # Side limits that a step meets this nearly have enough loose weights, so that their prices mean something.
@@ -144,6 +145,7 @@ class Solver:
         self.support, self.hessian = support, hessian
         movable = support.upper > support.lower
         self.start = median(support.lower, support.start, support.upper)
+        self.may_pivot = self.start.shape[-1] >= FEWEST_PIVOTED
         self.longest_step = LONGEST_STEP * greatest((support.upper - support.lower)[..., :-1])
         self.start_product = hessian.times(self.start)
         self.own = 0.0 if support.curvature is None else support.curvature
@@ -214,7 +216,7 @@ class Solver:
     def _newton(self, descent: Descent, usage: Kinked) -> Step:
         """A Newton step in the weights that sit on no limit or kink."""
         support, lagrangian = self.support, descent.lagrangian
-        pivoted = descent.loose.any(axis=-1, keepdims=True)
+        pivoted = descent.loose.any(axis=-1, keepdims=True) & self.may_pivot
         # Leaving a face before its optimum can zigzag: one step frees a weight, and the next returns it.
         stay = pivoted | (descent.blocked & (descent.steps >= BOLD_STEPS))
         weights = xp.once(xp.where(stay, descent.weights, self._project(descent, usage)))
@@ -253,7 +255,11 @@ class Solver:
             )
             prices = prices + penalties * change
         # Where the problem is nearly linear, a whole step would throw every weight to a limit.
-        whole = (descent.steps < PIVOTING_STEPS) & (greatest(abs(direction)) <= self.longest_step)
+        whole = (
+            (descent.steps < PIVOTING_STEPS)
+            & (greatest(abs(direction)) <= self.longest_step)
+            & self.may_pivot
+        )
         moved, ahead = (
             weights + xp.where(whole, 1, length) * direction,
             xp.where(direction > 0, ceiling, floor),
@@ -267,7 +273,11 @@ class Solver:
         support, lagrangian = self.support, descent.lagrangian
         usage = UNLIMITED if lagrangian is None else self._usage(*lagrangian[-2:])
         step = self._newton(descent, usage)
-        product, prices, astray = self.hessian.times(step.weights), step.prices, step.whole & step.blocked
+        product, prices, astray = (
+            self.hessian.times(step.weights),
+            step.prices,
+            step.whole & step.blocked & self.may_pivot,
+        )
         weights = median(step.floor, step.weights, step.ceiling)
         if lagrangian is not None:
             implied = self._penalised(lagrangian, usage, step.weights).prices
@@ -283,11 +293,11 @@ class Solver:
         if lagrangian is not None:
             noise = noise + PENALTY_NOISE * (lagrangian.penalty * self.scale + greatest(abs(above)))
         # A step from a pivot that was cut short has not made up the total.
-        unbalanced = step.blocked & descent.loose.any(axis=-1, keepdims=True)
+        unbalanced = step.blocked & descent.loose.any(axis=-1, keepdims=True) & self.may_pivot
         done, price = (low - high <= noise) & ~astray & ~unbalanced, median(low, descent.budget_price, high)
 
         count = total(step.loose)
-        pivots = step.whole & ~done & (count > 0) & (descent.steps + 1 < PIVOTING_STEPS)
+        pivots = self.may_pivot & step.whole & ~done & (count > 0) & (descent.steps + 1 < PIVOTING_STEPS)
         face_price = -total(xp.where(step.loose, xp.where(step.buying, above, below), 0)) / xp.maximum(
             count, 1
         )
