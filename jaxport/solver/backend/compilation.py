@@ -66,7 +66,7 @@ def traces(shape: Shape, device: jax.Device) -> dict[str, jax.stages.Traced]:
     posed, shared, few = (
         blank_posed(shape, room.problems),
         blank_shared(shape),
-        blank_held(shape, chunk, chunk),
+        blank_held(shape, chunk, shape.node_chunk),
     )
     start = (blank_posed(shape, chunk), few.tally, few.findings[1:3], few.links)
     rows, search = np.zeros(chunk, np.int32), partial(run_rounds, form=shape.form, sizes=shape.sizes)
@@ -77,7 +77,7 @@ def traces(shape: Shape, device: jax.Device) -> dict[str, jax.stages.Traced]:
         "write nodes": (write_rows, held.pool, few.pool, first),
         "read results": (read_rows, (held.tally, held.findings[:3]), rows),
         "read notes": (read_rows, held.findings[3:], rows),
-        "read nodes": (read_rows, held.pool, rows),
+        "read nodes": (read_rows, held.pool, np.zeros(shape.node_chunk, np.int32)),
     }
     if shape.periods == 1 and not shape.form.trading:
         calls["walk"] = (walk, shared[1], blank_walks(shape), first)

@@ -29,7 +29,7 @@ ROUND_COST, ENTRY_COST, PRODUCT_COST = 150_000, 130, 0.7
 PAIR_COST = 12
 IDLE_LANES = 8  # a product costs as if it had this many more rows
 MOST_TIMED_LANES = 128  # a card's wider rounds are taken to last as long as a CPU's
-LANES_PER_WALK = 32
+LANES_PER_WALK, FEWEST_NODES_SENT = 32, 64
 
 
 class Options(NamedTuple):
@@ -61,7 +61,7 @@ class Shape(NamedTuple):
     options: Options
     room: Room
     sizes: Sizes
-    chunk: int  # rows in one transfer
+    chunk: int  # problems in one transfer; 0 for any number
 
     @property
     def name(self) -> str:
@@ -79,6 +79,11 @@ class Shape(NamedTuple):
     @property
     def precision(self) -> type:
         return np.float64 if self.double else np.float32
+
+    @property
+    def node_chunk(self) -> int:
+        """Even a few problems can have many nodes."""
+        return self.chunk and min(max(self.chunk, FEWEST_NODES_SENT), self.room.nodes)
 
     @property
     def walks(self) -> int:

@@ -70,8 +70,11 @@ class DeviceTables:
         self.traffic.waits += 1
         return arrived
 
+    def _chunk(self, name: str) -> int:
+        return self.shape.node_chunk if name == "nodes" else self.shape.chunk
+
     def _write(self, name: str, tables: Record, rows: tuple, count: int) -> Record:
-        length, size = self.shape.chunk or count, _bytes(rows)
+        length, size = self._chunk(name) or count, _bytes(rows)
         self.traffic.needed_bytes += size
         for first in range(0, count, length):
             chunk = rows
@@ -85,7 +88,7 @@ class DeviceTables:
 
     def _read(self, name: str, tables: Record, rows: np.ndarray) -> Record:
         count, rows = len(rows), rows.astype(np.int32)
-        length = self.shape.chunk or count
+        length = self._chunk(name) or count
         chunks = [
             self._call(f"read {name}", tables, _filled(rows[at : at + length], length))
             for at in range(0, count, length)

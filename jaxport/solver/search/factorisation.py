@@ -15,6 +15,7 @@ from jaxport.solver.problem.tolerances import EIGENVALUE_ROUNDING, NO_RISK_LEFT
 # Below this eigenvalue of the correlation matrix there is no diagonal worth a search.
 SINGULAR = 1e-7
 NEAR_IDENTITY = 0.9999  # and above this one, nothing is left to search for
+FEW_ASSETS = 32  # among which a better proportioned diagonal saves less than it costs
 EVENING = 3.0  # the most by which a share is raised or lowered
 # Up to this size, NumPy is done before SciPy could be imported.
 SMALL = 128
@@ -155,12 +156,10 @@ def diagonals(
     deviation = np.sqrt(np.where(variances > 0, variances, 1))[:, :, None]
     correlations = matrices / (deviation * deviation.mT)
     np.einsum("caa->ca", correlations)[:] = 1  # a riskless asset then limits no other
-    # Each asset gives in step with the variance that the others cannot hedge, evened out somewhat.
-    unhedged = 1 / np.einsum("caa->ca", _inverses(correlations + SINGULAR * np.eye(variances.shape[1])))
-    unhedged = np.clip(np.nan_to_num(unhedged), SINGULAR, 1)
-    own = unhedged * deviation[..., 0] ** 2
-    shape = unhedged * np.clip(
-        np.sqrt(np.exp(np.log(own).mean(axis=1, keepdims=True)) / own), 1 / EVENING, EVENING
+    shape = (
+        _unhedged(correlations, deviation[..., 0])
+        if variances.shape[1] > FEW_ASSETS
+        else np.ones(variances.shape)
     )
     scale = np.sqrt(shape)[:, :, None]
     smallest = _smallest_eigenvalues(correlations / (scale * scale.mT))
@@ -170,6 +169,16 @@ def diagonals(
         for index in np.flatnonzero((shares.min(axis=1) > 0) & (shares.min(axis=1) < NEAR_IDENTITY)):
             shares[index] = _largest_shares(correlations[index], shares[index], importance)
     return shares * np.maximum(variances, 0)
+
+
+def _unhedged(correlations: np.ndarray, deviation: Float[np.ndarray, "count assets"]) -> np.ndarray:
+    """The share of each variance that the other assets cannot hedge, evened out somewhat."""
+    share = 1 / np.einsum("caa->ca", _inverses(correlations + SINGULAR * np.eye(deviation.shape[1])))
+    share = np.clip(np.nan_to_num(share), SINGULAR, 1)
+    own = share * deviation**2
+    return share * np.clip(
+        np.sqrt(np.exp(np.log(own).mean(axis=1, keepdims=True)) / own), 1 / EVENING, EVENING
+    )
 
 
 def _largest_shares(correlation: np.ndarray, start: np.ndarray, importance: np.ndarray) -> np.ndarray:

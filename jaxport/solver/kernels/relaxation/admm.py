@@ -108,7 +108,7 @@ class Splitting:
         prices = self.form.split(
             xp.where(xp.isinf(xp.where(packed > 0, self.posed.most, self.posed.least)), 0, packed)
         )
-        weight = 2 * self._priced(prices, trade_prices).risk_weight
+        weight = 2 * (self.posed.each.risk_weight + total(prices.risk))
         if self.groups.sums is None:
             point = self._less_modes(tangent, weight * self.covariances.spectrum / self.stiffness)
             return Iterate(point - self.step * prices.budget, tangent, prices, trade_prices)
@@ -117,7 +117,7 @@ class Splitting:
         point = self._with_sums(tangent) - self.step * xp.concatenate([slope, -prices.sums], axis=-1)
         return Iterate(point, tangent, prices, trade_prices)
 
-    def own_step(self, iterate: Iterate) -> tuple[Mixture, Iterate]:
+    def own_step(self, iterate: Iterate) -> tuple[Mixture, Iterate, Priced]:
         """Prices move first and the weights answer them: in the other order the iteration can cycle."""
         point, own = iterate.point[..., : self.assets], self._priced(iterate.prices, iterate.trade_prices)
         ramps = ramps_between(own, self.pieces)
@@ -132,27 +132,18 @@ class Splitting:
             # weights would leap, and their risk would raise the price again.
             point = point - self.asset_step * (prices.risk - iterate.prices.risk) * self.posed.pull
             whole = xp.concatenate([point, whole[..., self.assets :]], axis=-1)
-        mixture, _ = proximal(
-            self._priced(prices, trade_prices), self.pieces, ramps, self.possible, point, self.asset_step
-        )
-        return mixture, Iterate(whole, iterate.tangent, prices, trade_prices)
-
-    def mixture(self, iterate: Iterate) -> Mixture:
-        own = self._priced(iterate.prices, iterate.trade_prices)
-        point = iterate.point[..., : self.assets]
-        return proximal(
-            own, self.pieces, ramps_between(own, self.pieces), self.possible, point, self.asset_step
-        )[0]
+        own = self._priced(prices, trade_prices)
+        mixture, _ = proximal(own, self.pieces, ramps, self.possible, point, self.asset_step)
+        return mixture, Iterate(whole, iterate.tangent, prices, trade_prices), own
 
     def _variance(self, mixture: Mixture) -> Array:
         modes = times(self._with_sums(mixture.weights), self.covariances.to_modes)
         own = self.diagonal * mixture.mean(mixture.left**2, mixture.right**2)
         return total(self.covariances.spectrum * modes**2) + total(own)
 
-    def advance(self, iterate: Iterate) -> tuple[Iterate, Array]:
-        mixture, iterate = self.own_step(iterate)
-        prices, trade_prices = iterate[2:]
-        own, coordinates = self._priced(prices, trade_prices), mixture.weights
+    def advance(self, iterate: Iterate) -> tuple[Iterate, Mixture]:
+        mixture, iterate, own = self.own_step(iterate)
+        (prices, trade_prices), coordinates = iterate[2:], mixture.weights
         if self.groups.sums is not None:
             wanted = iterate.point[..., self.assets :]
             sums = median(self.least.sums, wanted, self.most.sums)
@@ -172,9 +163,9 @@ class Splitting:
         point = iterate.point + OVER_RELAXATION * (tangent - coordinates)
         return Iterate(
             point, tangent[..., : self.assets], prices._replace(budget=price), trade_prices
-        ), mixture.weights
+        ), mixture
 
-    def stiffening(self, before: Iterate, after: Iterate, weights: Array, next_weights: Array) -> Array:
+    def stiffening(self, before: Iterate, after: Iterate, weights: Array, last_weights: Array) -> Array:
         """Stiffer if the half-steps disagree by more than they move, and softer if by less.
 
         A price that is still moving stands for a limit that the weights pass, which is a disagreement too.
@@ -191,7 +182,7 @@ class Splitting:
             pushed = xp.abs(new.slope - old.slope) + xp.abs(new.buying - old.buying)
             apart = apart + (PRICE_RESIDUAL * self.asset_step * pushed) ** 2
         disagreement, movement = (
-            (metric * part).sum(axis=(1, 2)) for part in (apart, (next_weights - weights) ** 2)
+            (metric * part).sum(axis=(1, 2)) for part in (apart, (last_weights - weights) ** 2)
         )
         settled = max(100 * xp.finfo(self.precision).eps ** 2, 1e-20)
         return median(0.4, xp.sqrt(xp.sqrt((disagreement / 2 + settled) / (movement + settled))), 2.5)
@@ -216,16 +207,17 @@ def relax(
     splitting = Splitting(form, groups, covariances, posed, allowed, stiffness, caution)
     start = splitting.start(multipliers)
 
-    def advance(_: int, carried: tuple[Iterate, Array, Iterate]) -> tuple[Iterate, Array, Iterate]:
-        return *splitting.advance(carried[0]), carried[0]
+    def advance(
+        _: int, carried: tuple[Iterate, Mixture, Iterate, Array]
+    ) -> tuple[Iterate, Mixture, Iterate, Array]:
+        return *splitting.advance(carried[0]), carried[0], carried[1].weights
 
-    iterate, weights, before = xp.fori_loop(
-        0, iterations, advance, (start, xp.zeros_like(start.tangent), start)
-    )
-    mixture = xp.once(splitting.mixture(iterate))
+    zeros = xp.zeros_like(start.tangent)
+    blank = Mixture(zeros, (zeros,) * (form.pieces - 1), zeros, zeros, zeros)
+    iterate, mixture, before, weights = xp.fori_loop(0, iterations, advance, (start, blank, start, zeros))
     return Relaxed(
         Multipliers(iterate.tangent, xp.concatenate(iterate.prices, axis=-1), iterate.trade_prices),
-        stiffness * splitting.stiffening(before, iterate, weights, mixture.weights),
+        stiffness * splitting.stiffening(before, iterate, mixture.weights, weights),
         mixture,
         splitting.ascent.is_unsettled(before.prices, iterate.prices),
     )
