@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
-from jaxport.model.mandate.declarations import Step, Unit, bounds_of
+from jaxport.model.mandate.declarations import Reweighting, Unit, bounds_of
 from jaxport.model.mandate.frozen_holdings import Widened, widened
 from jaxport.model.mandate.terms import Terms
 from jaxport.model.records import Rules
@@ -88,7 +88,7 @@ def standing(
     """`weights` and `starts` are (C, T, n), `net` and `risk` (C, T), and the last two (C,)."""
     each = (widened(rules, at, cardinality, starts[:, at], horizon) for at in range(starts.shape[1]))
     in_force = Widened(*(np.stack(parts, axis=1) for parts in zip(*each, strict=True)))
-    step = Step(starts, weights, rules)
+    step = Reweighting(starts, weights, rules)
     lines = [*_totals(step, in_force, net, risk), *_sums(step, in_force), *_of_assets(step)]
     arrays = (
         np.stack([np.broadcast_to(part, net.shape) for part in parts], axis=2, dtype=float)
@@ -113,7 +113,7 @@ def as_given(found: Standing, per_year: float | None) -> Standing:
     return found._replace(names=names, value=arrays[0], low=arrays[1], high=arrays[2])
 
 
-def _totals(step: Step, in_force: Widened, net: np.ndarray, risk: np.ndarray) -> list[Line]:
+def _totals(step: Reweighting, in_force: Widened, net: np.ndarray, risk: np.ndarray) -> list[Line]:
     """A minimum and a maximum of the same total share a line."""
     rules = step.rules
     lines = {"holdings": Line("holdings", "count", (step.after != 0).sum(axis=2), high=in_force.cardinality)}
@@ -136,7 +136,7 @@ def _totals(step: Step, in_force: Widened, net: np.ndarray, risk: np.ndarray) ->
     return list(lines.values())
 
 
-def _sums(step: Step, in_force: Widened) -> Iterator[Line]:
+def _sums(step: Reweighting, in_force: Widened) -> Iterator[Line]:
     for sums, highs, counts in (
         (step.rules.weight_sums, in_force.weight_highs, False),
         (step.rules.holding_sums, in_force.holding_highs, True),
@@ -150,7 +150,7 @@ def _sums(step: Step, in_force: Widened) -> Iterator[Line]:
                 yield Line("holdings of " * counts + name, unit, *numbers)
 
 
-def _of_assets(step: Step) -> Iterator[Line]:
+def _of_assets(step: Reweighting) -> Iterator[Line]:
     """A limit on each asset shows as the asset that is nearest to its own bound."""
     rules = step.rules
     free = True if rules.frozen is None else ~rules.frozen

@@ -20,7 +20,7 @@ NO_WEALTH = (
 )
 
 
-class Held(NamedTuple):
+class UnpricedAccount(NamedTuple):
     """What is known of an account before it is priced. Arrays are by asset."""
 
     shares: np.ndarray  # NaN where unknown
@@ -34,14 +34,14 @@ def names_of(info: RunInfo) -> Names:
     return tuple(map(name_of, info.assets))
 
 
-def read_held(holdings: Any, info: RunInfo, notices: list[str]) -> Held:
+def read_held(holdings: Any, info: RunInfo, notices: list[str]) -> UnpricedAccount:
     """From `holdings`, or else from the mandate."""
     initial, stated = np.array(info.initial_weights), info.initial_wealth if info.wealth_is_stated else None
     unknown = np.where(initial == 0, 0.0, np.nan)
     if holdings is None:
         shares = unknown if info.initial_shares is None else np.array(info.initial_shares, dtype=float)
         own = None if info.initial_shares is None else info.holdings_wealth
-        held = Held(shares, initial, own or stated, info.outside_holdings or [], own is not None)
+        held = UnpricedAccount(shares, initial, own or stated, info.outside_holdings or [], own is not None)
     elif is_holdings(holdings):
         weights, outside = _holdings(holdings["weight"], info, notices)
         shares = _holdings(holdings["shares"], info, [])[0] if "shares" in holdings else np.nan * weights
@@ -49,13 +49,13 @@ def read_held(holdings: Any, info: RunInfo, notices: list[str]) -> Held:
         if not np.isfinite(weights).all():
             raise InputError("holdings has a weight that is not a number. Give one for each holding.")
         own = holdings.attrs.get("wealth")
-        held = Held(shares, weights, own or stated, outside, own is not None)
+        held = UnpricedAccount(shares, weights, own or stated, outside, own is not None)
     else:
         is_table = isinstance(holdings, pd.DataFrame) and "shares" in holdings
         shares, outside = _holdings(holdings["shares"] if is_table else holdings, info, notices)
         if np.isnan(shares).any():
             raise InputError("holdings has a number of shares that is not a number. Give 0 for none.")
-        held = Held(shares, initial, stated, outside, False)
+        held = UnpricedAccount(shares, initial, stated, outside, False)
     if stated and held.wealth and holdings is None and abs(held.wealth / stated - 1) > SAME_WEALTH:
         notices.append(
             f"initial_wealth is {stated:,.2f}, but the holdings are worth {held.wealth:,.2f}, and the orders "
@@ -106,7 +106,7 @@ def _by_asset(
 
 
 def open_account(
-    prices: Any, lot: Any, held: Held, traded: np.ndarray, info: RunInfo, notices: list[str]
+    prices: Any, lot: Any, held: UnpricedAccount, traded: np.ndarray, info: RunInfo, notices: list[str]
 ) -> tuple[ShareAccount, np.ndarray]:
     """The account at these prices, and which of its assets have none. Only those `traded` need one."""
     assets = names_of(info)
@@ -134,7 +134,7 @@ def open_account(
     return account, unpriced
 
 
-def _implied_wealth(held: Held, price: np.ndarray) -> float:
+def _implied_wealth(held: UnpricedAccount, price: np.ndarray) -> float:
     """Shares and prices give the holdings' value, and the weights say what part of the whole that is."""
     valued = (held.weights != 0) & np.isfinite(held.shares * price) & (held.shares != 0)
     if not valued.any():

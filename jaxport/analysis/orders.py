@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxport.analysis.info import RunInfo
 from jaxport.analysis.limit_tables import standing
-from jaxport.analysis.order_inputs import Held, names_of, open_account, read_held
+from jaxport.analysis.order_inputs import UnpricedAccount, names_of, open_account, read_held
 from jaxport.analysis.plan import SMALLEST_TRADE
 from jaxport.errors import InputError
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
@@ -24,7 +24,8 @@ from jaxport.model.records import Moments, Rules
 
 MOVED = 0.01  # a weight this far from the one that the plan started from is worth a notice
 SPLIT = 1.45  # a holding whose value has changed by this factor may have had a split of 3 for 2, or more
-# A quote that is off the statement's price by the first factor gets a notice, and by the second a warning.
+# A quote that is off the statement's price by the first factor gets a notice. By the second, it gets a
+# warning, and its order must be paid for at either price.
 DOUBTED, FOREIGN = 1.03, 1.1
 MOST_NAMED = 8
 CHECK_FIRST = "Check for a split or another currency before you trade."
@@ -52,7 +53,11 @@ class Ordering:
         traded = self._traded(held) & ~frozen
         account, unpriced = open_account(prices, lot, held, traded, self.info, notices)
         exact = np.where(traded, self.target * account.wealth / account.price - account.shares, 0.0)
-        orders = whole_lots(account, exact, frozen | unpriced, self.rules, least := self._least_cash(account))
+        growth = _growth(account, held)
+        # Nothing tells a price that has jumped from one in another currency, so the cash must do for both.
+        is_foreign = held.is_statement & (np.maximum(growth, 1 / growth) >= FOREIGN)
+        wary = replace(account, rival_price=account.price / np.where(is_foreign, growth, 1.0))
+        orders = whole_lots(wary, exact, frozen | unpriced, self.rules, least := self._least_cash(account))
         cash = account.cash_after(orders, self.rules)
         if cash < min(least, account.cash) - 2 * CASH_ROUNDING * account.wealth:
             raise InputError(
@@ -65,7 +70,7 @@ class Ordering:
         objective = (1 - self.cell["risk_aversion"]) * net - self.cell["risk_aversion"] * risk
         crossed = self._crossed(account, orders, net[1], risk[1])
         notices += [
-            *self._quotes(account, held, orders),
+            *self._quotes(wary, held, growth, orders),
             *self._moves(account),
             *self._strays(account, exact, orders),
             _rounding(*objective),
@@ -99,7 +104,7 @@ class Ordering:
             notices.append(f"This plan is not proven to be the best: its gap is {self.cell['gap']:.2g}.")
         return notices
 
-    def _traded(self, held: Held) -> np.ndarray:
+    def _traded(self, held: UnpricedAccount) -> np.ndarray:
         """What the plan leaves alone gets no order, wherever its price has gone since."""
         side = np.sign(np.where(np.isnan(held.shares), held.weights, held.shares))
         stays = (np.abs(self.target - self.rules.initial_weights) <= SMALLEST_TRADE) & (
@@ -154,28 +159,28 @@ class Ordering:
             )
         return crossed
 
-    def _quotes(self, account: ShareAccount, held: Held, orders: np.ndarray) -> list[str]:
+    def _quotes(
+        self, account: ShareAccount, held: UnpricedAccount, growth: np.ndarray, orders: np.ndarray
+    ) -> list[str]:
         """Where the prices disagree with the value that the account gave its holdings."""
-        if held.wealth is None:
-            return []
-        both = np.flatnonzero(held.weights * account.shares > 0)
-        growth = (account.shares * account.price)[both] / (held.weights[both] * held.wealth)
         factor = np.maximum(growth, 1 / growth)
         # Shares that are not the statement's own may differ from its values for no fault of the prices.
         doubted, warned = (DOUBTED, FOREIGN) if held.is_statement else (SPLIT, SPLIT)
         names, order = names_of(self.info), np.argsort(-factor)
-        if not (odd := [f"{names[both[at]]} x{growth[at]:.3g}" for at in order if factor[at] >= doubted]):
+        if not (odd := [f"{names[at]} x{growth[at]:.3g}" for at in order if factor[at] >= doubted]):
             return []
         is_warning = factor.max() >= warned
         notice = (
             f"{CHECK_FIRST if is_warning else CHECK_CURRENCY} At these prices, some holdings differ from "
             f"their value in the account: {', '.join(odd[:MOST_NAMED])}{_more(odd)}. That makes it worth "
-            f"{account.wealth:,.0f}, not {held.wealth:,.0f}, and the orders count on it."
+            f"{account.wealth:,.0f}, not {held.wealth:,.0f}."
         )
-        if (lacking := -float((orders * account.price)[both] @ (1 - 1 / growth))) > MOVED * held.wealth:
-            notice += (
-                f" If the account's values are right, they leave {lacking:,.0f} less in cash than is shown."
-            )
+        value = orders * account.price
+        kept = float((account.outlays(orders, self.rules) - account.costs(orders, self.rules) - value).sum())
+        if kept > CASH_ROUNDING * account.wealth:
+            notice += f" The orders keep {kept:,.0f} in cash, in case the account's values are right."
+        if (lacking := -float(value @ (1 - 1 / growth)) - kept) > MOVED * account.wealth:
+            notice += f" If the account's values are right, the orders leave {lacking:,.0f} less in cash."
         notice += " Give prices of the holdings' own day, in the account's currency."
         if is_warning:
             warnings.warn(notice, SplitWarning, stacklevel=4)  # a printed table hides its notices
@@ -206,6 +211,12 @@ class Ordering:
             for what, which in kinds.items()
             if which.any()
         ]
+
+
+def _growth(account: ShareAccount, held: UnpricedAccount) -> np.ndarray:
+    """Each holding's value at these prices, over its value in the account, or 1 if either is unknown."""
+    stated, priced = held.weights * (held.wealth or 0.0), account.shares * account.price
+    return np.divide(priced, stated, out=np.ones(len(stated)), where=stated * priced > 0)
 
 
 def _more(said: list[str]) -> str:

@@ -131,8 +131,20 @@ def test_a_quote_that_disagrees_with_the_statement_is_questioned(recwarn):
     cell = plan([0, 0, 1], initial_weights=account(0, A=100, B=20))
     assert "currency" not in said(cell.orders(PRICES * 1.02))
     assert "currency" in said(cell.orders(PRICES * [1.06, 1, 1])) and not recwarn
-    with pytest.warns(UserWarning, match="another currency.*A x1.2.*1,000 less in cash"):
-        cell.orders(PRICES * [1.2, 1, 1])
+    assert "leave 300 less in cash" in said(cell.orders(PRICES * [1.06, 1, 1]))
+    with pytest.warns(UserWarning, match="another currency.*A x1.2.*keep 1,000 in cash"):
+        assert shares(cell.orders(PRICES * [1.2, 1, 1])) == {"A": -100, "B": -20, "C": 333}
+    today = account(0, PRICES * [1.2, 1, 1], A=100, B=20)
+    assert shares(cell.orders(PRICES * [1.2, 1, 1], holdings=today))["C"] == 366
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.8, 1.15, 150])
+@pytest.mark.parametrize("target", [[0, 0.5, 0.5], [0.2, 0.2, 0.6], [0.9, 0.1, 0]])
+def test_orders_can_be_paid_for_whether_the_quote_or_the_statement_is_right(rate, target):
+    cell = plan(target, initial_weights=account(700, A=1000, B=200), max_cash=0, transaction_cost=0.002)
+    orders = cell.orders(quotes := PRICES * [rate, 1, 1])
+    for prices in (PRICES, quotes):
+        assert orders["shares"] @ prices[orders["asset"]].to_numpy() + orders.attrs["cost"] <= 700
 
 
 @pytest.mark.parametrize("max_cash", [0, 1])
@@ -288,6 +300,9 @@ def test_orders_keep_their_promises(seed):
         # No order is further from the plan than one lot, and its share of the cash that had to be found.
         exact = (target * wealth - held["shares"] * prices).where(target != held["weight"], 0)
         lacking = max(mandate["min_cash"] * wealth - cash + exact.sum() + cost(exact), 0)
+        # A quote that is a tenth off the statement's price may be wrong, and the cash must allow for that.
+        growth = (held["shares"] * prices / held["value"]).fillna(1)
+        lacking += (exact / growth - exact).clip(lower=0)[np.maximum(growth, 1 / growth) >= 1.1].sum()
         # Where the plan has no cash to spare, they may also pay for a dear lot.
         dear = lots * prices * (exact != 0) * (target.sum() > 0.98 - mandate["min_cash"])
         lacking += dear[dear > 0.01 * wealth].sum()

@@ -26,7 +26,7 @@ from jaxport.analysis.robustness.stability import is_sampled
 from jaxport.analysis.tables import RunTables
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
 from jaxport.model.accounting.drift import trade
-from jaxport.model.mandate.declarations import Step, bounds_of
+from jaxport.model.mandate.declarations import Reweighting, bounds_of
 from jaxport.model.mandate.variants import ESTIMATE_AXES
 from jaxport.model.records import Rules, Sums
 
@@ -110,7 +110,7 @@ def _breaches(
 def _of_positions(info: RunInfo, rules: Rules) -> Iterator[Breach]:
     """For each limit on single assets, the one that is furthest past it."""
     held = rules.initial_weights
-    step = Step(held, held, rules, lambda values: values[0])
+    step = Reweighting(held, held, rules, lambda values: values[0])
     for bound in sorted(bounds_of(rules, "asset"), key=lambda bound: not bound.is_most):
         excess = bound.excess(step)
         if count := np.count_nonzero(excess > LIMIT_TOLERANCE):

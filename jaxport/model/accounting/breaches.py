@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from jaxport.model.accounting.accounts import Positions
-from jaxport.model.mandate.declarations import Bound, Step, bounds_of
+from jaxport.model.mandate.declarations import Bound, Reweighting, bounds_of
 from jaxport.model.mandate.frozen_holdings import Widened, widened
 from jaxport.model.records import Rules
 
@@ -58,11 +58,11 @@ def breaches(conduct: Conduct, rules: Rules, limits: Widened) -> Iterator[tuple[
     """For each limit, where it is broken. A weight that is not a number breaks max_position."""
     positions, slack = conduct.positions, LIMIT_TOLERANCE
     # Most limits need only the weights that are not zero, which are few.
-    held = Step(positions.weight, positions.weight, rules, lambda values: values.take(positions.place))
+    held = Reweighting(positions.weight, positions.weight, rules, lambda values: values.take(positions.place))
 
     @cache
-    def traded() -> Step:
-        return Step(np.stack(conduct.starts, axis=1), conduct.weights, rules)
+    def traded() -> Reweighting:
+        return Reweighting(np.stack(conduct.starts, axis=1), conduct.weights, rules)
 
     def total(bound: Bound) -> np.ndarray:
         if bound.unit == "volatility":
@@ -101,9 +101,9 @@ def breaches(conduct: Conduct, rules: Rules, limits: Widened) -> Iterator[tuple[
         yield "frozen", ((traded().change != 0) & rules.frozen).any(axis=2)
 
 
-def _clears_the_tightest(bound: Bound, held: Step) -> bool:
+def _clears_the_tightest(bound: Bound, held: Reweighting) -> bool:
     """Most limits are one number, and this is far quicker than taking each position's own."""
-    sizes, ends = bound.parts(held), Step(held.before, held.after, held.rules).setting(bound.keyword)
+    sizes, ends = bound.parts(held), Reweighting(held.before, held.after, held.rules).setting(bound.keyword)
     if bound.is_most:
         return bool(sizes.max(initial=0) <= np.min(ends) + LIMIT_TOLERANCE * (np.min(ends) > 0))
     return bool(sizes.min(initial=np.inf) >= np.max(ends) - LIMIT_TOLERANCE)

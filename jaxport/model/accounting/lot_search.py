@@ -152,7 +152,7 @@ class LotSearch:
         return np.array([ends for _, *ends in self._limited(self.aim)]).T
 
     def _spent(self, orders: np.ndarray) -> np.ndarray:
-        return (orders * self.account.price + self.account.costs(orders, self.rules)) / self.account.wealth
+        return self.account.outlays(orders, self.rules) / self.account.wealth
 
     def _terms(self, orders: np.ndarray) -> np.ndarray:
         """A row for each asset, with its part in each total."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxport.model.accounting.breaches import LIMIT_TOLERANCE
-from jaxport.model.mandate.declarations import Step, bounds_of
+from jaxport.model.mandate.declarations import Reweighting, bounds_of
 from jaxport.model.records import Rules
 
 CASH_ROUNDING = 1e-14  # of wealth: what adding up the orders in another sequence can change
@@ -18,6 +18,7 @@ class ShareAccount:
     price: np.ndarray
     lot: np.ndarray
     cash: float
+    rival_price: np.ndarray | None = None  # each order must be paid for at the worse of this and `price`
 
     @cached_property
     def wealth(self) -> float:
@@ -26,8 +27,8 @@ class ShareAccount:
     def weights(self, orders: np.ndarray | float = 0.0) -> np.ndarray:
         return (self.shares + orders) * self.price / self.wealth
 
-    def step(self, orders: np.ndarray, rules: Rules) -> Step:
-        return Step(self.weights(), self.weights(orders), rules, lambda values: values[0])
+    def step(self, orders: np.ndarray, rules: Rules) -> Reweighting:
+        return Reweighting(self.weights(), self.weights(orders), rules, lambda values: values[0])
 
     def costs(self, orders: np.ndarray, rules: Rules) -> np.ndarray:
         """Of each order, in money."""
@@ -37,11 +38,16 @@ class ShareAccount:
         rate = rate + setting("impact") * value / self.wealth
         return rate * value + (orders != 0) * setting("trade_fee") * self.wealth
 
+    def outlays(self, orders: np.ndarray, rules: Rules) -> np.ndarray:
+        """The cash that each order takes, costs included."""
+        rival = self.price if self.rival_price is None else self.rival_price
+        return np.maximum(orders * self.price, orders * rival) + self.costs(orders, rules)
+
     def cash_after(self, orders: np.ndarray, rules: Rules) -> float:
-        return self.cash - float((orders * self.price + self.costs(orders, rules)).sum())
+        return self.cash - float(self.outlays(orders, rules).sum())
 
 
-def asset_excess(step: Step) -> dict[str, np.ndarray]:
+def asset_excess(step: Reweighting) -> dict[str, np.ndarray]:
     """By how much each asset passes each limit of its own, where that is more than rounding."""
     excess = {bound.keyword: bound.excess(step) for bound in bounds_of(step.rules, "asset")}
     return {name: np.where(by > LIMIT_TOLERANCE, by, 0.0) for name, by in excess.items()}

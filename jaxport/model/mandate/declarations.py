@@ -30,7 +30,7 @@ class Fault(NamedTuple):
     shorts: bool | None = None  # if it is a fault only with shorts, or only without
 
 
-class Step(NamedTuple):
+class Reweighting(NamedTuple):
     """Weights before and after trading. A setting's values are cut to their shape by `pick`."""
 
     before: np.ndarray
@@ -79,10 +79,10 @@ class Bound(Setting):
     """A limit on each asset's `part`, or on their total in a period."""
 
     label: str  # of its row in the table of limits
-    part: Callable[[Step], np.ndarray] | None  # None for return and volatility, which need a model
+    part: Callable[[Reweighting], np.ndarray] | None  # None for return and volatility, which need a model
     on_trades: bool = False  # the part depends on the weights before trading
     start: float = 0.0  # the total of no parts
-    in_force: Callable[[Step], Values] | None = None  # where a trade may pass the stated value
+    in_force: Callable[[Reweighting], Values] | None = None  # where a trade may pass the stated value
     suspicion: int  # an infeasible cell drops its limits from the lowest up, to find those that clash
     dropped: Callable[[np.ndarray, Room], Values] | None = None  # what it then becomes, unless that is `off`
 
@@ -90,30 +90,30 @@ class Bound(Setting):
     def is_most(self) -> bool:
         return self.keyword.startswith("max")
 
-    def applied(self, step: Step) -> Values:
+    def applied(self, step: Reweighting) -> Values:
         return self.in_force(step) if self.in_force else step.setting(self.keyword)
 
-    def parts(self, step: Step) -> np.ndarray:
+    def parts(self, step: Reweighting) -> np.ndarray:
         assert self.part is not None
         return self.part(step)
 
-    def excess(self, step: Step) -> np.ndarray:
+    def excess(self, step: Reweighting) -> np.ndarray:
         """By how much each asset passes its own limit. One that is frozen, or has no part, never does."""
         sizes, bound, frozen = self.parts(step), self.applied(step), step.rules.frozen
         counts = sizes > 0 if frozen is None else (sizes > 0) & ~step.pick(frozen)
         return np.where(counts, np.maximum(sizes - bound if self.is_most else bound - sizes, 0.0), 0.0)
 
 
-def _least_trade(step: Step) -> np.ndarray:
+def _least_trade(step: Reweighting) -> np.ndarray:
     """A position that is smaller than min_trade may still be closed."""
     least = step.setting("min_trade")
     return np.where(step.change * step.before < 0, np.minimum(least, np.abs(step.before)), least)
 
 
-def _most_traded(keyword: str, side: str, sign: float) -> Callable[[Step], np.ndarray]:
+def _most_traded(keyword: str, side: str, sign: float) -> Callable[[Reweighting], np.ndarray]:
     """A position beyond the maximum of its `side` may always move to the nearest weight that is allowed."""
 
-    def in_force(step: Step) -> np.ndarray:
+    def in_force(step: Reweighting) -> np.ndarray:
         most = step.setting(side)
         allowed = np.where(most >= step.setting("min_position"), most, 0.0)
         return np.maximum(step.setting(keyword), sign * step.before - allowed)
