@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jaxport.estimation.returns import to_returns
     from jaxport.model.mandate.limits import ExposureLimit, GroupLimit
     from jaxport.model.mandate.mandate import Mandate
-    from jaxport.model.mandate.stress import Stress
+    from jaxport.model.mandate.stress.stress import Stress
     from jaxport.model.market.market import FactorCovariance, Market
     from jaxport.reading.holdings.assets import read_assets
     from jaxport.reading.holdings.holdings import read_holdings
@@ -49,7 +49,7 @@ _HOMES = {
     "Mandate": "model.mandate.mandate",
     "Market": "model.market.market",
     "Result": "result",
-    "Stress": "model.mandate.stress",
+    "Stress": "model.mandate.stress.stress",
     "estimate": "estimation.markets",
     "load": "store.folder",
     "read_assets": "reading.holdings.assets",

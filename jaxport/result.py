@@ -1,7 +1,7 @@
 """What a sweep gives back: its tables, with the methods that summarise, plot and write them."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -26,7 +26,7 @@ from jaxport.analysis.plan import describe, first_trades, plan_tables
 from jaxport.analysis.prose import summary
 from jaxport.analysis.robustness.regrets import Regrets
 from jaxport.analysis.robustness.stability import is_sampled, stability, stability_table
-from jaxport.analysis.robustness.stresses import stresses_by_asset
+from jaxport.analysis.robustness.stress_tables import stresses_by_asset
 from jaxport.analysis.tables import RunTables, Tables
 from jaxport.errors import InputError, suggestion
 from jaxport.home import expand_home
@@ -303,27 +303,34 @@ class Result(RunTables):
         figure, title = figures.heat_map(surface, "gain"), "Horizon's objective less forward's"
         return _plot(surface, figure, title, "policy", "cardinality", "risk_aversion")
 
-    def to_csv(self, folder: FilePath) -> None:
+    def to_csv(self, folder: FilePath) -> list[Path]:
         """Write each table in `folder`, and for a plan `trades.csv`, with each cell's first trades.
 
-        Text that a spreadsheet would run gets an apostrophe in front.
+        Text that a spreadsheet would run gets an apostrophe in front. Gives back the files' paths.
         """
+        place, written = expand_home(folder), []
+
+        def write(name: str, table: pd.DataFrame | Iterator[pd.DataFrame]) -> None:
+            written.append(place / f"{name}.csv")
+            write_csv(table, written[-1])
+
         for name in ("cells", "periods", "weights", "checks", "benchmarks"):
-            table, path = getattr(self, name), expand_home(folder) / f"{name}.csv"
+            table = getattr(self, name)
             if name in ("cells", "periods", "weights") or (table is not None and len(table)):
-                write_csv(table, path)
+                write(name, table)
             elif name == "checks":
-                path.unlink(missing_ok=True)  # an earlier sweep's checks do not vouch for these cells
+                (place / "checks.csv").unlink(missing_ok=True)  # earlier checks do not vouch for these cells
+        if "realised_wealth" not in self.cells:
+            write("trades", first_trades(self))
         moves = None if self.moves is None else self.moves.reset_index(allow_duplicates=True)
         further = {"moves": moves, "stresses": self.stresses, "regrets": self.regrets}
-        had_moves = (expand_home(folder) / "stresses.csv").exists()  # or a moves.csv is the user's own
+        had_moves = (place / "stresses.csv").exists()  # or a moves.csv is the user's own
         for name, table in (further | {"stability": stability_table(self)}).items():
             if table is not None:
-                write_csv(table, expand_home(folder) / f"{name}.csv")
+                write(name, table)
             elif name != "moves" or had_moves:
-                (expand_home(folder) / f"{name}.csv").unlink(missing_ok=True)
-        if "realised_wealth" not in self.cells:
-            write_csv(first_trades(self), expand_home(folder) / "trades.csv")
+                (place / f"{name}.csv").unlink(missing_ok=True)
+        return written
 
     def to_html(self, path: FilePath) -> Path:
         """Write the report, and give back its path."""

@@ -21,7 +21,7 @@ from jaxport.analysis.ledger import (
     realised_columns,
     tracking_error,
 )
-from jaxport.analysis.robustness.stresses import moves_table, stress_table
+from jaxport.analysis.robustness.stress_tables import moves_table, stress_table
 from jaxport.model.accounting.accounts import Positions, backtest, backtest_figures, compound, earnings
 from jaxport.model.accounting.breaches import Conduct, breaches, limits_in_force
 from jaxport.model.accounting.drift import NO_TRADE, trade

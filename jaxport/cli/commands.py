@@ -55,12 +55,11 @@ def sweep(args: Namespace) -> int:
         keywords |= {name: value for name, value in flags.items() if value is not None}
         result = jaxport.sweep(market, mandate, out=out, fresh=args.fresh, **keywords)
         progress.report("writing the report")
-        result.to_csv(out)
+        *tables, last = (path.name for path in result.to_csv(out))
         page = result.to_html(out / "report.html")
     print(result.summary())
     is_plan = "realised_wealth" not in result.cells
-    last = "weights.csv and trades.csv" if is_plan else "and weights.csv"
-    print(f"\nOpen {page}. The tables are beside it: cells.csv, periods.csv{',' * is_plan} {last}.")
+    print(f"\nOpen {page}. The tables are beside it: {', '.join(tables)} and {last}.")
     if is_plan and result.info.wealth_is_stated and (command := example_command(result, out)):
         print(f"For a cell's orders: {command}")
     return 0 if result.ok else 1

@@ -20,7 +20,7 @@ from jaxport.cli.mandates import (
 from jaxport.cli.sources import config_paths
 from jaxport.errors import InputError
 from jaxport.model.labels import Names, listing
-from jaxport.model.mandate.stress import Stress
+from jaxport.model.mandate.stress.stress import Stress
 from jaxport.model.market.market import Market
 from jaxport.reading import headers
 from jaxport.reading.frames import notices_of

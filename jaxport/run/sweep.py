@@ -17,7 +17,7 @@ from jaxport.analysis.tables import benchmarks
 from jaxport.model.grid.study import Study
 from jaxport.model.grid.subgrids import Subgrid, build_subgrids
 from jaxport.model.mandate.mandate import Mandate
-from jaxport.model.mandate.stress import Stress
+from jaxport.model.mandate.stress.stress import Stress
 from jaxport.model.market.covariance import digest
 from jaxport.model.market.market import Market
 from jaxport.model.misspelling import suggests_keywords

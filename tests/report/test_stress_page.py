@@ -1,5 +1,7 @@
 """The summary and the page of a stress test, and of a sweep over estimates."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +69,7 @@ def test_how_steadily_each_asset_is_held(browse):
     expected = result.stability(cardinality=1)["held"]
     assert dict(zip(assets, held, strict=True)) == expected[expected > 0].to_dict()
     assert "Over 8 resamples" in words(result)
+    assert "resample" not in result.summary().partition("Plans ")[2].partition("Planned ")[0]
 
 
 def test_the_sharpe_ratio_along_an_axis_of_names(browse):
@@ -102,5 +105,11 @@ def test_each_template_leads_to_its_answer(tmp_path, capsys, template, said):
     config = tmp_path / "config.toml"
     config.write_text(config.read_text().replace("2013-01-01", "2020-07-01").replace("resamples = 20 ", "#"))
     assert main(["sweep", str(config), "--out", str(tmp_path / "run")]) == 0
-    assert said in " ".join(capsys.readouterr().out.split())
+    printed = " ".join(capsys.readouterr().out.split())
+    assert said in printed
+    named = set(re.findall(r"\w+\.csv", printed.partition("beside it")[2]))
+    assert named == {path.name for path in (tmp_path / "run").glob("*.csv")}
+    if template == "stress":
+        assert "(K 10, theta 0.8, nominal, max_loss 0.22)" in printed
+        assert printed.endswith("--model nominal --vary max_loss=0.22")
     assert said in (tmp_path / "run/report.html").read_text("utf-8")

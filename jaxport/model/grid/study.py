@@ -8,7 +8,7 @@ import numpy as np
 from jaxport.errors import InputError
 from jaxport.model.mandate.mandate import Mandate
 from jaxport.model.mandate.matching import AccountFacts, halts_of, match_mandate
-from jaxport.model.mandate.stress import Stress
+from jaxport.model.mandate.stress.stress import Stress
 from jaxport.model.mandate.terms import Terms
 from jaxport.model.mandate.validation import idle_limits
 from jaxport.model.market.covariance import arrays_of, digest

@@ -9,7 +9,7 @@ from jaxport.errors import InputError
 from jaxport.model.grid.grid import Grid, build_grid
 from jaxport.model.grid.study import Study, build_study
 from jaxport.model.mandate.mandate import Mandate
-from jaxport.model.mandate.stress import Stress
+from jaxport.model.mandate.stress.stress import Stress
 from jaxport.model.market.market import Market
 from jaxport.model.market.reestimation import varied_markets
 

@@ -12,8 +12,8 @@ from jaxport.model.mandate.limits import GroupLimit, among, match_limit, periods
 from jaxport.model.mandate.mandate import Mandate, is_holdings, read_frozen, read_settings, states_wealth
 from jaxport.model.mandate.ranges import IMPLAUSIBLE_LEVERAGE, check_order
 from jaxport.model.mandate.spelling import as_spelt_in, respell, respelt
-from jaxport.model.mandate.stress import Stress
-from jaxport.model.mandate.stress_moves import complete_moves
+from jaxport.model.mandate.stress.moves import complete_moves
+from jaxport.model.mandate.stress.stress import Stress
 from jaxport.model.mandate.terms import NO_STRESSES, Terms
 from jaxport.model.mandate.volume import match_volume
 from jaxport.model.market.market import Market

@@ -6,7 +6,7 @@ from jaxport.model.accounting.accounts import Positions, trading
 from jaxport.model.accounting.breaches import Conduct, breaches, limits_in_force
 from jaxport.model.accounting.drift import NO_TRADE
 from jaxport.model.records import Rules
-from jaxport.solver.policies.robust.minimax import Mixture, best_mixture
+from jaxport.solver.policies.robust.minimax import PlanMixture, best_mixture
 from jaxport.solver.policies.robust.weighted_models import ModelSet
 
 MOST_MIXED = 24  # plans in one mixture, besides those that it must keep
@@ -58,7 +58,7 @@ class Candidates:
         self.worst = np.append(self.worst, worst[kept])
         self._patterns += map(self._pattern, weights[kept])
 
-    def mix(self, rows: np.ndarray, weighting: np.ndarray, kept: list[int]) -> tuple[np.ndarray, Mixture]:
+    def mix(self, rows: np.ndarray, weighting: np.ndarray, kept: list[int]) -> tuple[np.ndarray, PlanMixture]:
         """Some of these rows, and the best mixture of their plans. Its blends become plans too.
 
         Beside the rows `kept`, those are taken that do best under the last `weighting`.

@@ -14,13 +14,13 @@ TO_BOUNDARY = 0.99
 NEGLIGIBLE = 1e-8  # a share or a weight below this is the barrier's doing
 
 
-class Mixture(NamedTuple):
+class PlanMixture(NamedTuple):
     shares: np.ndarray  # (plans,) adding up to 1
     weighting: np.ndarray  # (models,) likewise
     regret: float  # the worst. No weighting can prove a higher bound
 
 
-def best_mixture(regrets: np.ndarray, distances: np.ndarray, groups: np.ndarray) -> Mixture:
+def best_mixture(regrets: np.ndarray, distances: np.ndarray, groups: np.ndarray) -> PlanMixture:
     """`regrets` is (models, plans), and `groups` numbers each plan's group.
 
     `distances` (models, plans, plans) is theta times the variance of the difference of two plans of one
@@ -71,7 +71,7 @@ def best_mixture(regrets: np.ndarray, distances: np.ndarray, groups: np.ndarray)
         shares, weighting, share_prices, slacks = (x + length * d for x, d in zip(points, steps, strict=True))
         level, price = level + length * step[-2], price - length * step[-1]
         centring = max((1 - length) ** 2, 0.05)
-    return Mixture(_cleaned(shares), _cleaned(weighting), float(mixed.max() * unit))
+    return PlanMixture(_cleaned(shares), _cleaned(weighting), float(mixed.max() * unit))
 
 
 def _cleaned(parts: np.ndarray) -> np.ndarray:

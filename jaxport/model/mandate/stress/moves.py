@@ -10,7 +10,7 @@ import pandas as pd
 from jaxport.errors import InputError, suggestion
 from jaxport.model.labels import Names, listing, match, name_of
 from jaxport.model.mandate.spelling import respell, respelt, some
-from jaxport.model.mandate.stress import Stress
+from jaxport.model.mandate.stress.stress import Stress
 from jaxport.model.market.market import Market
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
 
