@@ -111,8 +111,10 @@ def _read_moves(value: object, folder: Path) -> pd.Series:
         )
     moves = facts[chosen[0]]
     if "%" in chosen[0]:
-        doubt = (
-            f"In the column {chosen[0]!r}, a number with no % sign of its own is a fraction: -0.5 is -50%."
-        )
+        # A spreadsheet keeps -50% as -0.5 under such a header, but no fraction is below -1.
+        in_percent = moves.min() < -1
+        moves = moves / 100 if in_percent else moves
+        meaning = "a percentage: -5 is -5%" if in_percent else "a fraction: -0.5 is -50%"
+        doubt = f"In the column {chosen[0]!r}, a number with no % sign of its own is {meaning}."
         moves.attrs["notices"] = [*notices_of(facts), doubt]
     return moves

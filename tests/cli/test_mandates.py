@@ -140,6 +140,14 @@ def test_volume_names_a_column_and_stresses_come_from_dates_tables_and_files(wri
     np.testing.assert_allclose(crash.given.values, fall)
 
 
+@pytest.mark.parametrize("rows", ["AAPL,-30\nKO,0.5\n", "AAPL,-30%\nKO,0.5%\n", "AAPL,-0.3\nKO,0.005\n"])
+def test_moves_under_a_percent_sign(written, tmp_path, rows):
+    (tmp_path / "moves.csv").write_text("ticker,Shock (%)\n" + rows)
+    stress = stresses_from_config({"desk": {"moves": "moves.csv"}}, {}, read_config(written())[0], tmp_path)
+    assert stress["desk"].given.values == pytest.approx([-0.3, 0.005])
+    assert "no % sign of its own" in stress["desk"].notices[-1]
+
+
 @pytest.mark.parametrize(
     ("entry", "said"),
     [

@@ -174,6 +174,32 @@ def test_two_companies_with_one_ticker(write):
     assert "Bay Bank and Seine Pharma" in joined.attrs["notices"][-1]
 
 
+@pytest.mark.parametrize(
+    ("header", "first", "second"),
+    [("name", "First Solar", "First Bank"), ("isin", "ES0000000011", "FR0000000022")],
+)
+def test_companies_are_told_apart_by_the_whole_name_or_a_code(write, header, first, second):
+    text = f"ticker,{header},shares,value\nFS,{first},8,800\nFS,{second},{{}},200\nKO,Cola,0,0\n"
+    assert read_holdings(write(text.format(50)))["weight"].to_dict() == {"FS": 0.8, f"FS:{second}": 0.2}
+    assert f"{first} and {second}" in read_holdings(write(text.format(2))).attrs["notices"][-1]
+
+
+def test_a_longer_name_is_no_other_company(write):
+    held = read_holdings(write("ticker,name,value\nKO,Cola Corp.,800\nKO,COLA CORPORATION,200\nPG,Soap,0\n"))
+    assert list(held["weight"]) == [1] and "names both" not in str(held.attrs["notices"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ticker,shares,price,value\nKO,6,50,300\nPG,1,200,200\nSUM,20,25,500\n",
+        "ticker,name,value\nKO,Cola,300\nPG,Soap,200\nSUM,Gravel Inc,500\n",
+    ],
+)
+def test_a_holding_may_equal_the_others_by_chance(write, text):
+    assert read_holdings(write(text))["weight"].to_dict() == {"KO": 0.3, "PG": 0.2, "SUM": 0.5}
+
+
 def test_a_quantity_keeps_its_sign(write):
     holdings = read_holdings(write("ticker,shares,% of assets\nKO,6,100\nSWAP1,30,-0.002\n"))
     assert holdings.loc["SWAP1", "shares"] == 30

@@ -88,9 +88,11 @@ def _combined(accounts: list[Account]) -> Account:
 def _companies_apart(rows: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
     """Two exchanges may give one ticker to two companies. The larger holding keeps it."""
     tickers = rows.index.to_numpy(object, copy=True)
-    rows = rows.assign(at=range(len(rows)), issuer=[headers.key(name)[:4] for name in rows["name"]])
+    rows = rows.assign(at=range(len(rows)), issuer=[headers.key(name) for name in rows["name"]])
     named = rows[rows.index.duplicated(keep=False) & (rows["issuer"] != "")]
-    for ticker, own in named.groupby(level=0, sort=False):
+    named = named[named.groupby(level=0)["issuer"].transform("nunique") > 1]
+    for ticker, entries in named.groupby(level=0, sort=False):
+        own = entries.assign(issuer=entries["issuer"].map(_stems(entries["issuer"])))
         if own["issuer"].nunique() == 1:
             continue
         own = own.sort_values("weight", key=abs, ascending=False)
@@ -108,6 +110,14 @@ def _companies_apart(rows: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
     return rows[["weight", "value", "shares"]].set_axis(pd.Index(list(tickers)))
 
 
+def _stems(names: pd.Series) -> dict[str, str]:
+    """A name that only goes on from another is the same company's: ACME CORP and ACME CORPORATION."""
+    stems, stem = {}, None
+    for name in sorted(set(names)):
+        stems[name] = stem = stem if stem and name.startswith(stem) else name
+    return stems
+
+
 def _account(listing: Listing, quotes: Quotes, notices: list[str]) -> Account:
     statement = read_statement(listing, quotes.tickers, notices)
     rows = statement.rows
@@ -120,6 +130,7 @@ def _account(listing: Listing, quotes: Quotes, notices: list[str]) -> Account:
             balances = [figure for figure in statement.figures if figure.meaning in ("cash", "loan")]
             statement = statement._replace(figures=balances)
     rows, wealth = reconcile(statement, notices)
+    rows = rows.assign(name=rows["name"].mask(rows["name"] == "", rows["code"]))
     rows = rows.set_index("ticker")
     is_asset = rows["kind"] == "asset"
     if (others := rows.index[~is_asset].unique()).size and list(others) != ["cash"]:

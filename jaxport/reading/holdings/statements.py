@@ -22,6 +22,7 @@ MAX_GROSS = 4  # weights whose sizes add up to more than this are not fractions 
 MIN_PERCENT = 20  # and those that add up to less than this may not be percentages
 DUST = 5e-4  # a weight this small may be a contract's gain or loss, whose sign is not the position's
 MAX_ROUNDING = 0.03  # of a sum of weights
+_CODES = headers.keys("isin cusip sedol wkn")
 _SIDE = headers.keys("side longshort ls direction position positiontype positionside type")
 _ACTION = headers.keys("action side buysell type transactiontype transcode activity")
 _GROUP = re.compile("account|acct|portfolio|depot|konto|class|type|category|currency")
@@ -29,8 +30,8 @@ _AIM = re.compile("target|model|benchmark|index|allocation|goal")
 
 
 class Statement(NamedTuple):
-    # Its columns are ticker, label (as the file has it), name, kind, place, is_apart (from the row above),
-    # any groups, and weight, value and shares, with NaN where the table is silent.
+    # Its columns are ticker, label (as the file has it), name, code (such as an ISIN), kind, place,
+    # has_price, is_apart (from the row above), any groups, and weight, value and shares, NaN if not given.
     rows: pd.DataFrame
     rounding: float  # how far rounding alone may take the sum of the weights
     are_weights_held: bool  # their header does not suggest that they are only aimed at
@@ -102,10 +103,12 @@ def _labelled_rows(listing: Listing, amounts: AmountColumns, traded: Container[s
             "ticker": tickers,
             "label": labels,
             "name": names,
+            "code": next(iter(positions.labels_under(listing, _CODES)), ""),
             "kind": kinds,
             "place": [listing.table.place(at) for at in range(len(labels))],
             "is_apart": np.diff(listing.table.rows, prepend=listing.table.rows[0]) > 1,
             "shares": positions.numbers_under(listing, amounts.shares),
+            "has_price": np.nan_to_num(positions.numbers_under(listing, amounts.price)) > 0,
             **{f"group {i}": listing.labels(i) for i in groups if i not in amounts},
         }
     )

@@ -188,7 +188,8 @@ def _is_holding(rows: pd.DataFrame, sizes: np.ndarray, kinds: np.ndarray, at: in
         at, anywhere=True
     )
     if Runs(rows, sizes, counted).summed_by(at):
-        return bool(has_name and has_shares)
+        is_issuer = has_name and _NAMES_ISSUER.search(name) and not positions.names_total(name)
+        return bool(is_issuer or (has_shares and (has_name or rows["has_price"].iat[at])))
     is_amid = (kinds[:at] == "asset").any() and (kinds[at + 1 :] == "asset").any()
     return bool(has_name or has_shares or is_amid or label == "SUM")
 
