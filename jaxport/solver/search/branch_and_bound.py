@@ -86,7 +86,7 @@ class Search:
             and not self.effort.noting
         )
         if is_wide and tuning.column_generation and len(rows):
-            columns = ColumnGeneration(problems, found, nodes, self.effort.gap)
+            columns = ColumnGeneration(problems, found, nodes, self.effort.gap, self.context.diagonals)
             nodes = columns.run(self._search_core, self.context.most_held)
             np.minimum(self.set_aside, columns.set_aside, out=self.set_aside)
             self.context.device.finished += len(rows) - len(nodes.bound)
@@ -190,7 +190,18 @@ class Search:
     def _search_core(self, core: Problems, found: Outcome, columns: np.ndarray) -> np.ndarray:
         context, shared = self.context, (columns == columns[0]).all()
         scores = context.scores.of(columns[0]) if shared else AssetScores(columns.shape[1])
-        inner = Search(replace(context, scores=scores), core, found, self._brief(CORE_NODES), is_core=True)
+        # Its multipliers must suit the whole problem's diagonal, so a larger one of its own would mislead.
+        tuning, crowd = (
+            replace(context.tuning, larger_diagonal=False),
+            min(context.crowd, STRAGGLER_LANES * len(core)),
+        )
+        inner = Search(
+            replace(context, scores=scores, tuning=tuning, crowd=crowd),
+            core,
+            found,
+            self._brief(CORE_NODES),
+            is_core=True,
+        )
         inner.run()
         if shared:
             context.scores.take_over(columns[0], scores)

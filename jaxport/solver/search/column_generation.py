@@ -7,7 +7,6 @@ product with the covariance. Either that rules out every other asset, or the mos
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -21,23 +20,26 @@ from jaxport.solver.problem.nested import mapped, take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.problem.usage import cutoffs
-from jaxport.solver.search.factorisation import diagonals, restricted
+from jaxport.solver.search.factorisation import WideDiagonals, restricted
 from jaxport.solver.search.working_set import DENSE_WIDTH, NARROWEST
 
 MOST_PASSES, FRANK_WOLFE_STEPS = 6, 6
 # A core has room for this many times the assets that the roots hold.
+SETTLED_AGE = 2  # of a root that has been iterated and rounded in a core, so that it may branch at once
 ROOM, CORE_STEP = 1.25, 32
 NOISE = 1e-4  # a smaller weight in a tangent stands for zero
 
 # Searches narrow problems, with these columns of the wide ones. Gives their roots' tangents.
 NarrowSearch = Callable[[Problems, Outcome, np.ndarray], np.ndarray]
-_diagonals: WeakKeyDictionary[Risk, np.ndarray] = WeakKeyDictionary()
 
 
 class ColumnGeneration:
     """Of problems with one period. If they have several covariances, they have no limits on groups."""
 
-    def __init__(self, problems: Problems, found: Outcome, roots: Nodes, gap: float) -> None:
+    def __init__(
+        self, problems: Problems, found: Outcome, roots: Nodes, gap: float, diagonals: WideDiagonals
+    ) -> None:
+        self.diagonals = diagonals
         self.problems, self.found, self.roots, self.gap = problems, found, roots, gap
         self.set_aside = np.full(len(problems), np.inf)
         self.holding = np.broadcast_to(problems.holding_pieces(), problems.allowed.shape)
@@ -64,18 +66,29 @@ class ColumnGeneration:
             lost = np.isinf(self.found.loss[nodes.problem]) | np.isposinf(proven)
             nodes.multipliers.prices[lost] = start[lost]
             self.found.prices[nodes.problem] = nodes.multipliers.prices
+            nodes.age[:] = SETTLED_AGE * ~lost
             # With no asset outside it in play, what the core proved holds for the whole problem.
             complete = ~(self._in_play(nodes) & ~inside).any(axis=1)
             np.maximum(nodes.bound, np.where(complete, proven, -np.inf), out=nodes.bound)
-            # Many assets in play may only mean that the root's multipliers are still rough.
-            rough = (turn == 0) & (self._in_play(nodes).sum(axis=1) > max(DENSE_WIDTH, cores.shape[1]))
-            grows = ((appeal > 0) & ~inside).any(axis=1) | rough
+            grows = self._worth_another_pass(nodes, appeal, inside, lost, first=turn == 0)
             if not grows.any():
                 break
             left.append(take(nodes, np.flatnonzero(~grows)))
             nodes, appeal = take(nodes, np.flatnonzero(grows)), appeal[grows]
         nodes = mapped(lambda *parts: np.concatenate(parts), nodes, *left) if left else nodes
         return take(nodes, ~self._close(nodes))
+
+    def _worth_another_pass(
+        self, nodes: Nodes, appeal: np.ndarray, inside: np.ndarray, lost: np.ndarray, *, first: bool
+    ) -> np.ndarray:
+        """Not if the gap at the root would leave many assets in play even with all the promising ones in."""
+        missed = np.where(inside, 0, appeal.clip(0)).sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            room = self._cutoffs(nodes) - nodes.bound - missed
+            many = (~(-appeal >= room[:, None])).sum(axis=1) > max(DENSE_WIDTH, inside[0].sum())
+        # The prices of side limits may only be rough as yet.
+        rough = many & first & self.problems.form.has_side_limits
+        return ((missed > 0) & (lost | ~many | (missed > room))) | rough
 
     def _cutoffs(self, nodes: Nodes) -> np.ndarray:
         return cutoffs(self.problems.posed, self.found.loss, GAP_USED * self.gap)[nodes.problem]
@@ -97,7 +110,7 @@ class ColumnGeneration:
         covariance, both = self.problems.scalars.covariance[nodes.problem], np.empty((2, *tangent.shape))
         for index in set(covariance.tolist()):
             rows, (risk,) = covariance == index, self.problems.risks[int(index)]
-            both[0, rows, 0], both[1, rows, 0] = _shared_risk(risk, tangent[rows, 0])
+            both[0, rows, 0], both[1, rows, 0] = _shared_risk(risk, tangent[rows, 0], self.diagonals)
         return both
 
     def _first_appeal(self, nodes: Nodes) -> Float[np.ndarray, "rows assets"]:
@@ -221,10 +234,11 @@ class ColumnGeneration:
         return own.bound
 
 
-def _shared_risk(risk: Risk, weights: Float[np.ndarray, "rows assets"]) -> tuple[np.ndarray, np.ndarray]:
+def _shared_risk(
+    risk: Risk, weights: Float[np.ndarray, "rows assets"], diagonals: WideDiagonals
+) -> tuple[np.ndarray, np.ndarray]:
     """Qx for each row, and the diagonal that Q leaves of the covariance."""
     if isinstance(risk, FactorRisk):
         return weights @ risk.root @ risk.root.T, risk.specific
-    if risk not in _diagonals:
-        _diagonals[risk] = diagonals(risk.matrix[None], None)[0]
-    return weights @ risk.matrix - _diagonals[risk] * weights, _diagonals[risk]
+    diagonal = diagonals.of(risk)
+    return weights @ risk.matrix - diagonal * weights, diagonal

@@ -1,7 +1,7 @@
 """What a search is given: how hard to try, and the device and sizes to try it with."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxport.solver.problem.problems import Outcome
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.search.asset_scores import AssetScores
 from jaxport.solver.search.deadline import Deadline
+from jaxport.solver.search.factorisation import WideDiagonals
 from jaxport.solver.search.tuning import Tuning
 
 # Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
@@ -59,6 +60,7 @@ class SearchContext:
     slots: int  # how many covariances
     most_held: int
     linked: bool = False  # whether its kernels can go on from one period to the next
+    diagonals: WideDiagonals = field(default_factory=WideDiagonals)
 
     def capacity(self, entries: int, gathered: int = 0) -> Capacity:
         capacity = self.device.capacity(entries, self.crowd, gathered * (self.slots > 1))

@@ -25,6 +25,7 @@ BARRIER_FALL, LAST_BARRIER, MOST_TRIALS = 5, 0.03, 48
 MARGIN = 1.2
 # The stiffness of a sum, against that of the assets in it.
 SUM_STIFFNESS = 3.0
+KEPT_SHARE = 0.85  # of an earlier covariance's diagonal
 
 
 class Modes(NamedTuple):
@@ -45,7 +46,9 @@ class Split(NamedTuple):
     is_root: bool
 
 
-def split_all(risks: list[Risk], importance: Float[np.ndarray, " assets"] | None) -> Split:
+def split_all(
+    risks: list[Risk], importance: Float[np.ndarray, " assets"] | None, wide: "WideDiagonals"
+) -> Split:
     """They stay in factor form if all are in it. With `importance`, a larger diagonal is searched for."""
     factors = [risk for risk in risks if isinstance(risk, FactorRisk)]
     if len(factors) == len(risks):
@@ -60,7 +63,11 @@ def split_all(risks: list[Risk], importance: Float[np.ndarray, " assets"] | None
             for risk in risks
         ]
     )
-    variances, diagonal = np.einsum("caa->ca", shared).copy(), diagonals(shared, importance)
+    variances, known = (
+        np.einsum("caa->ca", shared).copy(),
+        importance is None and all(risk in wide.known for risk in risks),
+    )
+    diagonal = np.array([wide.known[risk] for risk in risks]) if known else diagonals(shared, importance)
     np.einsum("caa->ca", shared)[:] -= diagonal
     return Split(shared, diagonal, variances, False)
 
@@ -124,6 +131,23 @@ def _smallest_eigenvalues(matrices: np.ndarray) -> Float[np.ndarray, "count 1"]:
     from scipy.linalg import eigvalsh
 
     return np.array([eigvalsh(each, subset_by_index=(0, 0), check_finite=False) for each in matrices])
+
+
+class WideDiagonals:
+    """Those of the wide dense covariances that a group of searches meets, one after another."""
+
+    def __init__(self) -> None:
+        self.known: dict[Risk, np.ndarray] = {}
+        self._latest: np.ndarray | None = None
+
+    def of(self, risk: DenseRisk) -> Float[np.ndarray, " assets"]:
+        """A rolling estimate changes little, so one factorisation mostly shows that the last will do."""
+        if risk not in self.known:
+            guess = None if self._latest is None or not self._latest.any() else KEPT_SHARE * self._latest
+            if guess is None or not is_definite(risk.matrix - np.diag(guess)):
+                guess = self._latest = diagonals(risk.matrix[None], None)[0]
+            self.known[risk] = guess
+        return self.known[risk]
 
 
 def restricted(risk: Risk, assets: np.ndarray) -> Risk:

@@ -81,7 +81,7 @@ class WorkingSet:
             -1, periods
         )
         blocks = [self._restrict(risk, width, context.tuning.factor_form, tuned=tuned) for risk in distinct]
-        split = split_all(blocks, context.scores.importance(assets) if tuned else None)
+        split = split_all(blocks, context.scores.importance(assets) if tuned else None, context.diagonals)
         metric = context.scores.metric(assets, split.variances)
         modes = modes_of(split.shared, metric, sums, precision, is_root=split.is_root)
         self._typical_variance = typical(split.variances)[rows].mean(axis=1)
