@@ -7,8 +7,8 @@ from jaxport.checks.scip import evaluate, gap_floor, solve_exactly
 from jaxport.model.records import SolverSettings, Status
 from jaxport.model.risk import DenseRisk
 from jaxport.solver.policies.cells import solve_cells
-from jaxport.solver.search.branch_and_bound import Search
 from jaxport.solver.search.factorisation import low_rank
+from jaxport.solver.search.tree_search import TreeSearch
 from jaxport.solver.search.tuning import Tuning
 from tests.solver.instances import assert_keeps_limits, grid, hard_instance, random_instance
 
@@ -16,17 +16,17 @@ from tests.solver.instances import assert_keeps_limits, grid, hard_instance, ran
 @pytest.fixture
 def taken_apart(monkeypatch):
     """Lists whether each search after one that only notes changed a support."""
-    changed, run = [], Search.run
+    changed, run = [], TreeSearch.run
 
-    def watched(self):
-        start, unexplored = self.found.plan > 0, run(self)
+    def watched(self, nodes):
+        start = self.found.plan > 0
+        run(self, nodes)
         if self.effort.noting_only:
             changed.append(False)
         elif changed and self.periods > 1:
             changed.append(((self.found.plan > 0) != start).any())
-        return unexplored
 
-    monkeypatch.setattr(Search, "run", watched)
+    monkeypatch.setattr(TreeSearch, "run", watched)
     return changed
 
 

@@ -1,349 +1,37 @@
-"""The host's part of a search: it hands problems to the device, and looks in between stretches of rounds.
-
-It looks for the time limit, and for a working set that is narrower or better tuned.
-"""
+"""One exact search of some problems: from their roots, through a core if they are wide, to their trees."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from jaxtyping import UInt8
 
-from jaxport.solver.problem.arrays import Multipliers, Nodes
-from jaxport.solver.problem.nested import mapped, take
+from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.problem.usage import cutoffs
 from jaxport.solver.search.asset_scores import AssetScores
 from jaxport.solver.search.column_generation import ColumnGeneration
-from jaxport.solver.search.device_tables import DeviceTables
 from jaxport.solver.search.effort import Effort, SearchContext
-from jaxport.solver.search.local_search import suggestions
-from jaxport.solver.search.pacing import DIVING_NODES, LONGEST_CALL, Pace
+from jaxport.solver.search.tree_search import TreeSearch, roots
 from jaxport.solver.search.working_set import (
     DENSE_WIDTH,
-    NARROWEST,
-    WorkingSet,
     padded_width,
-    width_for,
 )
 
-# A tree that is within this gap soon finds its best plan by itself.
-SWAPPING_GAP = 0.01
-CORE_NODES, STRAGGLER_LANES = 60, 8
-CORE_ROUNDS = (1, 3)  # without side limits, and with them
-DIVING_GAP = 1e-3
-# Past the time limit, a problem with no plan gets this many nodes however late it is.
-LATE_NODES = 30
-# Nodes with this few assets in play nearly always fit the narrowest set together.
-SHELVED_ASSETS = 52
-
-
-class Search:
-    """Improves `found` for problems that fit the device's tables together."""
-
-    def __init__(
-        self,
-        context: SearchContext,
-        problems: Problems,
-        found: Outcome,
-        effort: Effort,
-        *,
-        is_core: bool = False,
-    ) -> None:
-        self.context, self.problems, self.found, self.effort = context, problems, found, effort
-        self.periods, self.universe = problems.allowed.shape[1:]
-        self.set_aside = np.full(len(problems), np.inf)
-        self.unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
-        self.late = self.over = False
-        # Cores come in many sizes, and share the kernels of a few.
-        self._widest = width_for(self.universe, 4 * self.universe) if is_core else padded_width(self.universe)
-        self.tangents = np.zeros(problems.allowed.shape if is_core else 0)  # at the roots
-        self.gap = np.inf  # the worst, when the host last had the open nodes
-        self.pace = Pace(self.periods)
-
-    def run(self) -> UInt8[np.ndarray, "*noted"]:
-        """If noting, gives the pieces that a plan which is better by more than the gap could still use."""
-        problems, found = self.problems, self.found
-        # Risk alone is never negative, which settles a singular covariance as soon as a plan has none.
-        only_risk = (problems.scalars.return_weight == 0) & (problems.scalars.turnover_weight == 0)
-        found.bound[only_risk] = np.maximum(found.bound[only_risk], 0)
-        # With no room for a holding there is one plan, which needs no search.
-        idle = problems.cardinality.max(axis=1) == 0
-        if idle.any() and not self.effort.noting_only:
-            rows = np.flatnonzero(idle)
-            nothing = np.zeros_like(found.plan[rows])
-            found.offer(rows, nothing, problems.take(rows).loss(nothing))
-        # An earlier search may have settled some.
-        settled = found.bound >= cutoffs(problems.posed, found.loss, GAP_USED * self.effort.gap)
-        self.set_aside[settled] = found.bound[settled]
-        rows = np.flatnonzero((~idle | self.effort.noting_only) & ~settled)
-        nodes = roots(problems, found, rows, self.effort.precision)
-        tuning, covariance = self.context.tuning, problems.scalars.covariance
-        is_wide = (
-            self.universe > DENSE_WIDTH
-            and self.periods == 1
-            and self.effort.probing
-            and not self.effort.noting
-        )
-        if is_wide and tuning.column_generation and len(rows):
-            columns = ColumnGeneration(problems, found, nodes, self.effort.gap, self.context.diagonals)
-            nodes = columns.run(self._search_core, self.context.most_held)
-            np.minimum(self.set_aside, columns.set_aside, out=self.set_aside)
-            self.context.device.finished += len(rows) - len(nodes.bound)
-            # Each covariance has other assets left in play.
-            self.context = replace(
-                self.context, slots=1, crowd=min(self.context.crowd, STRAGGLER_LANES * len(nodes.bound))
-            )
-            parts = [
-                take(nodes, covariance[nodes.problem] == each)
-                for each in np.unique(covariance[nodes.problem])
-            ]
-        else:
-            parts = [nodes]
-        whole = self.effort
-        for place, nodes in enumerate(parts):
-            self.effort, self.late = (
-                whole._replace(deadline=whole.deadline.part(1 / (len(parts) - place))),
-                False,
-            )
-            assets, narrows = np.arange(self.universe), self.universe > NARROWEST and tuning.working_sets
-            width = width_for(len(self._in_play(nodes, assets)), self._widest) if narrows else None
-            self.pace, searched = Pace(self.periods), nodes.problem.copy()
-            while len(nodes.bound):
-                nodes, assets, width = self._stretch(nodes, assets, width or self._widest)
-            found.timed_out[searched] = self.late
-        if self.effort.probing:
-            self.context.device.worst_gap = 0.0
-        none_under_ceiling = self.set_aside >= problems.scalars.ceiling
-        found.bound[:] = np.minimum(np.where(none_under_ceiling, np.inf, self.set_aside), found.loss)
-        return self.unexplored
-
-    def _in_play(self, nodes: Nodes, assets: np.ndarray) -> np.ndarray:
-        """Which of the working set's assets some node may hold."""
-        holding = self.problems.holding_pieces()
-        if holding.size > 1:
-            holding = holding[nodes.problem][:, :, assets]
-        allowed = nodes.allowed[:, :, : len(assets)]
-        # An asset with no piece left stays, since it is what shows its node to be infeasible.
-        return np.flatnonzero(((allowed & holding != 0) | (allowed == 0)).any(axis=(0, 1)))
-
-    def _stretch(self, nodes: Nodes, assets: np.ndarray, width: int) -> tuple[Nodes, np.ndarray, int]:
-        """Search in one working set until another would be better. Gives the open nodes, and its width."""
-        found, effort, pace = self.found, self.effort, self.pace
-        # A few problems get wider rounds once their trees have grown enough to pay for compiling them.
-        context = replace(self.context, crowd=max(self.context.crowd, len(nodes.bound) * pace.is_long))
-        kept = self._in_play(nodes, assets) if pace.nodes or width < len(assets) else np.arange(len(assets))
-        kept = kept if len(kept) else np.arange(1)
-        nodes, assets = narrowed(nodes, kept), assets[kept]
-        rows, nodes.place[:, 0] = np.unique(nodes.problem, return_inverse=True)
-        problems = self.problems if len(rows) == len(self.problems) else self.problems.take(rows)
-        pace.covariances = len(set(problems.scalars.covariance.tolist())) * self.periods
-        pace.lanes = context.capacity(self.periods * width).lanes
-        in_time = pace.tuning_cost(width) < 1e9 * effort.deadline.seconds_left
-        tuned = context.tuning.larger_diagonal and in_time and pace.tunes(width, len(nodes.bound))
-        working = WorkingSet(
-            context, problems, assets, width, effort.precision, nodes=len(nodes.bound), tuned=tuned
-        )
-        context.scores.fade()
-        pace.interpreted = working.build.hardware is None
-        pace.plan_review(width, working.rank or width)
-
-        had_root = np.bincount(nodes.problem, nodes.depth == 0) > 0
-        tables = DeviceTables(working, problems, take(found, rows), nodes)
-        nodes, width = self._run(tables, rows) or (take(nodes, slice(0)), width)
-        self.set_aside[rows] = np.minimum(self.set_aside[rows], tables.report(found, rows))
-        if effort.noting:
-            self._note(rows, tables.notes()[1], working)
-        elif self.tangents.size and had_root.any():
-            self.tangents[rows[had_root]] = working.spread_out(tables.notes()[0][had_root])
-        tables.leave()
-        nodes = self._sift(nodes, working) if len(nodes.bound) else nodes
-        context.device.finished += effort.probing * (len(rows) - len(np.unique(nodes.problem)))
-        swaps = self.periods == 1 and not problems.form.trading and context.tuning.local_search
-        if swaps and effort.probing and not (effort.noting_only or self.over):
-            self._swap(rows, problems, nodes, working)
-        if effort.probing and len(nodes.bound) and pace.nodes >= DIVING_NODES:
-            self._take_stock(nodes)
-            # The weakest bounds go first, and so do the dives that start from them.
-            if np.isfinite(found.loss[rows]).all():
-                size = np.abs(found.loss).clip(self.problems.scalars.floor)[nodes.problem]
-                nodes = take(
-                    nodes, np.argsort((nodes.bound - found.loss[nodes.problem]) / size, kind="stable")
-                )
-        return nodes, assets, width
-
-    def _bounds(self, nodes: Nodes) -> np.ndarray:
-        bound = self.set_aside.copy()
-        np.minimum.at(bound, nodes.problem, nodes.bound)
-        return bound
-
-    def _take_stock(self, nodes: Nodes) -> None:
-        rows, bound = np.unique(nodes.problem), np.minimum(self._bounds(nodes), self.found.loss)
-        self.gap = self.context.device.worst_gap = self.problems.gap(self.found.loss, bound)[rows].max()
-        if self.effort.checkpoint:
-            self.effort.checkpoint(self.problems.posed_as[rows], take(self.found._replace(bound=bound), rows))
-
-    def _brief(self, nodes: int) -> Effort:
-        effort, nodes = self.effort, min(nodes, self.effort.node_limit)
-        return Effort(effort.gap, nodes, effort.deadline, effort.precision, nodes, probing=False)
-
-    def _search_core(self, core: Problems, found: Outcome, columns: np.ndarray) -> np.ndarray:
-        context, shared = self.context, (columns == columns[0]).all()
-        scores = context.scores.of(columns[0]) if shared else AssetScores(columns.shape[1])
-        # Its multipliers must suit the whole problem's diagonal, so a larger one of its own would mislead.
-        tuning, crowd = (
-            replace(context.tuning, larger_diagonal=False),
-            min(context.crowd, STRAGGLER_LANES * len(core)),
-        )
-        inner = Search(
-            replace(context, scores=scores, tuning=tuning, crowd=crowd),
-            core,
-            found,
-            self._brief(CORE_NODES),
-            is_core=True,
-        )
-        inner.run()
-        if shared:
-            context.scores.take_over(columns[0], scores)
-        return inner.tangents
-
-    def _probe(self, rows: np.ndarray, confined: Problems, nodes: int) -> None:
-        """Keep any better plans from a short search of part of each problem."""
-        part = take(self.found, rows)
-        part.nodes[:] = 0
-        Search(self.context, confined, part, self._brief(nodes)).run()
-        self.found.offer(rows, part.plan, part.loss)
-
-    def _swap(self, rows: np.ndarray, problems: Problems, nodes: Nodes, working: WorkingSet) -> None:
-        """Look for better plans, for problems that have stopped short or are going on long."""
-        stopped = self.set_aside < cutoffs(self.problems.posed, self.found.loss, self.effort.gap)
-        if not (self.pace.is_long or stopped.any()):
-            return
-        found, effort, bound = self.found, self.effort, self._bounds(nodes)
-        gap, work = self.problems.gap(found.loss, bound)[rows], 0.0
-        wanted = (gap > effort.gap) & ~np.isin(rows, nodes.problem)
-        if (gap > SWAPPING_GAP).any():
-            work = self.pace.swapping(gap.max())
-            wanted |= (gap > SWAPPING_GAP) & (work > 0)
-        if not wanted.any():
-            return
-        rows, hard = rows[wanted], problems.take(np.flatnonzero(wanted))
-        chosen = suggestions(working, hard, take(found, rows), work, effort.deadline, self.pace.nodes)
-        self._probe(rows, hard.confined(chosen), 0)
-
-    def _run(self, tables: DeviceTables, rows: np.ndarray) -> tuple[Nodes, int] | None:
-        effort, pace, lanes, working = self.effort, self.pace, tables.shape.sizes.lanes, tables.working
-        width = working.need.ideal.room.width
-        rank, narrowest = (
-            working.rank or width,
-            width_for(1, self._widest) if self.context.tuning.working_sets else width,
-        )
-        round_cost = pace.round_cost(width, rank)
-        rounds, next_look = 0, -(-tables.count // lanes)
-        # A wide root first goes round again, by when it may be in a narrower set. So does that of a core,
-        # whose multipliers must price the other assets.
-        root_wait = (
-            CORE_ROUNDS[self.problems.form.has_side_limits] if self.tangents.size else int(narrowest < width)
-        )
-        shelving = tables.shape.sizes.shelf > 0
-        while True:
-            until: float = next_look - rounds
-            # In the narrowest set, only a review or the time limit can change anything.
-            if narrowest >= width and not effort.deadline.has_passed:
-                until = max(until, (pace.next_review - pace.work) / round_cost)
-            asked = effort._replace(node_limit=0) if self.late else effort
-            if self.over:
-                asked = asked._replace(first_plan_nodes=min(LATE_NODES, effort.first_plan_nodes))
-            diving = pace.dives and self.gap > DIVING_GAP and self.context.tuning.dives and effort.probing
-            request = asked.request(min(until, LONGEST_CALL / round_cost))._replace(
-                diving=diving,
-                root_wait=root_wait,
-                narrow=SHELVED_ASSETS * shelving,
-            )
-            done, visited, seen = tables.run(request)
-            self.context.scores.observe(working.assets, seen)
-            rounds, pace.work, pace.nodes = rounds + done, pace.work + done * round_cost, pace.nodes + visited
-            open_nodes, pace.dived = tables.count, pace.dived + diving * done * round_cost
-            if not open_nodes:
-                return None
-            was, self.late, self.over = (
-                (self.late, self.over),
-                effort.deadline.has_passed,
-                effort.deadline.is_over,
-            )
-            self.late |= self.over or was[0]
-            newly_late = was != (self.late, self.over)
-            moves = tables.is_outdone or (newly_late and open_nodes > 2 * len(rows))
-            if not tables.queued:
-                shelving, next_look = False, 0
-            if rounds < next_look and not moves:
-                continue
-            due = tables.queued or open_nodes
-            next_look = rounds + max(-(-due // lanes), rounds // 2)
-            # The last few nodes are not worth a new working set.
-            left = pace.to_come(due) * round_cost
-            if pace.work >= pace.next_review:
-                moves |= pace.is_long
-                moves |= left >= 2 * pace.building_cost(width, rank)
-                pace.plan_review(width, rank)
-            # Nodes that are not yet on the shelf would not fit the narrowest set.
-            best = 2 * narrowest if shelving else narrowest
-            if moves or pace.narrows(width, rank, best, open_nodes):
-                nodes = tables.open_nodes()
-                nodes.place[:, 0] = rows[nodes.problem]
-                narrower = width_for(len(self._in_play(nodes, working.assets)), self._widest)
-                narrows = narrower < width and pace.narrows(width, rank, narrower, open_nodes)
-                if moves or narrows:
-                    return nodes, narrower if narrows else width
-
-    def _sift(self, nodes: Nodes, working: WorkingSet) -> Nodes:
-        """Drop the nodes that better plans have closed, and those that the time limit has."""
-        problem, loss = nodes.problem, self.found.loss
-        closed = nodes.bound >= cutoffs(self.problems.posed, loss, GAP_USED * self.effort.gap)[problem]
-        gave_up = self.over & (self.found.nodes >= LATE_NODES)
-        done = np.isfinite(loss) | gave_up | self.effort.noting_only
-        cut_short = ~closed & self.late & (nodes.depth > 0) & done[problem]
-        np.minimum.at(self.set_aside, problem[closed | cut_short], nodes.bound[closed | cut_short])
-        if self.effort.noting and cut_short.any():
-            self._note(problem[cut_short], nodes.allowed[cut_short], working)
-        return take(nodes, np.flatnonzero(~closed & ~cut_short))
-
-    def _note(self, rows: np.ndarray, allowed: np.ndarray, working: WorkingSet) -> None:
-        """An asset outside the working set is zero in these nodes."""
-        some = allowed.any(axis=(1, 2))
-        rows, holding = rows[some], self.problems.holding_pieces()
-        whole = self.problems.allowed[rows] & ~(holding if holding.size == 1 else holding[rows])
-        whole[:, :, working.assets] = allowed[some, :, : len(working.assets)]
-        np.bitwise_or.at(self.unexplored, rows, whole)
-
-
-def roots(problems: Problems, found: Outcome, rows: np.ndarray, precision: type) -> Nodes:
-    """Over all assets."""
-    place = np.zeros((len(rows), 3), np.int32)
-    place[:, 0] = rows
-    starts = Multipliers(found.plan[rows], found.prices[rows], found.trade_prices[rows])
-    stiffness, multipliers = mapped(lambda part: part.astype(precision), (np.ones(len(rows)), starts))
-    return Nodes(place, problems.allowed[rows], found.bound[rows], stiffness, multipliers)
-
-
-def narrowed(nodes: Nodes, kept: np.ndarray) -> Nodes:
-    """With these of their columns, which ascend."""
-    columns = slice(len(kept)) if kept[-1] == len(kept) - 1 else kept
-    tangent, prices, trade_prices = nodes.multipliers
-    multipliers = Multipliers(tangent[:, :, columns], prices, trade_prices[:, :, columns])
-    return Nodes(
-        nodes.place, nodes.allowed[:, :, columns], nodes.bound, np.ones_like(nodes.stiffness), multipliers
-    )
+CORE_NODES = 60
+LANES_PER_ROOT = 8  # for the few problems that are left of many
 
 
 def search(context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
-    """Improve `found` in place, in as many batches as the device needs. Gives what `Search.run` gives."""
+    """Improve `found` in place, in as many batches as the device needs.
+
+    If noting, gives the pieces that a plan which is better by more than the gap could still use.
+    """
     periods, assets = problems.allowed.shape[1:]
     unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
     covariance = np.unique(problems.scalars.covariance, return_inverse=True)[1]
     # The problems of a call share the coefficients of their limits, and so their core.
-    has_own_cores = assets > DENSE_WIDTH and periods == 1 and context.tuning.column_generation
-    if not (has_own_cores and any(part is not None for part in problems.groups)):
+    if not (_starts_narrow(context, problems, effort) and any(part is not None for part in problems.groups)):
         covariance //= context.slots
     waiting = np.argsort(covariance, kind="stable")
     while len(waiting):
@@ -352,7 +40,7 @@ def search(context: SearchContext, problems: Problems, found: Outcome, effort: E
         share = effort._replace(deadline=effort.deadline.part(len(rows) / len(waiting)))
         batch, part = problems if len(rows) == len(problems) else problems.take(rows), take(found, rows)
         try:
-            noted = Search(context, batch, part, share).run()
+            noted = _search_batch(context, batch, part, share)
         except (RuntimeError, ValueError) as error:
             context.device.make_room(error)
             continue
@@ -361,6 +49,74 @@ def search(context: SearchContext, problems: Problems, found: Outcome, effort: E
             unexplored[rows] = noted
         waiting = waiting[len(rows) :]
     return unexplored
+
+
+def _starts_narrow(context: SearchContext, problems: Problems, effort: Effort) -> bool:
+    periods, assets = problems.allowed.shape[1:]
+    suits = assets > DENSE_WIDTH and periods == 1 and effort.probing and not effort.noting
+    return suits and context.tuning.column_generation
+
+
+def _search_batch(context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> np.ndarray:
+    # Risk alone is never negative, which settles a singular covariance as soon as a plan has none.
+    only_risk = (problems.scalars.return_weight == 0) & (problems.scalars.turnover_weight == 0)
+    found.bound[only_risk] = np.maximum(found.bound[only_risk], 0)
+    # With no room for a holding there is one plan, which needs no search.
+    idle = problems.cardinality.max(axis=1) == 0
+    if idle.any() and not effort.noting_only:
+        rows = np.flatnonzero(idle)
+        nothing = np.zeros_like(found.plan[rows])
+        found.offer(rows, nothing, problems.take(rows).loss(nothing))
+    # An earlier search may have settled some.
+    settled = found.bound >= cutoffs(problems.posed, found.loss, GAP_USED * effort.gap)
+    set_aside = np.where(settled, found.bound, np.inf)
+    rows = np.flatnonzero((~idle | effort.noting_only) & ~settled)
+    nodes = roots(problems, found, rows, effort.precision)
+    parts, found.timed_out[:] = [nodes], False
+    if len(rows) and _starts_narrow(context, problems, effort):
+        columns = ColumnGeneration(problems, found, nodes, effort.gap, context.diagonals)
+        nodes = columns.run(partial(_search_core, context, effort.brief(CORE_NODES)), context.most_held)
+        set_aside, covariance = (
+            np.minimum(set_aside, columns.set_aside),
+            problems.scalars.covariance[nodes.problem],
+        )
+        context.device.finished += len(rows) - len(nodes.bound)
+        # Each covariance has other assets left in play.
+        parts = [take(nodes, covariance == each) for each in sorted(set(covariance.tolist()))]
+        context = replace(context, slots=1, crowd=min(context.crowd, LANES_PER_ROOT * len(covariance)))
+    unexplored = np.zeros(problems.allowed.shape if effort.noting else 0, np.uint8)
+    for place, nodes in enumerate(parts):
+        tree = TreeSearch(
+            context, problems, found, effort._replace(deadline=effort.deadline.part(1 / (len(parts) - place)))
+        )
+        tree.set_aside, tree.unexplored = set_aside, unexplored
+        tree.run(nodes)
+    found.bound[:] = _bounds(problems, found, set_aside)
+    return unexplored
+
+
+def _bounds(problems: Problems, found: Outcome, set_aside: np.ndarray) -> np.ndarray:
+    return np.minimum(np.where(set_aside >= problems.scalars.ceiling, np.inf, set_aside), found.loss)
+
+
+def _search_core(
+    context: SearchContext, effort: Effort, core: Problems, found: Outcome, columns: np.ndarray
+) -> np.ndarray:
+    shared = (columns == columns[0]).all()
+    scores = context.scores.of(columns[0]) if shared else AssetScores(columns.shape[1])
+    # Its multipliers must suit the whole problem's diagonal, so a larger one of its own would mislead.
+    tuning, crowd = (
+        replace(context.tuning, larger_diagonal=False),
+        min(context.crowd, LANES_PER_ROOT * len(core)),
+    )
+    tree = TreeSearch(
+        replace(context, scores=scores, tuning=tuning, crowd=crowd), core, found, effort, is_core=True
+    )
+    tree.run(roots(core, found, np.arange(len(core)), effort.precision))
+    found.bound[:] = _bounds(core, found, tree.set_aside)
+    if shared:
+        context.scores.take_over(columns[0], scores)
+    return tree.tangents
 
 
 def settle(context: SearchContext, problems: Problems, found: Outcome, effort: Effort) -> None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxport.model.risk import FactorRisk, Risk
+from jaxport.model.risk import DenseRisk, FactorRisk, Risk
 from jaxport.solver.kernels.relaxation.bound import bound_at, usable_tangent
 from jaxport.solver.kernels.relaxation.pricing import by_asset, priced
 from jaxport.solver.kernels.tree.branching import fix
@@ -20,7 +20,7 @@ from jaxport.solver.problem.nested import mapped, take
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.problem.usage import cutoffs
-from jaxport.solver.search.factorisation import WideDiagonals, restricted
+from jaxport.solver.search.factorisation import WideDiagonals
 from jaxport.solver.search.working_set import DENSE_WIDTH, NARROWEST
 
 MOST_PASSES, FRANK_WOLFE_STEPS = 6, 6
@@ -209,7 +209,10 @@ class ColumnGeneration:
         shared, posed = len(first) == 1, part.posed
         risks = list(part.risks)
         for index, row in zip(covariances.astype(int), first, strict=True):
-            risks[index] = (restricted(risks[index][0], cores[row]),)
+            (risk,), assets = risks[index], cores[row]
+            risks[index] = (DenseRisk(risk.block(assets)),)
+            diagonal = risk.specific if isinstance(risk, FactorRisk) else self.diagonals.of(risk)
+            self.diagonals.known[risks[index][0]] = diagonal[assets]
         gain, previous, pull, dealing = mapped(
             narrow, (posed.gain, posed.previous, posed.pull, posed.dealing)
         )

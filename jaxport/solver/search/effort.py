@@ -37,6 +37,11 @@ class Effort(NamedTuple):
     noting_only: bool = False  # whether to seek no plan, and only note the pieces of all under the ceilings
     checkpoint: Checkpoint | None = None  # for problems that are still those of their cells
 
+    def brief(self, nodes: int) -> "Effort":
+        """For a short search of part of a problem."""
+        nodes = min(nodes, self.node_limit)
+        return Effort(self.gap, nodes, self.deadline, self.precision, nodes, probing=False)
+
     def request(self, rounds: float) -> Request[float]:
         """What concerns the pool and the tables is left to `DeviceTables`."""
         return Request(*[0.0] * len(Request._fields))._replace(

@@ -4,6 +4,7 @@ Arrays here have a leading axis of covariances, so that many small ones take one
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Float
@@ -137,7 +138,7 @@ class WideDiagonals:
     """Those of the wide dense covariances that a group of searches meets, one after another."""
 
     def __init__(self) -> None:
-        self.known: dict[Risk, np.ndarray] = {}
+        self.known: WeakKeyDictionary[Risk, np.ndarray] = WeakKeyDictionary()
         self._latest: np.ndarray | None = None
 
     def of(self, risk: DenseRisk) -> Float[np.ndarray, " assets"]:

@@ -14,9 +14,9 @@ from jaxport.solver.problem.arrays import Links
 from jaxport.solver.problem.nested import take
 from jaxport.solver.problem.posing import Posing
 from jaxport.solver.problem.problems import Outcome, Problems
-from jaxport.solver.search.branch_and_bound import roots
 from jaxport.solver.search.device_tables import DeviceTables
 from jaxport.solver.search.effort import Effort, SearchContext
+from jaxport.solver.search.tree_search import roots
 from jaxport.solver.search.working_set import DENSE_WIDTH, WorkingSet, padded_width
 
 # With more cells or fewer periods, the host's work for each period no longer matters.
