@@ -3,7 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
-from jaxport.solver.backend.shapes import Options, Room, Shape
+from jaxport.solver.backend.shapes import Extent, Options, Shape
 from jaxport.solver.backend.sizing import capacity_for, slots_for
 from jaxport.solver.problem.arrays import ByLimit, Form
 
@@ -35,10 +35,11 @@ CLASSES = (
     SizeClass(LINEAR, 64, 33),
     SizeClass(LINEAR, 64, 33, linked=True),
     SizeClass(LINEAR, 128, 61),
+    SizeClass(PLAIN, 256, 61),
     SizeClass(EVERY, 128, 61),
     SizeClass(EVERY, 256, 61),
     SizeClass(LINEAR, 128, 33, shorts=True),
-    SizeClass(EVERY, 128, 61, shorts=True),
+    SizeClass(EVERY, 256, 61, shorts=True),
     SizeClass(LINEAR, 128, 33, trading=True),
     SizeClass(EVERY, 128, 61, trading=True),
     SizeClass(EVERY, 128, 61, shorts=True, trading=True),
@@ -57,6 +58,6 @@ def _shape(size: SizeClass, memory: int | None) -> Shape:
     capacity = capacity_for(memory, size.width, crowd, size.width**2 * size.linked)
     options = Options(True, size.shorts, size.trading, size.counts != PLAIN, False, True, size.linked)
     form = Form(size.counts._replace(trades=int(size.trading)), size.shorts, size.trading)
-    room = Room(size.width, 0, slots, capacity.problems, capacity.nodes)
+    room = Extent(size.width, 0, slots, capacity.problems, capacity.nodes)
     sizes = capacity.sizes(size.width, size.most_held)
     return Shape(form, 1, False, options, room, sizes, min(CHUNK, capacity.problems))

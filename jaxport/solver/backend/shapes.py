@@ -11,12 +11,12 @@ from jaxport.solver.problem.arrays import (
     Findings,
     Form,
     Groups,
-    Held,
     Links,
     Multipliers,
     Nodes,
     Posed,
     Scalars,
+    SearchState,
     Sizes,
     Tally,
     Walks,
@@ -44,7 +44,7 @@ class Options(NamedTuple):
     linked: bool = False
 
 
-class Room(NamedTuple):
+class Extent(NamedTuple):
     """The lengths of a search's tables."""
 
     width: int
@@ -59,7 +59,7 @@ class Shape(NamedTuple):
     periods: int
     double: bool  # whether it iterates in float64
     options: Options
-    room: Room
+    room: Extent
     sizes: Sizes
     chunk: int  # problems in one transfer; 0 for any number
 
@@ -70,7 +70,7 @@ class Shape(NamedTuple):
     @classmethod
     def named(cls, name: str) -> "Shape":
         like = cls(
-            Form(ByLimit(*[0] * 8), False, False), 0, False, Options(), Room(*[0] * 5), Sizes(*[0] * 4), 0
+            Form(ByLimit(*[0] * 8), False, False), 0, False, Options(), Extent(*[0] * 5), Sizes(*[0] * 4), 0
         )
         return rebuilt(
             like, (type(old)(int(new)) for old, new in zip(leaves(like), name.split("-"), strict=True))
@@ -144,7 +144,7 @@ def blank_posed(shape: Shape, rows: int) -> Posed:
     )
 
 
-def blank_held(shape: Shape, problems: int, nodes: int) -> Held:
+def blank_held(shape: Shape, problems: int, nodes: int) -> SearchState:
     periods, width, low = shape.periods, shape.room.width, shape.precision
 
     def multipliers(rows: int) -> Multipliers:
@@ -154,7 +154,7 @@ def blank_held(shape: Shape, problems: int, nodes: int) -> Held:
     place, allowed = _blank(nodes, 3, dtype=np.int32), _blank(nodes, periods, width, dtype=np.uint8)
     (tangent, *prices), weights = multipliers(problems), (problems, periods, width)
     links = Links.idle(_blank(*weights), _blank(*weights, dtype=np.uint8)) if shape.options.linked else None
-    return Held(
+    return SearchState(
         Nodes(place, allowed, _blank(nodes), _blank(nodes, dtype=low), multipliers(nodes)),
         Tally(_blank(problems), _blank(problems), _blank(problems, dtype=np.int32)),
         Findings._make([_blank(*weights), *prices, tangent, _blank(*weights, shape.form.pieces, dtype=bool)]),

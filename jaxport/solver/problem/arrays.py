@@ -250,6 +250,7 @@ class Request(NamedTuple, Generic[Part]):
     node_limit: Part
     first_plan_nodes: Part  # the limit for a problem that has no plan yet
     root_wait: Part  # rounds before a root may branch
+    rounding_wait: Part  # and before a fractional one is rounded
     narrow: Part  # nodes with no more assets in play are shelved, and the call ends when only they are left
     diving: Part  # whether rounds after the first take the newest nodes
     noting: Part  # whether to fill in `Findings.unexplored`
@@ -269,7 +270,7 @@ class Sizes(NamedTuple):
     shelf: int  # the pool's last rows, where nodes wait for a narrower working set
 
 
-class Held(NamedTuple, Generic[Array]):
+class SearchState(NamedTuple, Generic[Array]):
     """The tables that a search changes."""
 
     pool: Nodes[Array]

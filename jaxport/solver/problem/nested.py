@@ -17,7 +17,8 @@ def mapped(function: Callable[..., Any], record: Record, *others: Any) -> Record
         parts = [mapped(function, *each) for each in zip(record, *others, strict=True)]
     else:  # the commonest case, so it saves a call for each array
         parts = [function(part) if type(part) is np.ndarray else mapped(function, part) for part in record]
-    return parts if type(record) is list else tuple.__new__(type(record), parts)  # type: ignore[return-value,arg-type]
+    kind: Any = type(record)
+    return kind(parts) if kind is list else tuple.__new__(kind, parts)
 
 
 def leaves(record: Any) -> list[Any]:

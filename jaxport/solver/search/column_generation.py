@@ -26,7 +26,7 @@ from jaxport.solver.search.working_set import DENSE_WIDTH, NARROWEST
 MOST_PASSES, FRANK_WOLFE_STEPS = 6, 6
 # A core has room for this many times the assets that the roots hold.
 SETTLED_AGE = 2  # of a root that has been iterated and rounded in a core, so that it may branch at once
-ROOM, CORE_STEP = 1.25, 32
+ROOM, CORE_STEP = 1.25, 16
 NOISE = 1e-4  # a smaller weight in a tangent stands for zero
 
 # Searches narrow problems, with these columns of the wide ones. Gives their roots' tangents.
@@ -170,6 +170,8 @@ class ColumnGeneration:
         if problems.groups.sums is None:
             return chosen
         least = problems.form.split(problems.posed.least).sums[nodes.problem, 0].max(axis=0)
+        if not (least > 0).any():
+            return chosen
         order = np.argsort(-appeal.max(axis=0))
         amounts = problems.groups.sums[0][least > 0][:, order] * problems.posed.reach.max(axis=0)[0, order]
         wanted = (amounts > 0) & (amounts.clip(0).cumsum(axis=1) - amounts < least[least > 0, None])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxport.solver.backend.shapes import blank_held, blank_posed
-from jaxport.solver.problem.arrays import Held, Links, Nodes, Request, Tally
+from jaxport.solver.problem.arrays import Links, Nodes, Request, SearchState, Tally
 from jaxport.solver.problem.nested import Record, leaves, mapped
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.search.working_set import WorkingSet
@@ -49,7 +49,7 @@ class DeviceTables:
         self.posed, *rest = self._write(
             "problems", (table, *held[1:]), (posed, tally, start, links), len(problems)
         )
-        self.held = Held(self._write("nodes", held.pool, working.padded(nodes), self.count), *rest)
+        self.held = SearchState(self._write("nodes", held.pool, working.padded(nodes), self.count), *rest)
 
     @property
     def count(self) -> int:

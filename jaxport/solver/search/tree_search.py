@@ -181,6 +181,7 @@ class TreeSearch:
             request = asked.request(min(until, LONGEST_CALL / round_cost))._replace(
                 diving=diving,
                 root_wait=root_wait,
+                rounding_wait=bool(self.tangents.size) and not effort.deadline.has_passed,
                 narrow=SHELVED_ASSETS * shelving,
             )
             done, visited, seen = tables.run(request)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxport.model.risk import DenseRisk, Risk
 from jaxport.solver.backend.builds import Need
-from jaxport.solver.backend.shapes import Options, Room, Shape, blank_shared
+from jaxport.solver.backend.shapes import Extent, Options, Shape, blank_shared
 from jaxport.solver.problem.arrays import Dealing, Multipliers, Nodes, Posed
 from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.problems import SCALAR, Problems
@@ -104,7 +104,7 @@ class WorkingSet:
         if isinstance(risk, DenseRisk):
             return low_rank(risk) if wide else risk
         # With many factors, part of the risk that they stand for can move to the diagonal.
-        if wide and width > padded_width(risk.root.shape[1]) * (4 if tuned and risk.specific.any() else 1):
+        if wide and width > padded_width(risk.root.shape[1]) * (4 if tuned and risk.specific.any() else 1.5):
             return risk
         return DenseRisk(risk.block(np.arange(len(self.assets))))
 
@@ -121,13 +121,13 @@ class WorkingSet:
         present = (part is not None for part in (posed.pull, *posed.dealing[-3:], problems.groups.frozen))
         options = Options._make([*present, problems.own_dealing, context.linked])
         capacity = context.capacity(periods * width, periods * width * (self.rank or width))
-        room = Room(width, self.rank, context.slots, capacity.problems, capacity.nodes)
+        room = Extent(width, self.rank, context.slots, capacity.problems, capacity.nodes)
         sizes = capacity.sizes(width, context.most_held)
         sizes = sizes if context.tuning.shelf else sizes._replace(shelf=0)
         ideal = Shape(problems.form, periods, precision is np.float64, options, room, sizes, capacity.chunk)
         least = ideal._replace(
             options=options._replace(linked=linked),
-            room=Room(size, self.rank, len(self.in_use), len(problems), nodes),
+            room=Extent(size, self.rank, len(self.in_use), len(problems), nodes),
             sizes=sizes._replace(support=min(context.most_held, size)),
         )
         return Need(least, ideal)

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxport.solver.kernels.operations import Array, gather, xp
 from jaxport.solver.kernels.qp.faces import Factored, Written
-from jaxport.solver.kernels.qp.supports import Kinked, SideLimits, Support, solve_support
+from jaxport.solver.kernels.qp.support_problem import Kinked, SideLimits, Support
+from jaxport.solver.kernels.qp.supports import solve_support
 from jaxport.solver.kernels.relaxation.bound import usable
 from jaxport.solver.problem.arrays import ByLimit, Covariances, Form, Groups, Multipliers, Posed
 from jaxport.solver.problem.nested import mapped

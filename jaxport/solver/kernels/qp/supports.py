@@ -10,18 +10,16 @@ its state at once. That is block pivoting: quick, but it may cycle. Later steps 
 
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float, Int
-
 from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.qp.faces import Face, Factored, Written
 from jaxport.solver.kernels.qp.projection import project
+from jaxport.solver.kernels.qp.support_problem import MOST_STEPS, Kinked, Solved, Support
 from jaxport.solver.problem.nested import Record, mapped
 from jaxport.solver.problem.tolerances import DUST, NEARLY, ON_LIMIT, SIDE_DUST, STATIONARY, TINY
 from jaxport.solver.problem.usage import greatest, smallest, total
 
 # Makes a singular face solvable: the step then runs along the flat direction until it meets a limit.
 RIDGE = 1e-11
-MOST_STEPS = 250
 PIVOTING_STEPS, LONGEST_STEP = 10, 4.0  # the second in ranges of a weight
 FEWEST_PIVOTED = 16  # entries. A smaller support has too few changes to make for it to pay
 # This many steps always project, which settles most linear supports at once.
@@ -36,55 +34,7 @@ PENALTY, PENALTY_GROWTH, GREATEST_PENALTY = 1e4, 100.0, 1e10
 PENALTY_NOISE = 1e-14
 # Prices that never settle point to a proof that the support has no weights. They go this far along it.
 RUNAWAY = 1e6
-
-
-class Kinked(NamedTuple):
-    """Functions that are linear on each side of the support's kinks, where they equal `at_kink`."""
-
-    above: Float[Array, "*#rows functions size"]
-    below: Float[Array, "*#rows functions size"]
-    at_kink: Float[Array, "*#rows functions"]
-
-    def slopes(self, rising: Bool[Array, "*rows size"]) -> Float[Array, "*rows functions size"]:
-        return xp.where(rising[..., None, :], self.above, self.below)
-
-    def __call__(self, moved: Float[Array, "*rows size"]) -> Float[Array, "*rows functions"]:
-        return self.at_kink + xp.matvec(self.slopes(moved > 0), moved)
-
-
-class SideLimits(NamedTuple):
-    usage: Kinked
-    least: Float[Array, "*rows limits"]
-    most: Float[Array, "*rows limits"]
-    accuracy: Float[Array, "*rows limits"]
-    price_hint: Float[Array, "*rows limits"]
-    # If given, the last row limits the risk, `x'Hx / 2 - pull'x`, and is linearised as the solver goes.
-    pull: Float[Array, "*rows size"] | None
-
-
-class Support(NamedTuple):
-    """Minimise `weight x'Hx / 2 + curvature'x^2 / 2`, plus a term that is linear on each side of the kink.
-
-    Unused entries have limits of zero.
-    """
-
-    weight: Float[Array, "*rows 1"]
-    curvature: Float[Array, "*rows size"] | None
-    above: Float[Array, "*rows size"]  # the linear term's slope
-    below: Float[Array, "*rows size"]
-    kink: Float[Array, "*rows size"]
-    lower: Float[Array, "*rows size"]
-    upper: Float[Array, "*rows size"]
-    side: SideLimits | None
-    start: Float[Array, "*rows size"]  # any weights
-    price_hint: Float[Array, "*rows 1"]  # where several budget prices are optimal, the nearest is given
-    most_steps: Int[Array, "*rows 1"]  # fewer than `MOST_STEPS` if only a plan is wanted, and no proof
-
-
-class Solved(NamedTuple):
-    weights: Float[Array, "*rows size"]  # within every limit, if there are such and the steps suffice
-    budget_price: Float[Array, "*rows 1"]
-    side_prices: Float[Array, "*rows limits"] | None
+UNLIMITED: Kinked = Kinked._make([None] * 3)  # the usage of a support with no side limits
 
 
 class Lagrangian(NamedTuple):
@@ -113,7 +63,7 @@ class Descent(NamedTuple):
     lagrangian: Lagrangian | None
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     weights: Array
     floor: Array  # of the face
     ceiling: Array
@@ -152,7 +102,7 @@ class Solver:
         self.steepest = greatest(xp.where(movable, xp.maximum(abs(support.above), abs(support.below)), 0))
         weight, side, self.kinked = support.weight, support.side, support.above != support.below
         if side is not None:
-            self.side, usage = side, side.usage
+            self.side = side
             usage = self._usage(self.start, self.start_product)
             largest = xp.maximum(usage.above**2, usage.below**2)
             # A row that no weight can move still gets a price, as if one could.
@@ -213,7 +163,7 @@ class Solver:
         )
         return project(descent.weights, above, below, support.kink, support.lower, support.upper)
 
-    def _newton(self, descent: Descent, usage: Kinked) -> Step:
+    def _newton(self, descent: Descent, usage: Kinked) -> NewtonStep:
         """A Newton step in the weights that sit on no limit or kink."""
         support, lagrangian = self.support, descent.lagrangian
         pivoted = descent.loose.any(axis=-1, keepdims=True) & self.may_pivot
@@ -266,7 +216,9 @@ class Solver:
         )
         arrived = (direction != 0) & (abs(ahead - moved) <= 10 * ON_LIMIT)
         return xp.once(
-            Step(xp.where(arrived, ahead, moved), floor, ceiling, loose, buying, whole, length < 1, prices)
+            NewtonStep(
+                xp.where(arrived, ahead, moved), floor, ceiling, loose, buying, whole, length < 1, prices
+            )
         )
 
     def _improve(self, descent: Descent) -> Descent:
@@ -313,7 +265,7 @@ class Solver:
         pivoted = _either(pivots, self._pivot_rows(lagrangian, step, product, implied), lagrangian)
         return _either(done, self._reprice(descent, lagrangian, prices), descent._replace(lagrangian=pivoted))
 
-    def _pivot_rows(self, old: Lagrangian, step: Step, product: Array, implied: Array) -> Lagrangian:
+    def _pivot_rows(self, old: Lagrangian, step: NewtonStep, product: Array, implied: Array) -> Lagrangian:
         """A row that the step left passed will bind next. A token price says at which end."""
         met = abs(implied - old.prices) < MET * old.penalty * self.scale * self.row_scale
         kept = xp.where(implied * old.prices > 0, old.prices, TINY * xp.sign(implied))
@@ -391,6 +343,3 @@ class Solver:
         emptied = (abs(weights) <= dust) & (support.lower * support.upper == 0) & (weights != kink)
         prices = descent.lagrangian and descent.lagrangian.prices
         return Solved(xp.where(emptied, 0, weights), descent.budget_price, prices)
-
-
-UNLIMITED: Kinked = Kinked._make([None] * 3)

@@ -4,7 +4,7 @@ from functools import reduce
 
 from jaxport.solver.kernels.operations import Array, gather, scatter, xp
 from jaxport.solver.kernels.qp.plans import best_plans
-from jaxport.solver.kernels.qp.supports import MOST_STEPS
+from jaxport.solver.kernels.qp.support_problem import MOST_STEPS
 from jaxport.solver.kernels.relaxation.bound import dual_bound
 from jaxport.solver.kernels.relaxation.envelope import Mixture
 from jaxport.solver.kernels.relaxation.pricing import allows
@@ -32,7 +32,9 @@ def improve(given: Given, state: State, bounding: Bounding) -> tuple[State, Proo
     loss = gather(state.tally.loss, nodes.problem)
     alive = real & (nodes.bound < cutoffs(posed, loss, given.request.gap)) & ~given.noting_only
     integral = ~reduce(xp.logical_or, branching.fractional_gaps(mixture, nodes.age)).any(axis=(1, 2))
-    urgent = alive & (integral | xp.isinf(loss) | ((nodes.depth == 0) & (nodes.age <= 2)))
+    root, age = nodes.depth == 0, nodes.age - given.request.rounding_wait
+    alive = alive & (integral | ~root | (age > 0))
+    urgent = alive & (integral | xp.isinf(loss) | (root & (age <= 2)))
     ranks = xp.cumsum(xp.concatenate([urgent, alive & ~urgent]), dtype=xp.int32)
     places = xp.where(urgent, ranks[:lanes], xp.where(alive, ranks[lanes:], lanes + 1)) - 1
     order = scatter(xp.zeros(lanes, xp.int32), places, xp.arange(lanes, dtype=xp.int32))

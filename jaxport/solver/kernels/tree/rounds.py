@@ -17,10 +17,10 @@ from jaxport.solver.problem.arrays import (
     Covariances,
     Form,
     Groups,
-    Held,
     Nodes,
     Posed,
     Request,
+    SearchState,
     Sizes,
 )
 from jaxport.solver.problem.nested import mapped
@@ -37,7 +37,7 @@ LOST = 10  # times the range of all losses
 
 
 def run_rounds(
-    held: Held,
+    held: SearchState,
     groups: Groups,
     covariances: Covariances,
     table: Posed,
@@ -45,7 +45,7 @@ def run_rounds(
     *,
     form: Form,
     sizes: Sizes,
-) -> tuple[Held, Float[Array, " report"]]:
+) -> tuple[SearchState, Float[Array, " report"]]:
     """Run until the pool is empty or the rounds are spent. Reports the pool's counts, `work` and `scores`."""
     asked = Request(*request)
     given = Given(form, sizes, groups, covariances, table, asked)
@@ -68,7 +68,7 @@ def run_rounds(
 
     state = xp.while_loop(goes_on, one_round, state)
     report = xp.concatenate([xp.stack(state.pool[1:]), state.work, state.scores.ravel()], dtype=float)
-    return Held(state.pool.nodes, state.tally, state.findings, state.links), report
+    return SearchState(state.pool.nodes, state.tally, state.findings, state.links), report
 
 
 def _bound(given: Given, state: State) -> tuple[State, Bounding]:
