@@ -3,6 +3,9 @@
 import multiprocessing
 import os
 import resource
+import shutil
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -11,19 +14,48 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import jaxport as jp
+
+LOADING_SECONDS = 0.2
+ROOT = Path(__file__).parents[1]
+WARM_CACHE = ROOT / "out" / "general-kernels"
 ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """Processes started in here share one core and a compilation cache that starts empty."""
+    """Processes started in here share one core."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {max(cores)})
     try:
-        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, ONE_THREAD, JAXPORT_CACHE=cache):
+        with patch.dict(os.environ, ONE_THREAD):
             yield
     finally:
         os.sched_setaffinity(0, cores)
+
+
+def as_a_user(command: list[str], cache: Path | str, tree: Path = ROOT) -> str:
+    """Run Python with these arguments on every core, with this cache of kernels. Gives what it prints."""
+    environment = {name: value for name, value in os.environ.items() if name not in ONE_THREAD}
+    return subprocess.run(
+        [sys.executable, *command],
+        cwd=tree,
+        env=environment | {"JAXPORT_CACHE": str(cache), "PYTHONPATH": str(tree)},
+        preexec_fn=lambda: os.sched_setaffinity(0, range(os.cpu_count() or 1)),
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
+    ).stdout
+
+
+@contextmanager
+def kernel_cache(*, warm: bool) -> Iterator[Path]:
+    """A cache that is empty, or has just what `jaxport warm` builds."""
+    with tempfile.TemporaryDirectory() as folder:
+        if warm:
+            as_a_user(["-m", "jaxport", "warm"], WARM_CACHE)
+            shutil.copytree(WARM_CACHE, folder, dirs_exist_ok=True)
+        yield Path(folder)
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -31,14 +63,11 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return process.submit(function, *arguments).result()
 
 
-def without_compiling(action: Callable[[], Any]) -> Any:
-    """Repeat an action until it compiles nothing. Under a time limit, each run may reach further kernels."""
-    cache = Path(os.environ["JAXPORT_CACHE"])
-    while True:
-        kernels = set(cache.glob("*/*"))
-        answer = action()
-        if kernels == set(cache.glob("*/*")):
-            return answer
+def without_compiling(action: Callable[[], jp.Result]) -> jp.Result:
+    """Repeat a sweep until it compiles nothing. Under a time limit, each run may reach further kernels."""
+    while (result := action()).info.compile_seconds > LOADING_SECONDS:
+        pass
+    return result
 
 
 def peak_gigabytes() -> float:

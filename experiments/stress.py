@@ -30,8 +30,7 @@ def measure(regime: str, assets: int, cardinality: int, time_limit: float) -> di
     mandate, thetas, singular = REGIMES[regime]
     market = workloads.factor_market(assets, singular=singular)
     workload = workloads.Workload(market, mandate, {"cardinality": cardinality, "risk_aversion": thetas})
-    workload.sweep(time_limit=0)  # imports the solver
-    result = workload.sweep(time_limit=time_limit)
+    result = without_compiling(partial(workload.sweep, time_limit=time_limit))
     return {
         "regime": regime,
         "assets": assets,
@@ -72,10 +71,7 @@ def main() -> None:
     arguments = parser.parse_args()
     points = product(REGIMES, arguments.assets, arguments.cardinality)
     with one_core():
-        table = pd.DataFrame(
-            without_compiling(partial(in_new_process, measure, *point, arguments.time_limit))
-            for point in points
-        )
+        table = pd.DataFrame(in_new_process(measure, *point, arguments.time_limit) for point in points)
     arguments.out.mkdir(parents=True, exist_ok=True)
     table.to_csv(arguments.out / "stress.csv", index=False)
     plot(table).savefig(arguments.out / "stress.png", dpi=80)

@@ -27,7 +27,14 @@ class Workload:
     settings: dict[str, Any] = field(default_factory=dict)
 
     def sweep(self, **changes: Any) -> jp.Result:
-        return jp.sweep(self.market, self.mandate, progress=False, **(self.axes | self.settings | changes))
+        keywords: dict[str, Any] = {
+            "progress": False,
+            "compile": "full",
+            **self.axes,
+            **self.settings,
+            **changes,
+        }
+        return jp.sweep(self.market, self.mandate, **keywords)
 
 
 def example_returns(period: Literal["month", "quarter"] = "quarter") -> pd.DataFrame:

@@ -9,7 +9,17 @@ from collections.abc import Callable
 from math import isnan
 from pathlib import Path
 
-from experiments.benchmark import literature, mandates, readiness, release, rows
+from experiments.benchmark import (
+    funds,
+    literature,
+    mandates,
+    readiness,
+    release,
+    research,
+    rows,
+    shortcuts,
+    stresses,
+)
 from experiments.benchmark.growth import growth
 from experiments.benchmark.inner_loop import inner_loop
 from experiments.benchmark.reading import reading
@@ -19,11 +29,14 @@ Measurement = Callable[..., list[rows.Row]]
 SELF_CONTAINED: list[Measurement] = [
     *(rows.paper, rows.backtest, rows.draws, rows.factors, rows.horizon, rows.skfolio, rows.whole_process),
     *(mandates.group_limits, readiness.host_share, readiness.card_traffic, growth, inner_loop, reading),
+    *(stresses.regrets, research.luck),
 ]
 NEED_DATA: list[Measurement] = [
     *(rows.many_stocks, rows.orlib, rows.sp476, rows.nasdaq2196, rows.long_horizon),
     *(mandates.frontiers, mandates.trading_rules, mandates.five_years, mandates.tracking),
     *(literature.published, literature.buy_in, release.release, release.first_run),
+    *(stresses.resamples, stresses.robust_plan, research.estimate_axes, research.trade_sizes),
+    *(funds.institutional, funds.industries, shortcuts.shortcuts),
 ]
 MEASUREMENTS = {measurement.__name__: measurement for measurement in SELF_CONTAINED + NEED_DATA}
 
@@ -32,12 +45,12 @@ def line(row: rows.Row) -> str:
     def shown(value: float, form: str) -> str:
         return "" if isnan(value) else form.format(value)
 
-    peer = shown(row.peer_seconds, row.peer + " {:.2f}")
-    ratio = row.peer_seconds / row.seconds
-    cells = (shown(row.seconds, "{:.2f}"), shown(row.compiling, "{:.0f}"), peer)
-    return (
-        f"| {' | '.join((row.work, *cells, shown(ratio, '{:.2g}' if ratio < 10 else '{:.0f}'), row.notes))} |"
-    )
+    def against_peer(seconds: float) -> str:
+        ratio = row.peer_seconds / seconds
+        return shown(seconds, "{:.2f}") + shown(ratio, " ({:.1f}x)" if ratio < 10 else " ({:,.0f}x)")
+
+    times = map(against_peer, (row.seconds, row.warm, row.cold))
+    return f"| {' | '.join((row.work, *times, shown(row.peer_seconds, row.peer + ' {:.2f}'), row.notes))} |"
 
 
 def main() -> int:
@@ -45,7 +58,8 @@ def main() -> int:
     parser.add_argument("--data", type=Path, help="the public data that docs/performance.md lists")
     parser.add_argument("--only", nargs="+", choices=MEASUREMENTS, default=list(MEASUREMENTS))
     arguments = parser.parse_args()
-    print("| Work | jaxport, s | Compiling, s | Peer, s | Times faster | Notes |\n|---|--:|--:|--:|--:|---|")
+    print("| Work | Compiled, s | First run after warm, s | First run, s | Peer, s | Notes |")
+    print("|---|--:|--:|--:|--:|---|")
     sound = True
     for name in arguments.only:
         if MEASUREMENTS[name] in NEED_DATA and not arguments.data:

@@ -43,9 +43,7 @@ def _published(data: Path, name: str) -> Row:
         f"{1 - ratio.min():.2%} at most; {(~(ratio <= 1 + ROUNDING)).sum()} better than ours"
     )
     sound = (ratio <= 1 + ROUNDING).all() and (cells["status"] == "optimal").all()
-    return Row(
-        f"{name} at each published return", ours.seconds, ours.compiling, notes=notes, sound=bool(sound)
-    )
+    return Row(f"{name} at each published return", ours.seconds, notes=notes, sound=bool(sound))
 
 
 def buy_in(data: Path) -> list[Row]:
@@ -61,7 +59,7 @@ def _buy_in_row(stem: Path, lower: float, upper: float) -> Row:
         reached = -_buy_in(stem, THEIR_TOLERANCE).sweep().cells["objective"].item()
         notes += f"; ABOVE, but {reached:.3f} with the return {THEIR_TOLERANCE:g} short"
     sound = cell.status == "optimal" and -cell.objective >= lower and reached <= upper
-    return Row(stem.name, ours.seconds, ours.compiling, notes=notes, sound=sound)
+    return Row(stem.name, ours.seconds, notes=notes, sound=sound)
 
 
 def _buy_in(stem: Path, shortfall: float = 0.0) -> Workload:

@@ -8,14 +8,14 @@ import numpy as np
 
 from experiments import sp504, workloads
 from experiments.benchmark import peers
-from experiments.benchmark.rows import Row, against, alone, clock, in_total
+from experiments.benchmark.rows import Row, against, alone, in_total
 from experiments.isolation import without_compiling
 from jaxport.model.grid.study import build_study
 from jaxport.model.market.models import NAMED_MODELS
 
 # CPLEX needs minutes for these in full.
 FRONTIER_SAMPLE = 25
-SHORT_TRACKING, LONG_TRACKING = 10, 200
+TRACKING_SECONDS = 10
 
 
 def group_limits(data: Path | None) -> list[Row]:
@@ -52,8 +52,7 @@ def tracking(data: Path) -> list[Row]:
 
 def _tracking(data: Path, stocks: int, cardinality: int) -> Row:
     workload = replace(sp504.tracking(data, stocks, cardinality), settings={"node_limit": 10**9})
-    seconds, soon = without_compiling(partial(clock, partial(workload.sweep, time_limit=SHORT_TRACKING)))
-    late = workload.sweep(time_limit=LONG_TRACKING)
+    soon = without_compiling(partial(workload.sweep, time_limit=TRACKING_SECONDS))
     study = build_study(workload.market, workload.mandate)
     problem = (
         study.moments(NAMED_MODELS["nominal"]),
@@ -63,10 +62,10 @@ def _tracking(data: Path, stocks: int, cardinality: int) -> Row:
         range(1),
         np.zeros(stocks),
     )
-    theirs = np.fmax.reduce([peer(*problem, SHORT_TRACKING).objective for peer in peers.CPLEX])
-    errors = np.sqrt(-52 * np.array([soon.cells["objective"].item(), late.cells["objective"].item(), theirs]))
+    theirs = np.fmax.reduce([peer(*problem, TRACKING_SECONDS).objective for peer in peers.CPLEX])
+    errors = np.sqrt(-52 * np.array([soon.cells["objective"].item(), theirs]))
     notes = (
         f"tracking error {errors[0]:.3%} a year, at a gap of {soon.cells['gap'].item():.1%}; "
-        f"{errors[1]:.3%} within {LONG_TRACKING} s; CPLEX {errors[2]:.3%} within {SHORT_TRACKING} s"
+        f"CPLEX {errors[1]:.3%}"
     )
-    return Row(f"Tracking {stocks} stocks with {cardinality}", seconds, notes=notes)
+    return Row(f"Tracking {stocks} stocks with {cardinality}", soon.info.seconds, notes=notes)

@@ -29,5 +29,5 @@ def reading(data: Path | None) -> list[Row]:
             seconds, read = clock(partial(jp.read_prices, file))
         same = np.allclose(read[prices.columns], prices, rtol=1e-15, atol=0)
         work = f"Reading 5,000 tickers, {layout}"
-        rows.append(Row(work, seconds, np.nan, "pandas", theirs, "" if same else "DISAGREE", same))
+        rows.append(Row(work, seconds, "pandas", theirs, "" if same else "DISAGREE", same))
     return rows

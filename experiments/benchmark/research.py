@@ -51,7 +51,7 @@ def estimate_axes(data: Path, months: int = 120) -> list[Row]:
     def apart() -> pd.DataFrame:
         return pd.concat([workload(*choice).sweep().cells for choice in choices])
 
-    first, result = clock(together)
+    result = together()
     gigabytes = peak_gigabytes()
     seconds = median(clock(together)[0] for _ in range(REPEATS))
     separate = [clock(apart) for _ in range(REPEATS)]
@@ -60,7 +60,7 @@ def estimate_axes(data: Path, months: int = 120) -> list[Row]:
     notes = f"{proven(result)}; {gigabytes:.2f} GB{'' if agree else '; DISAGREE'}"
     work = f"A signal on all of sp504, {months} months, four estimates, {len(result.periods):,} problems"
     theirs = median(each for each, _ in separate)
-    return [Row(work, seconds, max(first - seconds, 0), "Four sweeps", theirs, notes, agree)]
+    return [Row(work, seconds, "Four sweeps", theirs, notes, agree)]
 
 
 def trade_sizes(data: Path) -> list[Row]:
@@ -77,4 +77,4 @@ def luck(data: Path | None) -> list[Row]:
     swept = timed(replace(workloads.backtest(), axes=axes), repeats=1)
     seconds = median(clock(swept.result.luck)[0] for _ in range(REPEATS))
     notes = f"a p-value of {swept.result.luck().p_value:.2f}"
-    return [Row("luck on 1,000 cells of 240 periods", seconds, np.nan, "Their sweep", swept.seconds, notes)]
+    return [Row("luck on 1,000 cells of 240 periods", seconds, "Their sweep", swept.seconds, notes)]

@@ -1,7 +1,6 @@
 """The benchmark's measurements. Each is run in a new process, and gives rows of the table."""
 
-import subprocess
-import sys
+import pickle
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -17,28 +16,36 @@ import pandas as pd
 import jaxport as jp
 from experiments import paper_study, sp504, workloads
 from experiments.benchmark import peers
-from experiments.isolation import peak_gigabytes, without_compiling
+from experiments.isolation import as_a_user, kernel_cache, peak_gigabytes, without_compiling
 from experiments.workloads import Workload
 
 REPEATS = 3
 PEER_TIME_LIMIT = 20
 HORIZON_TIME_LIMIT = 40
+FIRST_SWEEP = """
+import pathlib, pickle, sys, time
+workload = pickle.loads(pathlib.Path(sys.argv[1]).read_bytes())
+began = time.perf_counter()
+workload.sweep(compile="auto")
+print(time.perf_counter() - began)
+"""
 
 
 class Row(NamedTuple):
     work: str
     seconds: float
-    compiling: float = np.nan
     peer: str = ""
     peer_seconds: float = np.nan
     notes: str = ""
     sound: bool = True
+    # Of a new process's first sweep: from an empty cache, and after `jaxport warm`.
+    cold: float = np.nan
+    warm: float = np.nan
 
 
 class Timed(NamedTuple):
     result: jp.Result
     seconds: float  # the median of the compiled runs
-    compiling: float  # how much longer the first run took
     gigabytes: float
 
 
@@ -49,9 +56,19 @@ def clock(action: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def timed(workload: Workload, repeats: int = REPEATS) -> Timed:
-    first, result = clock(workload.sweep)
-    seconds = median(clock(workload.sweep)[0] for _ in range(repeats))
-    return Timed(result, seconds, max(first - seconds, 0), peak_gigabytes())
+    result = workload.sweep()
+    return Timed(result, median(clock(workload.sweep)[0] for _ in range(repeats)), peak_gigabytes())
+
+
+def first_sweeps(workload: Workload) -> tuple[float, float]:
+    """As a user meets them: on every core, and with the solver's imports."""
+
+    def first(*, warm: bool) -> float:
+        with kernel_cache(warm=warm) as cache:
+            (cache / "workload").write_bytes(pickle.dumps(workload))
+            return float(as_a_user(["-c", FIRST_SWEEP, str(cache / "workload")], cache))
+
+    return first(warm=False), first(warm=True)
 
 
 def proven(result: jp.Result) -> str:
@@ -73,19 +90,27 @@ def against(
     if theirs.disagreed:
         notes.append(f"{theirs.disagreed} DISAGREE")
     return Row(
-        work, ours.seconds, ours.compiling, name, theirs.seconds, "; ".join(notes), not theirs.disagreed
+        work,
+        ours.seconds,
+        name,
+        theirs.seconds,
+        "; ".join(notes),
+        not theirs.disagreed,
+        *first_sweeps(workload),
     )
 
 
 def alone(work: str, workload: Workload) -> Row:
     ours = timed(workload, repeats=1)
     notes = f"{proven(ours.result)}; worst gap {ours.result.cells['gap'].max():.1e}; {ours.gigabytes:.2f} GB"
-    return Row(work, ours.seconds, ours.compiling, notes=notes)
+    return Row(work, ours.seconds, "", np.nan, notes, True, *first_sweeps(workload))
 
 
 def in_total(work: str, rows: list[Row]) -> Row:
     sums = pd.DataFrame(rows).sum(numeric_only=True)
-    return Row(work, sums["seconds"], sums["compiling"], rows[0].peer, sums["peer_seconds"])
+    return Row(
+        work, sums["seconds"], rows[0].peer, sums["peer_seconds"], cold=sums["cold"], warm=sums["warm"]
+    )
 
 
 def paper(data: Path | None) -> list[Row]:
@@ -141,7 +166,8 @@ def long_horizon(data: Path) -> list[Row]:
     workload = workloads.weekly(data, "sp476", thetas=10, periods=12)
     forward = workload.sweep().cells
     planned = replace(workload, settings={"policy": "horizon", "time_limit": HORIZON_TIME_LIMIT})
-    seconds, result = without_compiling(partial(clock, planned.sweep))
+    result = without_compiling(planned.sweep)
+    seconds = result.info.seconds
     cells = result.cells
     gain = (cells["objective"] - forward["objective"]) / forward["objective"].abs()
     notes = (
@@ -164,37 +190,22 @@ def skfolio(data: Path | None) -> list[Row]:
 
 
 def whole_process(data: Path | None) -> list[Row]:
-    def run(*arguments: object) -> str:
-        return subprocess.run(
-            [sys.executable, "-m", *map(str, arguments)], check=True, capture_output=True
-        ).stdout.decode()
-
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        run("jaxport", "init", folder)
+        as_a_user(["-m", "jaxport", "init", name], folder)
         config = folder / "config.toml"
         config.write_text(config.read_text().replace("verify = 3", "verify = 0"))
-        first, *later = (
-            clock(partial(run, "jaxport", "sweep", config, "--out", folder / f"run{number}"))[0]
-            for number in range(1 + REPEATS)
-        )
-        theirs = [
-            clock(lambda: run("experiments.benchmark.cplex_model", folder / "prices.csv"))
-            for _ in range(REPEATS)
-        ]
-        ours = pd.read_csv(folder / "run1/cells.csv")["objective"]
+
+        def ours(*, warm: bool) -> float:
+            with kernel_cache(warm=warm) as cache:
+                command = ["-m", "jaxport", "sweep", str(config), "--out", str(folder / "run"), "--fresh"]
+                return clock(partial(as_a_user, command, cache))[0]
+
+        cold, warm = (median(ours(warm=each) for _ in range(REPEATS)) for each in (False, True))
+        script = ["-m", "experiments.benchmark.cplex_model", str(folder / "prices.csv")]
+        theirs = [clock(partial(as_a_user, script, folder)) for _ in range(REPEATS)]
+        objectives = pd.read_csv(folder / "run/cells.csv")["objective"]
     # Each chain starts a period from its own weights, so they agree less closely than single problems.
-    agree = np.allclose(ours, np.array(theirs[0][1].split(), float), rtol=1e-4, atol=1e-7)
-    seconds, peer_seconds = median(later), median(seconds for seconds, _ in theirs)
-    notes = "" if agree else "DISAGREE"
-    return [
-        Row(
-            "330 cells as a whole process",
-            seconds,
-            first - seconds,
-            "CPLEX script",
-            peer_seconds,
-            notes,
-            agree,
-        )
-    ]
+    agree = np.allclose(objectives, np.array(theirs[0][1].split(), float), rtol=1e-4, atol=1e-7)
+    peer, notes = median(seconds for seconds, _ in theirs), "" if agree else "DISAGREE"
+    return [Row("330 cells as a whole process", np.nan, "CPLEX script", peer, notes, agree, cold, warm)]

@@ -52,7 +52,7 @@ def robust_plan(data: Path, stocks: int = 60) -> list[Row]:
         f"the best of the regimes' own plans, {plain.min():.0%} to {plain.max():.0%}"
     )
     work = f"The robust plan, {stocks} stocks, five regimes, {len(robust)} settings"
-    return [Row(work, ours.seconds, ours.compiling, notes=notes, sound=bool(above.min() >= 0))]
+    return [Row(work, ours.seconds, notes=notes, sound=bool(above.min() >= 0))]
 
 
 def regrets(data: Path | None, assets: int = 2000) -> list[Row]:
@@ -79,7 +79,7 @@ def regrets(data: Path | None, assets: int = 2000) -> list[Row]:
         f"regrets and stresses add {ours.seconds / without.seconds - 1:.0%}"
     )
     work = f"{assets:,} assets, 20 scenarios, 50 stresses, {len(ours.result.cells)} cells"
-    return [Row(work, ours.seconds, without.compiling, notes=notes, sound=all(t is not None for t in tables))]
+    return [Row(work, ours.seconds, notes=notes, sound=all(t is not None for t in tables))]
 
 
 def _sample(returns: pd.DataFrame, stocks: int) -> pd.DataFrame:

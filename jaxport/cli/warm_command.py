@@ -16,5 +16,5 @@ def run(args: Namespace) -> int:
             bar.refresh()
 
         compiled, total = warm(args.device, tell)
-    print(f"Compiled {compiled} kernels. All {total} general ones are in {cache_folder()}.")
+    print(f"Compiled {compiled} kernel{'s' * (compiled != 1)}. All {total} are in {cache_folder()}.")
     return 0

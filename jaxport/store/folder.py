@@ -77,7 +77,10 @@ def load(path: FilePath) -> Result:
     shards, gap = [s for s in shards if s.origin.inputs == manifest["inputs"]], info.settings["gap"]
     parts = best_rows(without_outdated(shards, axes, gap), gap)
     tables = assemble(parts, axes)
-    complete = len(tables.cells) == info.cells_requested
+    # A search of no nodes marks the plans that were stored while their cells were still being solved.
+    complete = len(tables.cells) == info.cells_requested and all(
+        shard.origin.node_limit for shard, _ in parts
+    )
     notices = info.notices
     if damaged and not complete:
         notices = [*notices, f"{_count(damaged)} left out. Run the sweep again to solve those cells."]

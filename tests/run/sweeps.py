@@ -71,6 +71,7 @@ class Script:
     signal_at: tuple[int, int] | None = None  # a cell, and the signal that the process sends itself there
     waits_on: tuple[int, ...] = ()  # the first worker to reach one of these stops there
     open_cells: dict[int, float] = field(default_factory=dict)  # the gap of each that ends at a limit
+    saves_first: bool = False  # whether a task stores its cells as unfinished before it does anything else
     meet: int = 0  # nobody solves until this many workers have been given a task
     device: str = "abacus"
 
@@ -103,6 +104,7 @@ class ScriptedJob(Job):
         script, ids = self.script, set(task.ids.tolist())
         names = ("CUDA_VISIBLE_DEVICES", "JAX_PLATFORMS", "XLA_CLIENT_MEM_FRACTION", "HOME")
         (script.folder / f"worker-{os.getpid()}").write_text("|".join(os.environ.get(n, "") for n in names))
+        (script.folder / f"threads-{os.getpid()}").write_text(os.environ.get("OMP_NUM_THREADS", ""))
         wait_until(lambda: len(script.workers()) >= script.meet)
         if ids & set(script.raises_on):
             raise FloatingPointError("a scripted fault")
@@ -110,6 +112,8 @@ class ScriptedJob(Job):
             os._exit(1)
         if script.signal_at and script.signal_at[0] in ids:
             signal.raise_signal(script.signal_at[1])
+        if script.saves_first:
+            watch.save(np.arange(len(ids)), self._plans(task, dict.fromkeys(ids, 0.1)))
         for cell in ids & set(script.waits_on):
             if not (mark := script.folder / f"waiting-{cell}").exists():
                 mark.with_name(f"pid-{cell}").write_text(str(os.getpid()))
@@ -117,12 +121,14 @@ class ScriptedJob(Job):
                 wait_until((script.folder / "go").exists)
         with (script.folder / "calls").open("a") as log:
             print(*task.ids, file=log)
+        return self._plans(task, script.open_cells)
 
+    def _plans(self, task, open_cells):
         cells = self.grid.cells(task.ids)
         periods, assets = self.study.mean.shape
         held = np.arange(assets) < cells.cardinality[:, None]
         weights = np.repeat((held * (0.125 + cells.risk_aversion[:, None] / 8))[:, None], periods, axis=1)
-        gap = np.array([script.open_cells.get(cell, 0.0) for cell in task.ids.tolist()])
+        gap = np.array([open_cells.get(cell, 0.0) for cell in task.ids.tolist()])
         status = np.where(gap > self.settings.gap, Status.LIMIT, Status.OPTIMAL)
         message = np.full(len(gap), "", dtype=object)
         return Plans(

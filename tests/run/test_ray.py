@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -204,6 +205,33 @@ class TestCluster:
         with pytest.raises(jp.InputError, match=r"driver has jaxport 0\.0\.1.*same version"):
             run(address=three_nodes.address)
 
+    def test_workers_with_other_code_of_the_same_version_are_refused(
+        self, three_nodes, monkeypatch, tmp_path
+    ):
+        changed = shutil.copytree(
+            Path(jp.__file__).parent, tmp_path / "jaxport", ignore=shutil.ignore_patterns("*.pyc")
+        )
+        (changed / "errors.py").write_text((changed / "errors.py").read_text() + "# changed")
+        monkeypatch.setattr(jp, "__file__", str(changed / "__init__.py"))
+        with pytest.raises(jp.InputError, match="same version"):
+            run(address=three_nodes.address)
+
+    def test_a_long_cell_is_stored_while_its_worker_goes_on(self, three_nodes, scripted, tmp_path):
+        script = scripted(waits_on=(0,), saves_first=True)
+        statuses = []
+
+        def let_it_go_on():
+            wait_until(lambda: any(tmp_path.glob("run/shards/*.parquet")))
+            statuses.extend(jp.load(tmp_path / "run").cells["status"])
+            (script.folder / "go").touch()
+
+        threading.Thread(target=let_it_go_on, daemon=True).start()
+        one = {"cardinality": 2, "risk_aversion": 0.5, "model": "nominal"}
+        assert (
+            run(address=three_nodes.address, out=tmp_path / "run", **one).cells["status"].item() == "optimal"
+        )
+        assert statuses == ["limit"]
+
     def test_a_request_that_no_node_can_meet_is_an_error(self, three_nodes, monkeypatch):
         monkeypatch.setattr(workers, "NO_ROOM_SECONDS", 0)
         with pytest.raises(jp.InputError, match="No node of this Ray has a GPU"):
@@ -266,6 +294,12 @@ class TestDeclaredGpus:
         assert sorted(worker[:3] for worker in script.workers()) == [["0", "", ""], ["1", "", ""]]
         solvers = json.loads((tmp_path / "run" / "manifest.json").read_text())["workers"]
         assert sorted(each["worker"][-5:] for each in solvers) == ["GPU 0", "GPU 1"]
+
+    def test_a_gpu_worker_gets_its_share_of_the_blas_threads(self, scripted):
+        script = scripted()
+        with nodes({"num_cpus": 3, "num_gpus": 1}) as made:
+            run(address=made.address)
+        assert [file.read_text() for file in script.folder.glob("threads-*")] == ["3"]
 
     def test_workers_share_gpus_by_fraction(self, two_gpus, scripted, small_shards):
         script = scripted(meet=4)

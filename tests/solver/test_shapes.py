@@ -16,11 +16,11 @@ from tests.solver.instances import grid, hard_instance
 from tests.solver.mandates import random_mandate
 
 for (moments, rules), horizon in (
-    (random_mandate(0, shorts=True, trading=True), False),
-    (random_mandate(1, shorts=True), True),
+    (random_mandate(5, shorts=True, trading=True), False),
+    (hard_instance(assets=6, periods=2), True),
     (hard_instance(assets=150, factors=3), False),
 ):
-    solve_cells([moments], [rules], grid([3, 7], [0.1, 0.5], horizon), SolverSettings(node_limit=5))
+    solve_cells([moments], [rules], grid([7], [0.1, 0.5], horizon), SolverSettings(node_limit=1))
 with pytest.raises(TypeError, match="coefficients"):
     by_row(np.ones((2, 1, 5)), np.ones((1, 3, 1)))
 """

@@ -5,12 +5,14 @@ studies. One that is compiled for the search's own shape is the fastest.
 """
 
 import os
+import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -27,13 +29,13 @@ if TYPE_CHECKING:
     from jaxport.solver.backend.compilation import Executables
 
 WATCH_SECONDS = 0.25
-# Importing JAX and loading a kernel take about as long as this much interpreting could save.
-LOADING_SECONDS = 0.3
+# What importing JAX takes, and loading a kernel. Neither is done until interpreting would cost as much.
+IMPORTING_SECONDS, LOADING_SECONDS = 0.6, 0.4
 # No build starts before a search has had this long to end by itself.
-PATIENCE_SECONDS = 0.4
+PATIENCE_SECONDS = 0.8
 # Seconds of work, done and to come, that repay a build: from the interpreter, and from a general kernel.
 # On a spare core it costs the search nothing, and need only have a chance to arrive.
-REPAYING_SECONDS, WITH_SPARE_CORE = (10.0, 40.0), (1.5, 5.0)
+REPAYING_SECONDS, WITH_SPARE_CORE = (10.0, 40.0), (3.0, 8.0)
 # A kernel that is within this many times the cost of the best is not replaced.
 NEAR_ENOUGH = 1.15
 
@@ -92,11 +94,12 @@ class Builds:
         self.hardware, self.cache = hardware, KernelCache(folder, hardware.identity)
         self.loaded: dict[Shape, Build] = {}
         self.compiling: CompilerProcess | None = None
+        self.patience_seconds = PATIENCE_SECONDS
         self.started = 0  # compilations
         self._stored = self.cache.stored()
         # Seconds on slower builds, by the shape that would be better.
         self._lost: dict[Shape, float] = defaultdict(float)
-        self._interpreted = 0.0  # seconds
+        self._forgone: dict[Shape, float] = defaultdict(float)  # seconds without each kernel that is stored
         self._failed: set[Shape] = set()
         self._lock = threading.RLock()
 
@@ -108,9 +111,11 @@ class Builds:
         """The fastest that needs no compiler, unless interpreting would be done before it had loaded."""
         with self._lock:
             self._collect()
-            repays = self.loaded or self._interpreted + seconds_left >= LOADING_SECONDS
-            for shape in self._covering(need) if repays and not _interprets_only() else ():
-                if build := self._load(shape):
+            for shape in () if _interprets_only() else self._covering(need):
+                # What is still to come is mostly for the kernel that a sweep asks for first.
+                worth = self._forgone[shape] + seconds_left * (not self.loaded)
+                repays = worth >= LOADING_SECONDS + IMPORTING_SECONDS * ("jax" not in sys.modules)
+                if (repays or shape in self.loaded) and (build := self._load(shape)):
                     return build
         return None
 
@@ -132,7 +137,8 @@ class Builds:
     def after_work(self, need: Need, build: Build, seconds: float, seconds_left: float) -> Shape | None:
         """Start a better build if the work would repay it. Gives one that repays it, but will not start."""
         is_compiled = build.hardware is not None
-        self._interpreted += seconds * (not is_compiled)
+        for shape in islice(self._covering(need), 1):
+            self._forgone[shape] += seconds / (1 + is_compiled)
         lanes = need.ideal.sizes.lanes
         if is_compiled and build.shape.cost_for(lanes) <= NEAR_ENOUGH * need.ideal.cost_for(lanes):
             return None
@@ -142,7 +148,7 @@ class Builds:
             self._lost[better],
             (WITH_SPARE_CORE if _has_spare_core() else REPAYING_SECONDS)[is_compiled],
         )
-        if lost < PATIENCE_SECONDS or lost + seconds_left < enough or _interprets_only():
+        if lost < self.patience_seconds or lost + seconds_left < enough or _interprets_only():
             return None
         with self._lock:
             self._collect()
@@ -188,6 +194,7 @@ class Builds:
         if self.compiling and self.compiling.has_ended():
             shape, self.compiling = self.compiling.shape, None
             self.look_again()
+            self._forgone[shape] = LOADING_SECONDS + IMPORTING_SECONDS
             if shape not in self._stored:
                 self._failed.add(shape)
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Literal
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxport.model.records import Cells, Moments, Plans, Rules, SolverSettings, Status
 from jaxport.progress import with_gap
+from jaxport.solver.backend.blas_threads import one_blas_thread
 from jaxport.solver.backend.device import Device
 from jaxport.solver.backend.hardware import select_hardware
 from jaxport.solver.diagnosis.infeasibility import RELAXING
@@ -23,6 +25,7 @@ from jaxport.solver.problem.posing import Posing
 from jaxport.solver.search.asset_scores import AssetScores
 from jaxport.solver.search.deadline import Deadline
 from jaxport.solver.search.effort import SearchContext
+from jaxport.solver.search.factorisation import SMALL
 from jaxport.solver.search.tuning import Tuning
 
 MOST_CELLS = 8192
@@ -61,7 +64,10 @@ def solve_cells(
         posed = [sound[0] if rules.contradiction else rules for rules in variants]
         posing = Posing(moments, posed, cells.cardinality[rows].min() if tuning.implied_counts else np.inf)
         assignment = Assignment(posing, cells, settings, realised if settings.drift else None, watch.start)
-        Passes(assignment, watch, tuning).solve(rows, answers)
+        passes = Passes(assignment, watch, tuning)
+        # The host of a GPU has cores to spare for its factorisations.
+        with nullcontext() if passes.device.hardware.gpu else one_blas_thread(with_scipy=assets > SMALL):
+            passes.solve(rows, answers)
     if cells.horizon.any():
         plans.message[:] = [message.replace(RELAXING, "") for message in plans.message]
     return answers.finished()

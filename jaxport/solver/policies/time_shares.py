@@ -7,9 +7,10 @@ from jaxtyping import Float
 
 from jaxport.model.records import Cells
 from jaxport.solver.search.deadline import Deadline
+from jaxport.solver.search.working_set import DENSE_WIDTH
 
 # Rough seconds that the interpreter takes for a period, and for each weight of its problems.
-PERIOD_SECONDS, WEIGHT_SECONDS = 0.03, 4e-6
+PERIOD_SECONDS, WEIGHT_SECONDS = 0.02, 3e-6
 
 
 class TimeShares:
@@ -23,7 +24,7 @@ class TimeShares:
         self.work = self.work_left = claims.sum() * (len(cells) + (periods > 1) * int(cells.horizon.sum()))
         self._in_hand = self._each = 0.0
         self._began, self._compiling = time.monotonic(), self.device.compile_seconds
-        self._guess = periods * PERIOD_SECONDS + self.work * assets * WEIGHT_SECONDS
+        self._guess = periods * PERIOD_SECONDS + self.work * min(assets, DENSE_WIDTH) * WEIGHT_SECONDS
 
     @property
     def done(self) -> float:

@@ -18,7 +18,8 @@ def mapped(function: Callable[..., Any], record: Record, *others: Any) -> Record
     else:  # the commonest case, so it saves a call for each array
         parts = [function(part) if type(part) is np.ndarray else mapped(function, part) for part in record]
     kind: Any = type(record)
-    return kind(parts) if kind is list else tuple.__new__(kind, parts)
+    made: Any = parts if kind is list else tuple.__new__(kind, parts)
+    return made
 
 
 def leaves(record: Any) -> list[Any]:

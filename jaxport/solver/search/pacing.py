@@ -18,6 +18,7 @@ RUNG_COST = 300_000_000
 LONG_SEARCH, LONG_SEARCH_NODES = 300_000_000, 1000
 # At this gap or more, a long search gives this many times its own work to the search by swaps.
 HOPELESS_GAP, SWAPPING_SHARE = 0.3, 2.0
+FEWEST_INTERPRETED = 6  # rounds between reviews
 DIVING_NODES, DIVING_SHARE = 300, 0.25
 LONGEST_CALL = 50_000_000
 # The working set is made again each time the work has multiplied by this.
@@ -95,5 +96,9 @@ class Pace:
         self.next_review = max(
             min(REVIEW_SPACING * self.work, self.work + LONGEST_STRETCH), self.work + 2 * cost
         )
+        if self.interpreted:  # its rounds are slow, but a small tree is no likelier to grow
+            self.next_review = max(
+                self.next_review, self.work + FEWEST_INTERPRETED * self.round_cost(width, rank)
+            )
         if width < NARROWEST:  # then a new set would differ only by its tuning
             self.next_review = max(self.next_review, LONG_SEARCH)
