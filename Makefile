@@ -1,24 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint benchmark
+.PHONY: demo quick test test-lowest lint benchmark
 
 demo: .venv/has-core
 	test -f out/demo/config.toml || $(BIN)/jaxport init out/demo
 	$(BIN)/jaxport sweep out/demo/config.toml --out out/demo/run
 
-# The tests of a file share their kernels, so each file stays in one process.
+# The tests of a file share their fixtures and kernels, so each file stays in one process.
 IN_PARALLEL := -n 2 --dist loadfile
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q $(IN_PARALLEL)
 
-# JAX and Ray are held to narrow ranges, so the slow tests of the solver and the workers would show nothing new.
-QUICK := tests/cli tests/estimation tests/model tests/reading tests/report tests/analysis tests/store \
-	tests/checks tests/release tests/solver/test_known_answers.py
+# Without Ray, a browser, a compiler or long searches.
+QUICK := tests/analysis tests/checks tests/estimation tests/model tests/reading tests/release tests/store \
+	tests/solver/test_known_answers.py
 
+quick: .venv/has-test
+	$(BIN)/python -m pytest -q $(IN_PARALLEL) $(QUICK)
+
+# JAX and Ray are held to narrow ranges, so the slow tests of the solver and the workers would show nothing new.
 test-lowest: .venv-lowest/ready
-	.venv-lowest/bin/python -m pytest -q $(IN_PARALLEL) $(QUICK)
+	.venv-lowest/bin/python -m pytest -q $(IN_PARALLEL) $(QUICK) tests/cli tests/report
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
