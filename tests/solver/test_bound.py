@@ -77,10 +77,10 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(context, periods, kinds
             moved = Multipliers(
                 *(np.asarray(part) + noise * random.normal(size=part.shape) for part in settled)
             )
-            bound, regret = dual_bound(problems.form, *given, moved)[0]
-            # Confining an asset to the plan's piece raises the bound by that piece's regret.
+            bound, reduced_cost = dual_bound(problems.form, *given, moved)[0]
+            # Confining an asset to the plan's piece raises the bound by that piece's reduced cost.
             rise = np.min(
-                [np.where(pieces >> at & 1, part, np.inf) for at, part in enumerate(regret)], axis=0
+                [np.where(pieces >> at & 1, part, np.inf) for at, part in enumerate(reduced_cost)], axis=0
             )
             assert not (bound + rise.max(axis=(1, 2)) > loss[chosen] + 1e-9).any()
     assert tight >= 3, "a bound this loose would hold whatever was wrong"

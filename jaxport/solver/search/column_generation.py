@@ -156,7 +156,8 @@ class ColumnGeneration:
             holding = self.holding[nodes.problem]
             held, empty = (
                 np.min(
-                    [np.where(mask >> at & 1, rise, np.inf) for at, rise in enumerate(bounded.regret)], axis=0
+                    [np.where(mask >> at & 1, rise, np.inf) for at, rise in enumerate(bounded.reduced_cost)],
+                    axis=0,
                 )
                 for mask in (nodes.allowed & holding, nodes.allowed & ~holding)
             )

@@ -30,7 +30,7 @@ PRICE_STEPS = 3
 class Bounded(NamedTuple):
     bound: Float[Array, " rows"]
     # For each piece, what the bound rises by if an asset must lie in it. Infinite if the node forbids it.
-    regret: tuple[Float[Array, "rows periods assets"], ...]
+    reduced_cost: tuple[Float[Array, "rows periods assets"], ...]
 
 
 class Linearised(NamedTuple):

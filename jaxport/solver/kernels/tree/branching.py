@@ -102,7 +102,7 @@ def fix(
     allowed: UInt8[Array, "rows periods assets"], bounded: Bounded, cutoff: Float[Array, " rows"]
 ) -> tuple[UInt8[Array, "rows periods assets"], Float[Array, " rows"]]:
     """Rule out each piece that would raise the bound to the cutoff. Also gives the least bound ruled out."""
-    raised = [bounded.bound[:, None, None] + rise for rise in bounded.regret]
+    raised = [bounded.bound[:, None, None] + rise for rise in bounded.reduced_cost]
     hopeless = [(bound >= cutoff[:, None, None]) & (bound < xp.inf) for bound in raised]
     least = reduce(
         xp.minimum, [xp.where(out, bound, xp.inf) for out, bound in zip(hopeless, raised, strict=True)]
@@ -122,7 +122,7 @@ def divide(
     allowed: UInt8[Array, "rows periods assets"],
     age: Int[Array, " rows"],
     mixture: Mixture,
-    regret: Sequence[Array],
+    reduced_cost: Sequence[Array],
 ) -> Division:
     """Branch where the most risk must move. With nothing fractional, branch where the bound is least sure."""
     anchor = posed.previous.astype(mixture.weights.dtype) if form.trading else 0.0
@@ -137,7 +137,9 @@ def divide(
     scores, rises = [], []
     for gap, fractional in enumerate(fractional_gaps(mixture, age)):
         before = (2 << gap) - 1
-        rises.append([reduce(xp.minimum, side) for side in (regret[: gap + 1], regret[gap + 1 :])])
+        rises.append(
+            [reduce(xp.minimum, side) for side in (reduced_cost[: gap + 1], reduced_cost[gap + 1 :])]
+        )
         score = xp.where(
             fractional, worth + TINY, -xp.minimum(xp.maximum(*rises[-1]), 1e30).astype(worth.dtype)
         )

@@ -39,7 +39,7 @@ def make_children(given: Given, state: State, bounding: Bounding) -> State:
     alive = real & (nodes.bound < cutoff)
     allowed, fixed_bound = branching.fix(nodes.allowed, bounded, cutoff)
     division = branching.divide(
-        given.form, posed, relative_variance, allowed, nodes.age, mixture, bounded.regret
+        given.form, posed, relative_variance, allowed, nodes.age, mixture, bounded.reduced_cost
     )
 
     overdue = nodes.age >= xp.where(root, ROOT_PATIENCE, PATIENCE)

@@ -80,7 +80,7 @@ def _solve(
     """
     form, groups = given.form, given.groups
     posed, covariances = given.look_up(problem, links)
-    piece = nearest_pieces(form, groups, posed, mixture, proof.bounded.regret)
+    piece = nearest_pieces(form, groups, posed, mixture, proof.bounded.reduced_cost)
     exact = best_plans(
         form,
         given.sizes.support,

@@ -18,13 +18,13 @@ MOST_COMPARED = 128
 
 
 def nearest_pieces(
-    form: Form, groups: Groups, posed: Posed, mixture: Mixture, regret: Sequence[Array]
+    form: Form, groups: Groups, posed: Posed, mixture: Mixture, reduced_cost: Sequence[Array]
 ) -> Int[Array, "rows periods assets"]:
     pieces = pieces_of(form, posed.dealing, posed.previous)
     least, most = form.split(posed.least), form.split(posed.most)
     flags = [piece.held for piece in pieces]
     share = mixture.share_with(flags)
-    priority = _priority(share, xp.abs(mixture.weights), regret, flags)
+    priority = _priority(share, xp.abs(mixture.weights), reduced_cost, flags)
     if groups.members is not None:
         members = groups.members > 0
         within = xp.where(members, priority[:, :, None], 0)
@@ -34,7 +34,7 @@ def nearest_pieces(
         priority = xp.where(
             free & surplus.any(axis=2), 0, xp.where(free & needed.any(axis=2), 2.999, priority)
         )
-    size = _holdings(form, posed, pieces, share, regret)
+    size = _holdings(form, posed, pieces, share, reduced_cost)
     held = _highest(priority, median(least.holdings[..., :1], size, most.holdings[..., :1])) & (priority > 0)
 
     held, shares = xp.once(held), mixture.shares()
@@ -45,7 +45,7 @@ def nearest_pieces(
         share = mixture.share_with(flags)
         # An asset that is opened or closed is traded, whatever the relaxation says.
         forced = xp.where(held != (idle > 0), 1, xp.where(held, share, 0))
-        priority = _priority(forced, xp.abs(mixture.weights - posed.previous), regret, flags)
+        priority = _priority(forced, xp.abs(mixture.weights - posed.previous), reduced_cost, flags)
         priority = xp.where(held | (idle > 0), priority, 0)
         size = xp.maximum(xp.ceil(total(forced) - 0.1), 0)
         traded = _highest(
@@ -56,15 +56,17 @@ def nearest_pieces(
             for score, flag in zip(scores, flags, strict=True)
         ]
     best, chosen = xp.full(share.shape, -xp.inf), xp.zeros(share.shape, xp.int32)
-    for index, (score, rise) in enumerate(zip(scores, regret, strict=True)):
+    for index, (score, rise) in enumerate(zip(scores, reduced_cost, strict=True)):
         score = xp.where(rise < xp.inf, score + 1e-3 * (rise == 0), -xp.inf)
         best, chosen = xp.maximum(best, score), xp.where(score > best, index, chosen)
     return xp.once(chosen)
 
 
-def _priority(share: Array, size: Array, regret: Sequence[Array], flags: Sequence[Array | float]) -> Array:
-    """0 if an asset cannot have the flag, and 3 if it must. Else above 1 by share, or below by regret."""
-    pairs = list(zip(regret, flags, strict=True))
+def _priority(
+    share: Array, size: Array, reduced_cost: Sequence[Array], flags: Sequence[Array | float]
+) -> Array:
+    """0 if an asset cannot have the flag, and 3 if it must. Else above 1 by share, or below by cost."""
+    pairs = list(zip(reduced_cost, flags, strict=True))
     with_flag = reduce(xp.minimum, [xp.where(flag > 0, rise, xp.inf) for rise, flag in pairs])
     without = reduce(xp.minimum, [xp.where(flag > 0, xp.inf, rise) for rise, flag in pairs])
     scale = total(xp.where(with_flag < xp.inf, with_flag, 0)) / share.shape[-1] + TINY
@@ -75,12 +77,12 @@ def _priority(share: Array, size: Array, regret: Sequence[Array], flags: Sequenc
 
 
 def _holdings(
-    form: Form, posed: Posed, pieces: Sequence[Piece], share: Array, regret: Sequence[Array]
+    form: Form, posed: Posed, pieces: Sequence[Piece], share: Array, reduced_cost: Sequence[Array]
 ) -> Array:
     """As many as the relaxation holds in all, or as the budget needs and allows."""
     size, long = total(share), pieces[-1]
     # An asset with no smallest position loses nothing by being in the support.
-    spare = total(xp.where((long.low == 0) & (regret[-1] <= 0), 1 - share, 0.0))
+    spare = total(xp.where((long.low == 0) & (reduced_cost[-1] <= 0), 1 - share, 0.0))
     if form.shorts or form.trading:
         return xp.round(size + spare)
     budget = form.columns().budget
