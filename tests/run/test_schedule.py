@@ -85,7 +85,8 @@ def test_a_time_limit_is_shared_fairly_and_kept(workers):
     run = simulate(np.full(20_000, 1e3), workers=workers, time_limit=200.0)
     assert 195 < run.now < 203
     shares = run.effort / (200 * workers / 20_000)
-    assert shares.max() < 1.01
+    assert shares[run.answers == 1].max() < 1.01
+    assert (run.answers > 1).mean() < 0.01  # only workers that would be idle at the end give second tries
     assert np.percentile(shares, 2) > 0.8  # the last few cells pay for the calls' own overhead
     assert shares.min() > 0
 

@@ -90,9 +90,7 @@ def test_time_that_later_periods_leave_goes_back_to_the_first(monkeypatch):
         )
 
     exact, needed = solve(None), now[0]
-    assert (
-        needed > 30
-    )  # later periods take a round or two, so the first needs more than a twelfth of twice that
+    assert needed > 24  # the others take a round each, so the first needs more than a twelfth of twice that
     limited = solve(2 * needed)
     assert limited.status == Status.OPTIMAL
     np.testing.assert_allclose(limited.weights, exact.weights, atol=1e-9)

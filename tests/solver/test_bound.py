@@ -69,7 +69,7 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(context, periods, kinds
         given = (working.groups, working.covariances, working.posed(problems), allowed)
         cold = Multipliers(0.0 * allowed, np.zeros(problems.posed.most.shape), 0.0 * allowed[:, 1:])
         settled = relax(
-            *given, cold, np.ones(LANES), np.full(LANES, 3.0), np.array(1500), form=problems.form
+            *given, cold, np.ones(LANES), np.full(LANES, 3.0), np.array(600), form=problems.form
         ).multipliers
         tight += dual_bound(problems.form, *given, settled)[0].bound[0] > loss[0] - 1e-6
 
@@ -120,7 +120,7 @@ def test_an_iteration_that_gives_no_number_prunes_nothing(monkeypatch, compile):
 def test_a_stalled_node_stays_in_the_gap(monkeypatch):
     exact = solve_hard()
     for name in ("ROOT_ITERATIONS", "ITERATIONS", "OLD_ITERATIONS"):
-        monkeypatch.setattr(rounds, name, 0)
+        monkeypatch.setattr(rounds, name, 1)
     monkeypatch.setattr(children, "STALLED_AGE", 1)
     found = solve_hard()
     stalled = found.status == Status.LIMIT

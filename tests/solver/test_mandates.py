@@ -8,6 +8,7 @@ import pytest
 import jaxport as jp
 from jaxport.model.records import SolverSettings, Status
 from jaxport.solver.policies.cells import solve_cells
+from jaxport.solver.search.tuning import Tuning
 from tests.model.mandate_cases import CASES
 from tests.solver.instances import grid
 from tests.solver.mandates import assert_agrees, random_mandate
@@ -50,7 +51,9 @@ def test_an_infeasible_cell_names_the_limits_that_clash(name, named):
 
 
 def solve(moments, rules, cells):
-    return solve_cells([moments], [rules], cells, SolverSettings(precision="double"))
+    return solve_cells(
+        [moments], [rules], cells, SolverSettings(precision="double"), tuning=Tuning(diagnosis=False)
+    )
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def test_the_papers_grid_on_its_own_stocks(shared):
 @pytest.mark.parametrize("name", ["port1", "port2", "port3", "port4", "port5"])
 def test_or_library(shared, name):
     reference = pd.read_csv(shared / "reference/orlib_k10.csv").query("instance == @name")
-    cells = workloads.orlib(shared / "data", name).sweep().cells
+    cells = workloads.orlib(shared / "data", name).sweep(compile="auto").cells
     assert (cells["status"] == "optimal").all()
     np.testing.assert_allclose(cells["objective"], reference["objective"], rtol=GAP, atol=1e-12)
     mean, covariance = map(np.asarray, read_orlib(shared / f"data/orlib/{name}.txt"))
