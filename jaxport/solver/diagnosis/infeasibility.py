@@ -15,7 +15,7 @@ from jaxport.solver.problem.problems import Outcome
 from jaxport.solver.search.branch_and_bound import search
 from jaxport.solver.search.effort import Effort, SearchContext
 
-# A limit whose part is not clear within this many nodes, or searches, is named with the rest.
+# A limit whose part is not clear within this many nodes, or searches, or in time, is named with the rest.
 CLASH_NODES, MOST_SEARCHES = 200, 400
 MOST_NAMED = 8
 RELAXING = ", or set relax_turnover"  # a remedy that the horizon policy does not have
@@ -93,7 +93,7 @@ class Inquiry:
             rows, variants, kept, untried = waiting.pop()
             if not len(rows):
                 continue
-            if not untried or self.searches >= MOST_SEARCHES:
+            if not untried or self.searches >= MOST_SEARCHES or self.effort.deadline.is_over:
                 done.append((rows, kept + [limit for family in untried for limit in family]))
                 continue
             family, *rest = untried

@@ -134,7 +134,9 @@ class Passes:
         self.shares = TimeShares(self.deadline, assignment.cells, posing.assets, claims)
         for rows, slots in self._batches(assignment):
             most_held, scores = posing.most_held(assignment.cells.take(rows)), AssetScores(posing.assets)
-            context = SearchContext(self.device, self.tuning, scores, len(rows), slots, most_held)
+            context = SearchContext(
+                self.device, self.tuning, scores, len(rows), slots, most_held, is_wide=posing.assets > SMALL
+            )
             chain = ForwardChain(assignment, answers, self.shares, context, self.checkpoints)
             chain.solve(rows)
             seconds += chain.seconds

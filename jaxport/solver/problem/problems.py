@@ -4,6 +4,7 @@ The solver minimises the negated objective, which it calls the loss.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ class Problems:
     def __len__(self) -> int:
         return len(self.allowed)
 
-    @property
+    @cached_property
     def scalars(self) -> Scalars[np.ndarray]:
         """Views, through which they can be changed."""
         return Scalars(*self.posed.scalars.T)

@@ -7,13 +7,14 @@ product with the covariance. Either that rules out every other asset, or the mos
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxport.model.risk import DenseRisk, FactorRisk, Risk
-from jaxport.solver.kernels.relaxation.bound import bound_at, usable_tangent
-from jaxport.solver.kernels.relaxation.pricing import by_asset, priced
+from jaxport.solver.kernels.relaxation.bound import bound_at, usable, usable_tangent
+from jaxport.solver.kernels.relaxation.pricing import allows, by_asset, priced
 from jaxport.solver.kernels.tree.branching import fix
 from jaxport.solver.problem.arrays import Nodes
 from jaxport.solver.problem.nested import mapped, take
@@ -119,7 +120,7 @@ class ColumnGeneration:
         With no weights to start from, a few Frank-Wolfe steps give some, so that risk has its say.
         """
         part, (tangent, prices, trade_prices) = self._part(nodes), nodes.multipliers
-        price, holding = part.form.split(np.nan_to_num(prices.astype(float))), self.holding[nodes.problem]
+        price, holding = part.form.split(usable(prices).astype(float)), self.holding[nodes.problem]
         shut, cold = nodes.allowed & holding == 0, ~tangent.any(axis=2, keepdims=True)
         for step in range(1 + FRANK_WOLFE_STEPS * cold.any()):
             product, diagonal = self._products(nodes, tangent)
@@ -155,15 +156,17 @@ class ColumnGeneration:
             np.minimum.at(self.set_aside, nodes.problem, ruled_out)
             holding = self.holding[nodes.problem]
             held, empty = (
-                np.min(
-                    [np.where(mask >> at & 1, rise, np.inf) for at, rise in enumerate(bounded.reduced_cost)],
-                    axis=0,
+                reduce(
+                    np.minimum,
+                    [
+                        np.where(allows(mask, at), rise, np.inf)
+                        for at, rise in enumerate(bounded.reduced_cost)
+                    ],
                 )
                 for mask in (nodes.allowed & holding, nodes.allowed & ~holding)
             )
-            return np.where(
-                nodes.allowed == 0, np.inf, np.nan_to_num(empty - held, posinf=np.inf, neginf=-np.inf)
-            )[:, 0]
+            gain = empty - held
+        return np.where(nodes.allowed == 0, np.inf, np.where(np.isnan(gain), 0, gain))[:, 0]
 
     def _for_groups(self, nodes: Nodes, appeal: np.ndarray) -> Bool[np.ndarray, "#rows assets"]:
         """The most promising members of each group that must be held: enough to reach its least weight."""

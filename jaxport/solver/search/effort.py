@@ -65,6 +65,7 @@ class SearchContext:
     slots: int  # how many covariances
     most_held: int
     linked: bool = False  # whether its kernels can go on from one period to the next
+    is_wide: bool = False  # whether its universe is, so that SciPy is loaded
     diagonals: WideDiagonals = field(default_factory=WideDiagonals)
 
     def capacity(self, entries: int, gathered: int = 0) -> Capacity:

@@ -80,6 +80,7 @@ def modes_of(
     precision: type,
     *,
     is_root: bool,
+    has_scipy: bool,
 ) -> Modes:
     """`shared` is Q, or with `is_root` a matrix whose product with its own transpose is Q."""
     count, assets = metric.shape
@@ -103,7 +104,7 @@ def modes_of(
     if not is_root:
         # The modes serve only the iteration, and so need no more digits than it has.
         largest = np.maximum(np.abs(scaled).max(axis=(1, 2), keepdims=True), 1e-200)
-        spectrum, basis = _eigenvectors((scaled / largest).astype(precision))
+        spectrum, basis = _eigenvectors((scaled / largest).astype(precision), has_scipy)
         return Modes(
             metric, np.maximum(spectrum[:, -assets:], 0) * largest[:, 0], basis[:, :, -assets:], rigid
         )
@@ -117,12 +118,13 @@ def modes_of(
     )
 
 
-def _eigenvectors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if matrices.shape[1] <= SMALL:
+def _eigenvectors(matrices: np.ndarray, has_scipy: bool) -> tuple[np.ndarray, np.ndarray]:
+    if not has_scipy:
         return np.linalg.eigh(matrices)
-    from scipy.linalg import eigh  # which keeps to float32, as NumPy does not
+    from scipy.linalg import lapack  # which keeps to float32, as NumPy does not
 
-    values, vectors = zip(*(eigh(each, driver="evd", check_finite=False) for each in matrices), strict=True)
+    solve = lapack.ssyevd if matrices.dtype == np.float32 else lapack.dsyevd
+    values, vectors, _ = zip(*(solve(each.T, lower=True) for each in matrices), strict=True)
     return np.array(values), np.array(vectors)
 
 
@@ -145,10 +147,18 @@ class WideDiagonals:
         """A rolling estimate changes little, so one factorisation mostly shows that the last will do."""
         if risk not in self.known:
             guess = None if self._latest is None or not self._latest.any() else KEPT_SHARE * self._latest
-            if guess is None or not is_definite(risk.matrix - np.diag(guess)):
+            if guess is None or not _leaves_definite(risk.matrix, guess):
                 guess = self._latest = diagonals(risk.matrix[None], None)[0]
             self.known[risk] = guess
         return self.known[risk]
+
+
+def _leaves_definite(matrix: np.ndarray, diagonal: np.ndarray) -> bool:
+    from scipy.linalg.lapack import dpotrf
+
+    left = matrix.copy()
+    np.einsum("aa->a", left)[:] -= diagonal
+    return dpotrf(left.T, lower=True, overwrite_a=True, clean=False)[1] == 0
 
 
 def restricted(risk: Risk, assets: np.ndarray) -> Risk:

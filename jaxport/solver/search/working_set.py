@@ -83,7 +83,9 @@ class WorkingSet:
         blocks = [self._restrict(risk, width, context.tuning.factor_form, tuned=tuned) for risk in distinct]
         split = split_all(blocks, context.scores.importance(assets) if tuned else None, context.diagonals)
         metric = context.scores.metric(assets, split.variances)
-        modes = modes_of(split.shared, metric, sums, precision, is_root=split.is_root)
+        modes = modes_of(
+            split.shared, metric, sums, precision, is_root=split.is_root, has_scipy=context.is_wide
+        )
         self._typical_variance = typical(split.variances)[rows].mean(axis=1)
 
         self.rank = padded_width(split.shared.shape[2]) if split.is_root else 0
