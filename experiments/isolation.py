@@ -37,11 +37,11 @@ def one_core() -> Iterator[None]:
 def as_a_user(command: list[str], cache: Path | str, tree: Path = ROOT) -> str:
     """Run Python with these arguments on every core, with this cache of kernels. Gives what it prints."""
     environment = {name: value for name, value in os.environ.items() if name not in ONE_THREAD}
+    every_core = ["taskset", "--cpu-list", f"0-{(os.cpu_count() or 1) - 1}"]
     return subprocess.run(
-        [sys.executable, *command],
+        [*every_core, sys.executable, *command],
         cwd=tree,
         env=environment | {"JAXPORT_CACHE": str(cache), "PYTHONPATH": str(tree)},
-        preexec_fn=lambda: os.sched_setaffinity(0, range(os.cpu_count() or 1)),
         check=True,
         stdout=subprocess.PIPE,
         text=True,

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 WATCH_SECONDS = 0.25
 # What importing JAX takes, and loading a kernel. Neither is done until interpreting would cost as much.
-IMPORTING_SECONDS, LOADING_SECONDS = 0.6, 0.4
+IMPORTING_SECONDS, LOADING_SECONDS = 1.0, 0.5
 # No build starts before a search has had this long to end by itself.
 PATIENCE_SECONDS = 0.8
 # Seconds of work, done and to come, that repay a build: from the interpreter, and from a general kernel.
