@@ -4,6 +4,7 @@ A search can always start at once, interpreted. A general kernel is several time
 studies. One that is compiled for the search's own shape is the fastest.
 """
 
+import math
 import os
 import sys
 import threading
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
 
 WATCH_SECONDS = 0.25
 # What importing JAX takes, and loading a kernel. Neither is done until interpreting would cost as much.
-IMPORTING_SECONDS, LOADING_SECONDS = 1.0, 0.5
+IMPORTING_SECONDS, LOADING_SECONDS = 1.2, 0.8
+PAST_SHARE = 0.5  # of the time already lost, which further sweeps of this process may lose again
 # No build starts before a search has had this long to end by itself.
 PATIENCE_SECONDS = 0.8
 # Seconds of work, done and to come, that repay a build: from the interpreter, and from a general kernel.
@@ -113,7 +115,11 @@ class Builds:
             self._collect()
             for shape in () if _interprets_only() else self._covering(need):
                 # What is still to come is mostly for the kernel that a sweep asks for first.
-                worth = self._forgone[shape] + seconds_left * (not self.loaded)
+                worth = (
+                    max(self._forgone[shape] * PAST_SHARE, seconds_left)
+                    if not self.loaded
+                    else self._forgone[shape]
+                )
                 repays = worth >= LOADING_SECONDS + IMPORTING_SECONDS * ("jax" not in sys.modules)
                 if (repays or shape in self.loaded) and (build := self._load(shape)):
                     return build
@@ -194,7 +200,7 @@ class Builds:
         if self.compiling and self.compiling.has_ended():
             shape, self.compiling = self.compiling.shape, None
             self.look_again()
-            self._forgone[shape] = LOADING_SECONDS + IMPORTING_SECONDS
+            self._forgone[shape] = math.inf
             if shape not in self._stored:
                 self._failed.add(shape)
 

@@ -93,7 +93,7 @@ class Passes:
         self.watch.tell(with_gap(stage, gap), self.shares.done)
 
     def _seconds_left(self) -> float:
-        return self.shares.seconds_in_all() * (1 - self.shares.done + self.watch.calls_to_come)
+        return self.shares.seconds_left(self.watch.calls_to_come)
 
     def solve(self, rows: np.ndarray, answers: Answers) -> None:
         assignment, plans, settings = self.assignment, answers.plans, self.assignment.settings

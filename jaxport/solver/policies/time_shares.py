@@ -11,6 +11,8 @@ from jaxport.solver.search.working_set import DENSE_WIDTH
 
 # Rough seconds that the interpreter takes for a period, and for each weight of its problems.
 PERIOD_SECONDS, WEIGHT_SECONDS = 0.02, 3e-6
+# The first problems are often the slowest, so the pace counts only after this share, and then in part.
+TELLING_SHARE, CAUTION = 0.2, 0.7
 
 
 class TimeShares:
@@ -24,6 +26,7 @@ class TimeShares:
         self.work = self.work_left = claims.sum() * (len(cells) + (periods > 1) * int(cells.horizon.sum()))
         self._in_hand = self._each = 0.0
         self._began, self._compiling = time.monotonic(), self.device.compile_seconds
+        self._last_advance = 0.0, 0.0  # the share that was done, and when
         self._guess = periods * PERIOD_SECONDS + self.work * min(assets, DENSE_WIDTH) * WEIGHT_SECONDS
 
     @property
@@ -31,10 +34,19 @@ class TimeShares:
         """As a share of all."""
         return 1 - (self.work_left + max(self._in_hand - self._each * self.device.finished, 0)) / self.work
 
-    def seconds_in_all(self) -> float:
-        """At the pace so far."""
-        spent = time.monotonic() - self._began - (self.device.compile_seconds - self._compiling)
-        return min(spent / self.done if self.done > 0 else self._guess, spent + self.deadline.seconds_left)
+    def seconds_left(self, calls_to_come: float) -> float:
+        """A cautious estimate, with that many more calls like this one."""
+        spent, done = (
+            time.monotonic() - self._began - (self.device.compile_seconds - self._compiling),
+            self.done,
+        )
+        if done != self._last_advance[0]:
+            self._last_advance = done, spent
+        whole = CAUTION * spent / done if done >= TELLING_SHARE else max(self._guess, spent)
+        # A tree that has long shown no progress is likely to go on as long again.
+        left = max(whole * (1 - done), spent - self._last_advance[1])
+        most = self.deadline.seconds_left
+        return min(left, most) + calls_to_come * min(whole, spent + most)
 
     def skip(self, cells: int, periods: slice) -> None:
         self.work_left = max(self.work_left - cells * self.claims[periods].sum(), 0)
