@@ -17,10 +17,12 @@ from jaxport.solver.policies.cells import solve_cells
 from jaxport.solver.problem.arrays import Multipliers
 from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.posing import Posing
+from jaxport.solver.problem.problems import Outcome
 from jaxport.solver.search.asset_scores import AssetScores
 from jaxport.solver.search.effort import SearchContext
 from jaxport.solver.search.tuning import Tuning
 from jaxport.solver.search.working_set import WorkingSet
+from jaxport.solver.shortcuts.dominance import lend_plans
 from tests.solver.instances import grid, hard_instance
 from tests.solver.mandates import random_mandate
 
@@ -128,3 +130,18 @@ def test_a_stalled_node_stays_in_the_gap(monkeypatch):
     assert (found.status[~stalled] == Status.FAILED).all()  # they stalled before finding any plan
     assert (found.bound > exact.bound)[stalled].all()
     assert all("stalled" in message for message in found.message[stalled])
+
+
+def test_a_problem_cut_off_with_no_plan_borrows_one_that_it_may_hold():
+    moments, rules = hard_instance(assets=8)
+    start, cells = rules.initial_weights, grid([3, 6], [0.2, 1])
+    plan = solve_exactly(moments, rules, 6, 1, range(1), start, gap=1e-7).weights
+    assert np.count_nonzero(plan) > 3
+    problems = Posing([moments], [rules]).pose(cells, slice(0, 1), np.tile(start, (4, 1)))
+    found = Outcome.blank(problems, np.tile(plan, (4, 1, 1)))
+    found.loss[3] = problems.loss(found.plan)[3]
+    found.plan[:3] = 0
+    lend_plans(problems, found)
+    assert np.isinf(found.loss).tolist() == [True, False, True, False]
+    assert found.plan[1] == pytest.approx(plan)
+    assert found.loss[1] == pytest.approx(-evaluate(moments, rules, 0.2, range(1), start, plan))

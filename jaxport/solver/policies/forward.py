@@ -17,7 +17,7 @@ from jaxport.solver.problem.tolerances import DUST
 from jaxport.solver.search.deadline import Deadline
 from jaxport.solver.search.effort import SearchContext
 from jaxport.solver.shortcuts.brackets import Brackets
-from jaxport.solver.shortcuts.dominance import solve_families
+from jaxport.solver.shortcuts.dominance import lend_plans, solve_families
 from jaxport.solver.shortcuts.linked_periods import Linker, linked
 
 
@@ -100,6 +100,7 @@ class ForwardChain:
         family = solve_families(
             context, problems, found, effort, family, Brackets.among(cells, previous, context.tuning)
         )
+        lend_plans(problems, found)
         if form.counts.turnover and np.isposinf(found.bound).any():
             may = np.array([rules.relax_turnover for rules in self.posing.variants])[cells.variant]
             raised = relax_turnover(

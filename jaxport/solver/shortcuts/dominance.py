@@ -11,6 +11,8 @@ from jaxport.solver.search.branch_and_bound import settle, unproven
 from jaxport.solver.search.effort import Effort, SearchContext
 from jaxport.solver.shortcuts.brackets import Brackets
 
+MOST_LENT = 16
+
 
 def solve_families(
     context: SearchContext,
@@ -46,6 +48,21 @@ def solve_families(
     settled[brackets.inside] = ~unproven(problems, found, effort.gap)[brackets.inside]
     _settle_some(context, problems, found, effort, ~early & ~settled)
     return source
+
+
+def lend_plans(problems: Problems, found: Outcome) -> None:
+    """Offer the plans that were found to the problems whose search was cut off with none.
+
+    Under a very tight limit only one theta may steer its search to a plan, which is feasible for all of them.
+    """
+    rows = np.flatnonzero(np.isinf(found.loss) & (found.bound < np.inf))
+    if not len(rows):
+        return
+    planless, plans = problems.take(rows), np.unique(found.plan[np.isfinite(found.loss)], axis=0)
+    for plan in plans[:: len(plans) // MOST_LENT + 1]:
+        lent = np.repeat(plan[None], len(rows), axis=0)
+        found.offer(rows, lent, planless.loss(lent))
+    found.bound[rows] = np.minimum(found.bound[rows], found.loss[rows])
 
 
 def _settle_some(
