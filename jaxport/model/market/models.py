@@ -58,10 +58,6 @@ class Model:
     resample: tuple[int, int] | None = None  # likewise
     departure: Departure | None = None  # of a scenario, besides its errors
 
-    @property
-    def needs_returns(self) -> bool:
-        return bool(self.resample or (self.departure and self.departure.span))
-
     @cached_property
     def fingerprint(self) -> str:
         """Equal for two models exactly when they have the same name and meaning."""
