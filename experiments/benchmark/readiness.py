@@ -17,7 +17,7 @@ import jaxport as jp
 from experiments import check_gpu, sp504, workloads
 from experiments.benchmark.rows import REPEATS, Row, clock
 from experiments.workloads import Workload
-from jaxport.solver.backend.builds import interpreted
+from jaxport.solver.backend.build import interpreted
 from jaxport.solver.backend.device import Device, Traffic
 from jaxport.solver.backend.hardware import Hardware
 from jaxport.solver.kernels.operations import xp

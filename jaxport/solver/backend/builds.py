@@ -4,34 +4,27 @@ A search can always start at once, interpreted. A general kernel is several time
 studies. One that is compiled for the search's own shape is the fastest.
 """
 
-import math
 import os
-import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, field
-from functools import cache, partial
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from jaxport.solver.backend.build import Build, compiled
 from jaxport.solver.backend.compiler_process import CompilerProcess
 from jaxport.solver.backend.general_shapes import general_shapes
 from jaxport.solver.backend.hardware import Hardware
 from jaxport.solver.backend.kernel_cache import KernelCache, cache_folder, read_kernel
 from jaxport.solver.backend.shapes import Shape
-from jaxport.solver.problem.nested import Record
-
-if TYPE_CHECKING:
-    from jaxport.solver.backend.compilation import Executables
 
 WATCH_SECONDS = 0.25
-# What importing JAX takes, and loading a kernel. Neither is done until interpreting would cost as much.
-IMPORTING_SECONDS, LOADING_SECONDS = 1.2, 0.8
+# Seconds of work that repay loading a stored kernel: while the search waits, and on a spare core.
+LOADING_SECONDS = (0.5, 0.15)
 PAST_SHARE = 0.5  # of the time already lost, which further sweeps of this process may lose again
 # No build starts before a search has had this long to end by itself.
 PATIENCE_SECONDS = 0.8
@@ -47,48 +40,6 @@ class Need(NamedTuple):
     ideal: Shape  # to compile for it
 
 
-@dataclass(frozen=True, eq=False)
-class Build:
-    shape: Shape
-    functions: "Executables"
-    hardware: Hardware | None  # None if it is interpreted
-    # Filling new tables with zeros would cost a small search more than its rounds, so they are kept.
-    spare: list[tuple] = field(default_factory=list)
-
-    def active(self) -> AbstractContextManager:
-        """Its functions are called within this."""
-        if self.hardware is None:
-            return np.errstate(all="ignore")
-        from jaxport.solver.backend.compilation import calling
-
-        return calling()
-
-    def resident(self, record: Record) -> Record:
-        """On its device."""
-        if self.hardware is None:
-            return record
-        import jax
-
-        with self.active():
-            return jax.device_put(record, self.hardware.device, may_alias=False)
-
-
-def interpreted(shape: Shape) -> Build:
-    from jaxport.solver.kernels.tabu import walk
-    from jaxport.solver.kernels.transfers import read_rows, write_problems, write_rows
-    from jaxport.solver.kernels.tree.rounds import run_rounds
-
-    functions: dict[str, Callable[..., Any]] = {
-        "search": partial(run_rounds, form=shape.form, sizes=shape.sizes),
-        "write problems": write_problems,
-        "write nodes": write_rows,
-        "walk": walk,
-    }
-    return Build(
-        shape, functions | {f"read {each}": read_rows for each in ("results", "notes", "nodes")}, None
-    )
-
-
 class Builds:
     """Those of one device and cache folder, which all sweeps of a process share."""
 
@@ -96,6 +47,7 @@ class Builds:
         self.hardware, self.cache = hardware, KernelCache(folder, hardware.identity)
         self.loaded: dict[Shape, Build] = {}
         self.compiling: CompilerProcess | None = None
+        self._loading: tuple[Shape, Future[Build]] | None = None
         self.patience_seconds = PATIENCE_SECONDS
         self.started = 0  # compilations
         self._stored = self.cache.stored()
@@ -110,34 +62,36 @@ class Builds:
         self._stored = self.cache.stored()
 
     def at_hand(self, need: Need, seconds_left: float) -> Build | None:
-        """The fastest that needs no compiler, unless interpreting would be done before it had loaded."""
+        """The fastest that is loaded. Starts to load a faster one, if the work would repay that."""
         with self._lock:
             self._collect()
+            # What is still to come is mostly for the kernel that a sweep asks for first.
+            to_come = 0.0 if self.loaded else seconds_left
             for shape in () if _interprets_only() else self._covering(need):
-                # What is still to come is mostly for the kernel that a sweep asks for first.
-                worth = (
-                    max(self._forgone[shape] * PAST_SHARE, seconds_left)
-                    if not self.loaded
-                    else self._forgone[shape]
-                )
-                repays = worth >= LOADING_SECONDS + IMPORTING_SECONDS * ("jax" not in sys.modules)
-                if (repays or shape in self.loaded) and (build := self._load(shape)):
-                    return build
+                worth = max(self._forgone[shape] * PAST_SHARE, to_come)
+                if not self._loading and worth >= LOADING_SECONDS[_has_spare_core()]:
+                    self._load(shape, waiting=not _has_spare_core())
+                if shape in self.loaded:
+                    return self.loaded[shape]
         return None
 
     def exactly(self, shape: Shape, watch: Callable[[], None]) -> Build:
         """Wait for it. Where no process can be started or nothing stored, compile it in this one."""
         with self._lock:
-            if not self._load(shape) and shape not in self._failed:
+            self._load(shape, waiting=True)
+            if shape not in self.loaded and shape not in self._failed:
                 self._start(shape)
                 while self.compiling and not self.compiling.has_ended(WATCH_SECONDS):
                     watch()
                 self._collect()
-            if not self._load(shape):
+                self._load(shape, waiting=True)
+            if shape not in self.loaded:
                 from jaxport.solver.backend.compilation import compile_shape
 
                 watch()
-                self.loaded[shape] = Build(shape, compile_shape(shape, self.hardware.device), self.hardware)
+                self.loaded[shape] = compiled(
+                    shape, compile_shape(shape, self.hardware.device), self.hardware
+                )
             return self.loaded[shape]
 
     def after_work(self, need: Need, build: Build, seconds: float, seconds_left: float) -> Shape | None:
@@ -175,15 +129,27 @@ class Builds:
             )
         )
 
-    def _load(self, shape: Shape) -> Build | None:
-        if shape not in self.loaded and shape in self._stored:
-            from jaxport.solver.backend.compilation import from_bytes
+    def _load(self, shape: Shape, *, waiting: bool) -> None:
+        """Nothing happens if it is loaded already, or not stored."""
+        if shape in self.loaded:
+            return
+        self._finish_loading()
+        if shape in self.loaded or shape not in self._stored:
+            return
+        if not (kernel := read_kernel(self._stored[shape])):
+            del self._stored[shape]
+            return
+        # Exit waits for this thread, which must not be inside XLA when that is torn down.
+        loader = ThreadPoolExecutor(1)
+        self._loading = shape, loader.submit(compiled(shape, kernel, self.hardware).prepared)
+        loader.shutdown(wait=False)
+        if waiting:
+            self._finish_loading()
 
-            if stored := read_kernel(self._stored[shape]):
-                self.loaded[shape] = Build(shape, from_bytes(stored, self.hardware.device), self.hardware)
-            else:
-                del self._stored[shape]
-        return self.loaded.get(shape)
+    def _finish_loading(self) -> None:
+        if self._loading:
+            (shape, coming), self._loading = self._loading, None
+            self.loaded[shape] = coming.result()
 
     def _start(self, shape: Shape) -> None:
         if self.compiling and self.compiling.shape == shape:
@@ -197,12 +163,14 @@ class Builds:
             self._failed.add(shape)
 
     def _collect(self) -> None:
+        if self._loading and self._loading[1].done():
+            self._finish_loading()
         if self.compiling and self.compiling.has_ended():
             shape, self.compiling = self.compiling.shape, None
             self.look_again()
-            self._forgone[shape] = math.inf
             if shape not in self._stored:
                 self._failed.add(shape)
+            self._load(shape, waiting=not _has_spare_core())
 
 
 def builds_for(hardware: Hardware) -> Builds:

@@ -1,4 +1,4 @@
-"""From a shape to executables, and from those to bytes and back. This is where JAX is imported.
+"""From a shape to the bytes of its executables. This is where JAX is imported.
 
 JAX's own persistent cache is switched on for the whole process, and still traces and lowers on every
 start. Storing executables leaves the caller's settings alone and skips both.
@@ -6,20 +6,31 @@ start. Storing executables leaves the caller's settings alone and skips both.
 
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
+from jaxlib.mlir.passmanager import PassManager
 
-from jaxport.solver.backend.shapes import Shape, blank_held, blank_posed, blank_shared, blank_walks
+from jaxport.solver.backend.runtime import ArrayType, Stored
+from jaxport.solver.backend.shapes import (
+    Shape,
+    blank_held,
+    blank_posed,
+    blank_shared,
+    blank_tables,
+    blank_walks,
+)
+from jaxport.solver.kernels.tabu import walk
+from jaxport.solver.kernels.traced import tracing
+from jaxport.solver.kernels.transfers import read_rows, write_problems, write_rows
+from jaxport.solver.kernels.tree.rounds import run_rounds
 from jaxport.solver.problem.arrays import Request
-from jaxport.solver.problem.nested import mapped
+from jaxport.solver.problem.nested import leaves, mapped
 
-Executables = dict[str, Callable[..., Any]]
 # Measured to halve both the run time and the compile time of these kernels. Minima and maxima then
 # need not pass a NaN on, so the kernels never rely on that.
 CPU_OPTIONS: dict[str, Any] = {
@@ -47,24 +58,11 @@ def jax_settings(device: jax.Device) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def calling() -> Iterator[None]:
-    """Those of the settings that bear on an executable."""
-    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
-        yield
-
-
 def traces(shape: Shape, device: jax.Device) -> dict[str, jax.stages.Traced]:
     """Every function that a search of this shape calls."""
-    from jaxport.solver.kernels.tabu import walk
-    from jaxport.solver.kernels.traced import tracing
-    from jaxport.solver.kernels.transfers import read_rows, write_problems, write_rows
-    from jaxport.solver.kernels.tree.rounds import run_rounds
-
-    room, chunk, first = shape.room, shape.chunk, np.int32(0)
-    held = blank_held(shape, room.problems, room.nodes + shape.sizes.shelf)
-    posed, shared, few = (
-        blank_posed(shape, room.problems),
+    chunk, first = shape.chunk, np.int32(0)
+    (posed, held), shared, few = (
+        blank_tables(shape),
         blank_shared(shape),
         blank_held(shape, chunk, shape.node_chunk),
     )
@@ -75,6 +73,9 @@ def traces(shape: Shape, device: jax.Device) -> dict[str, jax.stages.Traced]:
         "search": (search, held, *shared, posed, np.zeros(len(Request._fields))),
         "write problems": (write_problems, (posed, *held[1:]), start, first),
         "write nodes": (write_rows, held.pool, few.pool, first),
+        "make tables": (
+            partial(mapped, lambda part: jax.numpy.zeros(part.shape, part.dtype), (posed, held)),
+        ),
         "read results": (read_rows, (held.tally, held.findings[:3]), rows),
         "read notes": (read_rows, held.findings[3:], rows),
         "read nodes": (read_rows, held.pool, np.zeros(shape.node_chunk, np.int32)),
@@ -90,37 +91,29 @@ def traces(shape: Shape, device: jax.Device) -> dict[str, jax.stages.Traced]:
         }
 
 
-def compile_shape(shape: Shape, device: jax.Device) -> Executables:
+def compile_shape(shape: Shape, device: jax.Device) -> bytes:
     # An option that the user gives in XLA_FLAGS is left as given.
     flags = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in CPU_OPTIONS.items() if f"--{name}=" not in flags}
 
     def build(traced: jax.stages.Traced) -> jax.stages.Compiled:
         lowered = traced.lower()
+        # Where each operation came from is a fifth of a kernel's bytes, and of the time to load it.
+        module: Any = lowered.compiler_ir()
+        PassManager.parse("builtin.module(strip-debuginfo)", module.context).run(module.operation)
         if device.platform == "cpu":
             # Another build of XLA may not know an option, and the options change only the speed.
             with suppress(jax.errors.JaxRuntimeError):
                 return lowered.compile(options)
         return lowered.compile()
 
-    with jax_settings(device):
-        return {name: build(traced) for name, traced in traces(shape, device).items()}
-
-
-def to_bytes(executables: dict[str, Any]) -> bytes:
-    return pickle.dumps({name: serialize_executable.serialize(each) for name, each in executables.items()})
-
-
-def from_bytes(stored: bytes, device: jax.Device) -> Executables:
-    """Each is loaded when it is first called, since most searches need few of them."""
-    executables: Executables = {}
-
-    def first_call(name: str, parts: tuple, *arguments: Any) -> Any:
-        executables[name] = serialize_executable.deserialize_and_load(
-            parts[0], parts[1], parts[2], device.client, [device]
+    def stored(traced: jax.stages.Traced) -> Stored:
+        takes, gives = mapped(
+            lambda part: ArrayType(part.shape, part.dtype), (traced.args_info[0], traced.out_info)
         )
-        return executables[name](*arguments)
+        return Stored(
+            device.client.serialize_executable(build(traced).runtime_executable()), leaves(takes), gives
+        )
 
-    for name, parts in pickle.loads(stored).items():
-        executables[name] = partial(first_call, name, parts)
-    return executables
+    with jax_settings(device):
+        return pickle.dumps({name: stored(traced) for name, traced in traces(shape, device).items()})

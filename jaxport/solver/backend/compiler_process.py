@@ -60,11 +60,11 @@ def _compile(name: str, file: str, device: str) -> None:
         if not path.exists():
             import jax
 
-            from jaxport.solver.backend.compilation import compile_shape, to_bytes
+            from jaxport.solver.backend.compilation import compile_shape
 
             backend, number = ("cpu", 0) if device == "cpu" else ("gpu", int(device))
             hardware = jax.local_devices(backend=backend)[number]
-            write_kernel(path, to_bytes(compile_shape(Shape.named(name), hardware)))
+            write_kernel(path, compile_shape(Shape.named(name), hardware))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from jaxport.solver.backend.builds import Build, Need, builds_for, general_for, interpreted
+from jaxport.solver.backend.build import Build, interpreted
+from jaxport.solver.backend.builds import Need, builds_for, general_for
 from jaxport.solver.backend.general_shapes import SLOTS
 from jaxport.solver.backend.hardware import Hardware
 from jaxport.solver.backend.shapes import Shape

@@ -16,7 +16,7 @@ from platformdirs import user_cache_path
 
 from jaxport.solver.backend.shapes import Shape
 
-# The least recently used go first. A kernel takes about a megabyte.
+# The least recently used go first. A kernel takes about two megabytes.
 MOST_STORED = 400
 DIGEST_BYTES = 32
 
@@ -97,7 +97,7 @@ def _fingerprint(hardware: str, flags: str | None) -> str:
     """All that an executable depends on but its shape. A home folder may serve machines that differ."""
     here = Path(__file__).parents[1]
     shared = [here / f"problem/{name}.py" for name in ("arrays", "nested", "tolerances", "usage")]
-    shared += [here / f"backend/{name}.py" for name in ("compilation", "shapes")]
+    shared += [here / f"backend/{name}.py" for name in ("compilation", "runtime", "shapes")]
     sources = b"".join(path.read_bytes() for path in [*shared, *sorted(here.glob("kernels/**/*.py"))])
     processor = platform.machine()
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:

@@ -162,6 +162,11 @@ def blank_held(shape: Shape, problems: int, nodes: int) -> SearchState:
     )
 
 
+def blank_tables(shape: Shape) -> tuple[Posed, SearchState]:
+    room = shape.room
+    return blank_posed(shape, room.problems), blank_held(shape, room.problems, room.nodes + shape.sizes.shelf)
+
+
 def blank_shared(shape: Shape) -> tuple[Groups, Covariances]:
     (width, rank, slots, *_), counts, periods = shape.room, shape.form.counts, shape.periods
     columns, coordinates = rank or width, width + counts.sums

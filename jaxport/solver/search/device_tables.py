@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxport.solver.backend.shapes import blank_held, blank_posed
 from jaxport.solver.problem.arrays import Links, Nodes, Request, SearchState, Tally
 from jaxport.solver.problem.nested import Record, leaves, mapped
 from jaxport.solver.problem.problems import Outcome, Problems
@@ -39,13 +38,7 @@ class DeviceTables:
         prices = working.limits(found.prices), working.columns(found.trade_prices)
         start: tuple = tuple(part.astype(shape.precision) for part in prices)
 
-        room = shape.room
-        table, held = (self.build.spare and self.build.spare.pop()) or self.build.resident(
-            (
-                blank_posed(shape, room.problems),
-                blank_held(shape, room.problems, room.nodes + shape.sizes.shelf),
-            )
-        )
+        table, held = self.build.tables()
         self.posed, *rest = self._write(
             "problems", (table, *held[1:]), (posed, tally, start, links), len(problems)
         )
@@ -58,8 +51,7 @@ class DeviceTables:
 
     def _call(self, name: str, *arguments: Any) -> Any:
         began = time.monotonic()
-        with self.build.active():
-            answer = self.build.functions[name](*arguments)
+        answer = self.build.call(name, *arguments)
         self.traffic.seconds += time.monotonic() - began
         return answer
 

@@ -62,8 +62,7 @@ def suggestions(
         walk, slot = np.nonzero(kicked & (walks.start >= 0))
         walks.enters_from[walk, walks.start[walk, slot]] = slots + 2 * kicked.sum(axis=1)[walk]
         walks.start[kicked] = -1
-        with build.active():
-            supports, values = map(np.asarray, build.functions["walk"](covariances, walks, np.int32(moves)))
+        supports, values = map(np.asarray, build.call("walk", covariances, walks, np.int32(moves)))
         for row, support, value in zip(rows, supports, values, strict=True):
             if value < best_value[row]:
                 best[row], best_value[row] = support, value
