@@ -8,13 +8,15 @@ from jaxtyping import Bool, Float, Int
 from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.envelope import Mixture
 from jaxport.solver.problem.arrays import Form, Groups, Posed
-from jaxport.solver.problem.tolerances import TINY
+from jaxport.solver.problem.tolerances import BUDGET_SLACK, TINY
 from jaxport.solver.problem.usage import Piece, pieces_of, total
 
 # Priorities are ranked in this many bits, of which the first two hold their class.
 PRIORITY_BITS = 10
 # Past this many assets, or group by group, bisection costs less than comparing every pair.
 MOST_COMPARED = 128
+NEARLY_SURE = 2.999  # a priority
+TRACE = 0.1  # of a trade, which is not rounded up
 
 
 def nearest_pieces(
@@ -25,6 +27,14 @@ def nearest_pieces(
     flags = [piece.held for piece in pieces]
     share = mixture.share_with(flags)
     priority = _priority(share, xp.abs(mixture.weights), reduced_cost, flags)
+    if form.trading:
+        idle = (posed.previous != 0).astype(float)
+        trade_flags = [piece.traded + idle for piece in pieces]
+        trade_share = mixture.share_with(trade_flags)
+        traded = _trades(form, posed, mixture, trade_share, reduced_cost, trade_flags)
+        priority, size = _after_trades(form, posed, mixture, traded, trade_share, share, priority)
+    else:
+        size = _holdings(form, posed, pieces, share, reduced_cost)
     if groups.members is not None:
         members = groups.members > 0
         within = xp.where(members, priority[:, :, None], 0)
@@ -32,34 +42,59 @@ def nearest_pieces(
         needed = members & _highest(within, least.holdings[..., 1:, None])
         free = (priority > 0) & (priority < 3)
         priority = xp.where(
-            free & surplus.any(axis=2), 0, xp.where(free & needed.any(axis=2), 2.999, priority)
+            free & surplus.any(axis=2), 0, xp.where(free & needed.any(axis=2), NEARLY_SURE, priority)
         )
-    size = _holdings(form, posed, pieces, share, reduced_cost)
     held = _highest(priority, median(least.holdings[..., :1], size, most.holdings[..., :1])) & (priority > 0)
 
     held, shares = xp.once(held), mixture.shares()
     scores = [part + 4 * ((flag > 0) == held) for part, flag in zip(shares, flags, strict=True)]
     if form.trading:
-        idle = (posed.previous != 0).astype(float)
-        flags = [piece.traded + idle for piece in pieces]
-        share = mixture.share_with(flags)
-        # An asset that is opened or closed is traded, whatever the relaxation says.
-        forced = xp.where(held != (idle > 0), 1, xp.where(held, share, 0))
-        priority = _priority(forced, xp.abs(mixture.weights - posed.previous), reduced_cost, flags)
-        priority = xp.where(held | (idle > 0), priority, 0)
-        size = xp.maximum(xp.ceil(total(forced) - 0.1), 0)
-        traded = _highest(
-            priority, xp.minimum(size, most.trades + total(idle)) if form.counts.trades else size
-        )
-        scores = [
-            score + 2 * ((flag > 0) == traded) + 4 * ((flag == 0) & ~traded & (idle == 0))
-            for score, flag in zip(scores, flags, strict=True)
-        ]
+        scores = [score + 2 * ((flag > 0) == traded) for score, flag in zip(scores, trade_flags, strict=True)]
     best, chosen = xp.full(share.shape, -xp.inf), xp.zeros(share.shape, xp.int32)
     for index, (score, rise) in enumerate(zip(scores, reduced_cost, strict=True)):
         score = xp.where(rise < xp.inf, score + 1e-3 * (rise == 0), -xp.inf)
         best, chosen = xp.maximum(best, score), xp.where(score > best, index, chosen)
     return xp.once(chosen)
+
+
+def _trades(
+    form: Form,
+    posed: Posed,
+    mixture: Mixture,
+    share: Array,
+    reduced_cost: Sequence[Array],
+    flags: Sequence[Array],
+) -> Array:
+    """Purchases are rounded up first, since they must take up all that closing a holding frees."""
+    moved = mixture.weights - posed.previous
+    priority = _priority(share, xp.abs(moved), reduced_cost, flags)
+    buying = (moved > 0) & (priority > 0)
+    size, purchases = (xp.ceil(total(part) - TRACE) for part in (share, xp.where(buying, share, 0)))
+    bought = buying & _highest(xp.where(buying, priority, 0), purchases)
+    if form.counts.trades:
+        size = xp.minimum(size, form.split(posed.most).trades + total((posed.previous != 0).astype(float)))
+    return xp.once(_highest(xp.where(bought, xp.maximum(priority, NEARLY_SURE), priority), size))
+
+
+def _after_trades(
+    form: Form,
+    posed: Posed,
+    mixture: Mixture,
+    traded: Array,
+    trade_share: Array,
+    share: Array,
+    priority: Array,
+) -> tuple[Array, Array]:
+    """Each asset's priority to be held, once it is known which are traded, and how many to hold."""
+    owned = posed.previous != 0
+    kept = 1 - median(0.0, (1 - share) / xp.maximum(trade_share, 1e-6), 1.0)
+    if_traded, if_not = xp.where(owned, 1 + kept, 1.5 + share), xp.where(owned, NEARLY_SURE, priority / 3)
+    priority = xp.where((priority > 0) & (priority < 3), xp.where(traded, if_traded, if_not), priority)
+    held = priority >= 1.5
+    highest = xp.where(traded & (mixture.weights > posed.previous), posed.dealing.highs[-1], posed.previous)
+    # If the rest cannot fill the budget, one more holding is only reduced.
+    unfilled = total(xp.where(held, highest, 0)) < form.split(posed.least).budget - BUDGET_SLACK
+    return priority, total(held.astype(float)) + unfilled
 
 
 def _priority(
@@ -83,7 +118,7 @@ def _holdings(
     size, long = total(share), pieces[-1]
     # An asset with no smallest position loses nothing by being in the support.
     spare = total(xp.where((long.low == 0) & (reduced_cost[-1] <= 0), 1 - share, 0.0))
-    if form.shorts or form.trading:
+    if form.shorts:
         return xp.round(size + spare)
     budget = form.columns().budget
     fewest = xp.ceil(posed.least[..., budget] * size / xp.maximum(total(share * long.high), TINY) - 1e-4)
