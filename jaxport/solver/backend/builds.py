@@ -78,7 +78,9 @@ class Builds:
     def exactly(self, shape: Shape, watch: Callable[[], None]) -> Build:
         """Wait for it. Where no process can be started or nothing stored, compile it in this one."""
         with self._lock:
-            self._load(shape, waiting=True)
+            if shape not in self.loaded:
+                self.look_again()
+                self._load(shape, waiting=True)
             if shape not in self.loaded and shape not in self._failed:
                 self._start(shape)
                 while self.compiling and not self.compiling.has_ended(WATCH_SECONDS):

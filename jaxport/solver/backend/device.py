@@ -48,7 +48,8 @@ class Device:
 
     def __post_init__(self) -> None:
         self.builds = builds_for(self.hardware)
-        self.builds.look_again()
+        if not self.waits_for:
+            self.builds.look_again()
 
     def capacity(self, entries: int, crowd: int, gathered: int = 0) -> Capacity:
         return capacity_for(self.hardware.memory, entries, crowd, gathered, _halvings[self.hardware])

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -45,9 +45,7 @@ CPU = Hardware()
 
 def select_hardware(request: str) -> Hardware:
     """For "auto", "cpu" or "gpu". Only "auto" may settle for the CPU."""
-    if request == "cpu" or (
-        request == "auto" and "jax_plugins" not in sys.modules and not find_spec("jax_plugins")
-    ):
+    if request == "cpu" or (request == "auto" and not _has_plugins()):
         return CPU
     import jax
 
@@ -62,6 +60,11 @@ def select_hardware(request: str) -> Hardware:
             "`cuda` extra, and check the driver with nvidia-smi."
         ) from None
     return Hardware(gpu, (gpu.memory_stats() or {}).get("bytes_limit"))
+
+
+@cache
+def _has_plugins() -> bool:
+    return "jax_plugins" in sys.modules or find_spec("jax_plugins") is not None
 
 
 def _cpu_device() -> "jax.Device":

@@ -16,7 +16,7 @@ BYTES_PER_GATHERED_ENTRY = 4 * 24
 # A round has few more lanes than the sweep has problems, since most trees are little more than a root.
 FEWEST_LANES, LANE_STEP = 4, 4
 # A search may be left with few of a sweep's problems, and its last transfer is padded to a whole chunk.
-LONGEST_CHUNK = 512
+CPU_CHUNK, LONGEST_CHUNK = 64, 512
 MOST_PROBLEMS, MOST_COVARIANCES, MOST_NODES, NODES_PER_LANE = 8192, 256, 1 << 18, 256
 # With cash and two right-hand sides, these fill whole vector registers. Any wider takes every asset.
 SUPPORT_WIDTHS = (9, 13, 21, 33, 61, 125)
@@ -60,7 +60,9 @@ def capacity_for(
     lanes = max(min(full, _power_of_two(most) >> halvings), 2)
     problems = max(_power_of_two(min(table // entries >> halvings, MOST_PROBLEMS)), lanes)
     nodes = _power_of_two(min(pool // entries >> halvings, NODES_PER_LANE * max(lanes, 64), MOST_NODES))
-    chunk = min(max(wanted // 8, FEWEST_LANES), problems, LONGEST_CHUNK)
+    # On a CPU a call costs more than its padding does.
+    shortest = FEWEST_LANES if memory else min(wanted, CPU_CHUNK)
+    chunk = min(max(wanted // 8, shortest), problems, LONGEST_CHUNK)
     return Capacity(lanes, chunk, problems, max(nodes, 4 * problems))
 
 

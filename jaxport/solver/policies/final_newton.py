@@ -11,7 +11,7 @@ from jaxport.solver.problem.arrays import ByLimit
 from jaxport.solver.problem.problems import Outcome, Problems
 from jaxport.solver.problem.tolerances import NEARLY, POLISH_LOSS
 
-# The systems are dense, with an unknown for each held asset and limit in each period.
+# The systems are dense, with up to one unknown for each held asset and limit in each period.
 # This many of their entries are solved at a time.
 MOST_UNKNOWNS, MOST_ENTRIES = 1500, 1 << 21
 # Of the largest curvature: what makes a flat direction solvable, and two limits that say the same.
@@ -56,8 +56,10 @@ class Polishing:
         anchor = (same * (1 + resting[:, None])).argmax(axis=2)
         self.weights = np.where(run == 0, previous, np.take_along_axis(weights, anchor, axis=1))
         loose = (run > 0) & ~np.take_along_axis(resting, anchor, axis=1)
-        # (rows, periods, periods, held): whether one period's weight moves with another's unknown.
-        self.moves = (anchor[:, :, None] == periods[:, None]) & loose[:, :, None]
+        # Each loose run is one unknown. As (rows, periods, held, unknowns): whether a weight moves with it.
+        counted = (loose & (anchor == periods[:, None])).reshape(len(plans), -1).cumsum(axis=1)
+        unknown = np.take_along_axis(counted.reshape(loose.shape), anchor, axis=1) * loose
+        self.moves = (unknown[..., None] == 1 + np.arange(max(counted.max(), 1))).astype(float)
         self.direction = np.sign(np.diff(self.weights, axis=1, prepend=previous))
 
     def _own(self, values: np.ndarray) -> np.ndarray:
@@ -81,13 +83,13 @@ class Polishing:
     def _slopes(self, blocks: np.ndarray) -> ByLimit[np.ndarray]:
         """Of each period's usages in the unknowns, as (rows, periods, limits, unknowns)."""
         posed, weights, sums = self.problems.posed, self.weights, self.problems.groups.sums
-        dealing, trades = posed.dealing, np.diff(self.moves, axis=1, prepend=False) * (2 * self.moves - 1)
+        dealing, trades = posed.dealing, np.diff(self.moves, axis=1, prepend=0)
 
         def of(by_weight: np.ndarray | float, by_trade: np.ndarray | float = 0.0) -> np.ndarray:
             held, traded = (
                 np.broadcast_to(part, weights.shape)[:, :, None] for part in (by_weight, by_trade)
             )
-            return (held * self.moves + traded * trades).reshape(*weights.shape[:2], 1, -1)
+            return held @ self.moves + traded @ trades
 
         paying = posed.spread * (weights.sum(axis=2, keepdims=True) > 1 + NEARLY) - self._own(posed.gain)
         if dealing.short_fee is not None:
@@ -108,8 +110,8 @@ class Polishing:
         )
 
     def step(self, *, optimise: bool) -> Float[np.ndarray, "rows periods assets"]:
-        problems, posed, (count, periods, held) = self.problems, self.problems.posed, self.weights.shape
-        blocks, size = self._blocks(), periods * held
+        problems, posed, blocks = self.problems, self.problems.posed, self._blocks()
+        count, size = len(self.moves), self.moves.shape[3]
         slopes = self._slopes(blocks)
         rows = np.concatenate(
             [part for part, used in zip(slopes, problems.form.counts, strict=True) if used], axis=2
@@ -126,17 +128,14 @@ class Polishing:
 
         curvature, slope = np.zeros((count, size, size)), np.zeros((count, size))
         if optimise:
-            weight, moves = problems.scalars.risk_weight[:, None], self.moves.astype(float)
+            weight = problems.scalars.risk_weight[:, None]
             slope = weight * slopes.risk.sum(axis=(1, 2))
             slope += problems.scalars.return_weight[:, None] * slopes.shortfall.sum(axis=(1, 2))
-            for period in range(periods):
-                own = moves[:, period]
-                bend = own[:, :, :, None, None] * (own[:, None] * blocks[:, period, :, None])[:, None]
-                curvature += 2 * weight[..., None] * bend.reshape(count, size, size)
+            curvature = 2 * weight[..., None] * (self.moves.mT @ blocks @ self.moves).sum(axis=1)
         scale = np.abs(curvature).max(axis=(1, 2)) + np.abs(slope).max(axis=1) + 1e-200
         give = np.broadcast_to(-GIVE * np.eye(rows.shape[1]), (count, *[rows.shape[1]] * 2))
         ridge = np.eye(size) * (RIDGE if optimise else 1)
         system = np.block([[curvature / scale[:, None, None] + ridge, rows.mT], [rows, give]])
         sides = np.concatenate([-slope / scale[:, None], miss.reshape(count, -1)], axis=1)
-        change = np.linalg.solve(system, sides[..., None])[:, :size].reshape(count, 1, periods, held)
-        return self._whole(self.weights + (self.moves * change).sum(axis=2))
+        change = np.linalg.solve(system, sides[..., None])[:, None, :size]
+        return self._whole(self.weights + (self.moves @ change)[..., 0])
