@@ -29,6 +29,7 @@ from jaxport.solver.problem.usage import by_row, pieces_of, total
 OVER_RELAXATION = 1.6
 # Prices take about this fraction of the step that would meet their limits.
 PRICE_RESIDUAL = 2.0
+AVERAGED_ITERATIONS = 60
 
 
 class Iterate(NamedTuple):
@@ -36,6 +37,14 @@ class Iterate(NamedTuple):
     tangent: Array
     prices: ByLimit[Array]
     trade_prices: Array
+
+
+class Progress(NamedTuple):
+    iterate: Iterate
+    mixture: Mixture
+    before: Iterate
+    weights_before: Array
+    summed: tuple  # the multipliers of all iterations, in a plan of several periods
 
 
 class Relaxed(NamedTuple):
@@ -207,16 +216,26 @@ def relax(
     splitting = Splitting(form, groups, covariances, posed, allowed, stiffness, caution)
     start = splitting.start(multipliers)
 
-    def advance(
-        _: int, carried: tuple[Iterate, Mixture, Iterate, Array]
-    ) -> tuple[Iterate, Mixture, Iterate, Array]:
-        return *splitting.advance(carried[0]), carried[0], carried[1].weights
+    def advance(_: int, so_far: Progress) -> Progress:
+        iterate, mixture = splitting.advance(so_far.iterate)
+        summed = so_far.summed and mapped(xp.add, so_far.summed, iterate[1:])
+        return Progress(iterate, mixture, so_far.iterate, so_far.mixture.weights, summed)
 
     zeros = xp.zeros_like(start.tangent)
     blank = Mixture(zeros, (zeros,) * (form.pieces - 1), zeros, zeros, zeros)
-    iterate, mixture, before, weights = xp.fori_loop(0, iterations, advance, (start, blank, start, zeros))
+    summed = mapped(xp.zeros_like, start[1:]) if allowed.shape[1] > 1 else ()
+    iterate, mixture, before, weights, summed = xp.fori_loop(
+        0, iterations, advance, Progress(start, blank, start, zeros, summed)
+    )
+    tangent, prices, trade_prices = iterate[1:]
+    if summed:
+        # The trade prices of a nearly linear plan circle their optimum, and a long round's mean is nearer it.
+        long, count = iterations >= AVERAGED_ITERATIONS, iterations.astype(zeros.dtype)
+        tangent, prices, trade_prices = mapped(
+            lambda last, whole: xp.where(long, whole / count, last), iterate[1:], summed
+        )
     return Relaxed(
-        Multipliers(iterate.tangent, xp.concatenate(iterate.prices, axis=-1), iterate.trade_prices),
+        Multipliers(tangent, xp.concatenate(prices, axis=-1), trade_prices),
         stiffness * splitting.stiffening(before, iterate, mixture.weights, weights),
         mixture,
         splitting.ascent.is_unsettled(before.prices, iterate.prices),
