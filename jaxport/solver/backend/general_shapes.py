@@ -9,7 +9,8 @@ from jaxport.solver.problem.arrays import ByLimit, Form
 
 SUMS, COUNTED_GROUPS, SLOTS = 32, 16, 64
 PLAIN = ByLimit(1, 1, 0, 0, 0, 0, 0, 0)
-LINEAR = PLAIN._replace(sums=SUMS, turnover=1, gross=1, shortfall=1)
+NO_SUMS = PLAIN._replace(turnover=1, gross=1, shortfall=1)
+LINEAR = NO_SUMS._replace(sums=SUMS)
 # A cap on risk and counts by group slow every iteration, so the commoner mandates go without them.
 EVERY = LINEAR._replace(holdings=1 + COUNTED_GROUPS, risk=1)
 CHUNK = 64
@@ -31,7 +32,8 @@ CLASSES = (
     SizeClass(PLAIN, 64, 33),
     SizeClass(PLAIN, 64, 33, linked=True),
     SizeClass(PLAIN, 128, 61),
-    SizeClass(LINEAR, 32, 21),
+    SizeClass(NO_SUMS, 128, 21, crowd=64),
+    SizeClass(LINEAR, 32, 21, crowd=64),
     SizeClass(LINEAR, 64, 33),
     SizeClass(LINEAR, 64, 33, linked=True),
     SizeClass(LINEAR, 128, 61),
@@ -40,6 +42,7 @@ CLASSES = (
     SizeClass(EVERY, 256, 61),
     SizeClass(LINEAR, 128, 33, shorts=True),
     SizeClass(EVERY, 256, 61, shorts=True),
+    SizeClass(PLAIN, 128, 33, crowd=64, trading=True),
     SizeClass(LINEAR, 128, 33, trading=True),
     SizeClass(EVERY, 128, 61, trading=True),
     SizeClass(EVERY, 128, 61, shorts=True, trading=True),

@@ -27,6 +27,19 @@ NEVER = 2**30
 INTERPRETED_COST = 8  # times as much
 
 
+def _moves(working: WorkingSet, problems: Problems) -> int:
+    return max(
+        MOVES_PER_HOLDING * int(min(problems.cardinality[:, 0].max(), working.shape.sizes.support)),
+        FEWEST_MOVES,
+    )
+
+
+def walk_cost(working: WorkingSet, problems: Problems) -> float:
+    slots = working.shape.sizes.support
+    cost = (_moves(working, problems) + slots) * (MOVE_COST + PAIR_COST * slots * working.width)
+    return cost * (1 if working.build.hardware else INTERPRETED_COST)
+
+
 def suggestions(
     working: WorkingSet,
     problems: Problems,
@@ -43,12 +56,7 @@ def suggestions(
         build.shape.walks if build.hardware else 1,
     )
     model, random = _model(working, problems, found, slots), np.random.default_rng(seed)
-    moves = max(MOVES_PER_HOLDING * int(model.cardinality.max()), FEWEST_MOVES)
-    cost = (
-        (moves + slots)
-        * (MOVE_COST + PAIR_COST * slots * working.width)
-        * (1 if build.hardware else INTERPRETED_COST)
-    )
+    moves, cost = _moves(working, problems), walk_cost(working, problems)
     best, best_value = model.start.copy(), np.full(count, np.inf)
     covariances = build.resident(working.covariances)
     for first in range(0, max(int(work / cost), count), together):

@@ -3,6 +3,7 @@
 It looks for the time limit, and for a working set that is narrower or better tuned.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.problem.usage import cutoffs
 from jaxport.solver.search.device_tables import DeviceTables
 from jaxport.solver.search.effort import Effort, SearchContext
-from jaxport.solver.search.local_search import suggestions
+from jaxport.solver.search.local_search import suggestions, walk_cost
 from jaxport.solver.search.pacing import DIVING_NODES, LONGEST_CALL, Pace
 from jaxport.solver.search.working_set import (
     NARROWEST,
@@ -142,7 +143,8 @@ class TreeSearch:
         wanted = (gap > effort.gap) & ~np.isin(rows, nodes.problem)
         if (gap > SWAPPING_GAP).any():
             work = self.pace.swapping(gap.max())
-            wanted |= (gap > SWAPPING_GAP) & (work > 0)
+            widest = np.argsort(-gap, kind="stable")[: math.ceil(work / walk_cost(working, problems))]
+            wanted[widest] |= gap[widest] > SWAPPING_GAP
         if not wanted.any():
             return
         rows, hard = rows[wanted], problems.take(np.flatnonzero(wanted))
@@ -162,6 +164,8 @@ class TreeSearch:
             width_for(1, self._widest) if self.context.tuning.working_sets else width,
         )
         round_cost = pace.round_cost(width, rank)
+        # The interpreter's rounds are wider than those that the pace counts in.
+        longest = LONGEST_CALL / round_cost * (min(pace.lanes / lanes, 1) if pace.interpreted else 1)
         rounds, next_look = 0, -(-tables.count // lanes)
         # A wide root first goes round again, by when it may be in a narrower set. So does that of a core,
         # whose multipliers must price the other assets.
@@ -178,7 +182,7 @@ class TreeSearch:
             if self.over:
                 asked = asked._replace(first_plan_nodes=min(LATE_NODES, effort.first_plan_nodes))
             diving = pace.dives and self.gap > DIVING_GAP and self.context.tuning.dives and effort.probing
-            request = asked.request(min(until, LONGEST_CALL / round_cost))._replace(
+            request = asked.request(min(until, longest))._replace(
                 diving=diving,
                 root_wait=root_wait,
                 rounding_wait=bool(self.tangents.size) and not effort.deadline.has_passed,
