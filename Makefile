@@ -8,10 +8,12 @@ demo: .venv/has-core
 	$(BIN)/jaxport sweep out/demo/config.toml --out out/demo/run
 
 # The tests of a file share their fixtures and kernels, so each file stays in one process.
-IN_PARALLEL := -n 2 --dist loadfile
+# Those of Ray mostly wait, so there is one more process than there are cores.
+IN_PARALLEL := -n 3 --dist loadfile
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -q $(IN_PARALLEL)
+	$(BIN)/python -m compileall -q jaxport tests/run/sweeps.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(IN_PARALLEL)
 
 # Without Ray, a browser, a compiler or long searches.
 QUICK := tests/analysis tests/checks tests/estimation tests/model tests/reading tests/release tests/store \

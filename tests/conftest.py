@@ -43,22 +43,6 @@ def scripted(monkeypatch, tmp_path):
     return install
 
 
-@pytest.fixture(params=["interpreted", "general kernel"])
-def solve_each_way(request):
-    """`solve_cells` for one model and mandate, by NumPy and then padded to a compiled kernel."""
-    from jaxport.model.records import SolverSettings
-    from jaxport.solver.policies.cells import solve_cells
-    from jaxport.solver.search.tuning import Tuning
-
-    def solve(moments, rules, cells, realised=None, **settings):
-        chosen = SolverSettings(compile="auto" if request.param == "interpreted" else "full", **settings)
-        # Interpreted, finding the limits that clash would take most of the time.
-        tuning = Tuning(general_kernels=True, diagnosis=chosen.compile == "full")
-        return solve_cells([moments], [rules], cells, chosen, realised, tuning=tuning)
-
-    return solve
-
-
 @pytest.fixture
 def small_shards(monkeypatch):
     """Four cells to a shard, however fast or slow the machine is."""

@@ -75,24 +75,6 @@ class TestLocalRay:
         assert_same_optima(result, run(**axes))
         assert list(result.checks["outcome"]) == ["agreed"] * 2
 
-    def test_estimates_resamples_and_the_robust_plan_agree_with_one_process(self):
-        market, mandate = jp.estimate(RETURNS), jp.Mandate(max_cash=0)
-        axes = {"cardinality": 5, "risk_aversion": 0.8, "model": "robust", "resamples": 3}
-        axes["vary"] = {"covariance": ["sample", "ledoit_wolf"]}
-        here, there = (jp.sweep(market, mandate, **axes, **where) for where in ({}, {"workers": 1}))
-        assert set(there.cells["status"]) == {"optimal"}
-        assert there.cells["worst_regret"].tolist() == pytest.approx(
-            here.cells["worst_regret"].tolist(), rel=1e-4
-        )
-
-    def test_varied_settings_reach_the_workers_and_extend(self, scripted, small_shards, tmp_path):
-        scripted()
-        vary = {"transaction_cost": [0, 0.01], "max_gross": [1, 2]}
-        run(vary=vary | {"max_gross": 2}, out=tmp_path / "run")
-        result = run(vary=vary, workers=2, device="cpu", out=tmp_path / "run")
-        assert result.ok and result.info.cells_reused == len(result.cells) // 2
-        assert_same_tables(result, run(vary=vary))
-
     def test_it_is_private_and_leaves_nothing_behind(self, scripted, small_shards, monkeypatch):
         import ray  # noqa: F401 - as a caller may have, before any of our settings were made
 
@@ -199,6 +181,28 @@ class TestCluster:
         assert list(cells["status"]) == ["optimal", "failed", "failed", "optimal"]
         assert "worker died" in cells["message"][1]
         assert "a scripted fault" in cells["message"][2]
+
+    def test_estimates_resamples_and_the_robust_plan_agree_with_one_process(self, three_nodes):
+        market, mandate = jp.estimate(RETURNS), jp.Mandate(max_cash=0)
+        axes = {"cardinality": 5, "risk_aversion": 0.8, "model": "robust", "resamples": 3}
+        axes["vary"] = {"covariance": ["sample", "ledoit_wolf"]}
+        here, there = (
+            jp.sweep(market, mandate, **axes, **where) for where in ({}, {"address": three_nodes.address})
+        )
+        assert set(there.cells["status"]) == {"optimal"}
+        assert there.cells["worst_regret"].tolist() == pytest.approx(
+            here.cells["worst_regret"].tolist(), rel=1e-4
+        )
+
+    def test_varied_settings_reach_the_workers_and_extend(
+        self, three_nodes, scripted, small_shards, tmp_path
+    ):
+        scripted()
+        vary = {"transaction_cost": [0, 0.01], "max_gross": [1, 2]}
+        run(vary=vary | {"max_gross": 2}, out=tmp_path / "run")
+        result = run(vary=vary, address=three_nodes.address, out=tmp_path / "run")
+        assert result.ok and result.info.cells_reused == len(result.cells) // 2
+        assert_same_tables(result, run(vary=vary))
 
     def test_workers_of_another_version_are_refused(self, three_nodes, monkeypatch):
         monkeypatch.setattr(jp, "__version__", "0.0.1")

@@ -55,12 +55,10 @@ def assert_agrees(moments, rules, cells, plans, spans):
         assert plans.bound[cell] >= sum(each.objective for each in exact) - 1e-11
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_forward_agrees_on_random_problems(seed, solve_each_way):
-    moments, rules = random_instance(seed)
+def test_forward_agrees_on_random_problems(solve_each_way):
     cells = grid([0, 1, 2, 4, 9], [0, 0.3, 0.9, 1])
-    plans = solve_each_way(moments, rules, cells)
-    assert_agrees(moments, rules, cells, plans, [range(1), range(1, 2)])
+    for moments, rules in map(random_instance, solve_each_way.seeds(16)):
+        assert_agrees(moments, rules, cells, solve_each_way(moments, rules, cells), [range(1), range(1, 2)])
 
 
 @pytest.mark.parametrize("seed", range(100, 116))

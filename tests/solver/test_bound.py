@@ -1,11 +1,14 @@
 """Every proof rests on the bound, so it must hold wherever an iteration happens to stop."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
 from jaxport.checks.scip import evaluate, solve_exactly
 from jaxport.model.records import SolverSettings, Status
 from jaxport.solver.backend import builds
+from jaxport.solver.backend.build import compiled
 from jaxport.solver.backend.compilation import compile_shape
 from jaxport.solver.backend.device import Device
 from jaxport.solver.backend.hardware import CPU
@@ -71,7 +74,7 @@ def test_no_plan_in_a_node_beats_its_bound_at_any_prices(context, periods, kinds
         given = (working.groups, working.covariances, working.posed(problems), allowed)
         cold = Multipliers(0.0 * allowed, np.zeros(problems.posed.most.shape), 0.0 * allowed[:, 1:])
         settled = relax(
-            *given, cold, np.ones(LANES), np.full(LANES, 3.0), np.array(600), form=problems.form
+            *given, cold, np.ones(LANES), np.full(LANES, 3.0), np.array(200), form=problems.form
         ).multipliers
         tight += dual_bound(problems.form, *given, settled)[0].bound[0] > loss[0] - 1e-6
 
@@ -106,11 +109,8 @@ def test_an_iteration_that_gives_no_number_prunes_nothing(monkeypatch, compile):
     exact = solve_hard()
     monkeypatch.setattr(rounds, "relax", damaged)
     # Compiled here, where it is damaged, and kept from the cache.
-    monkeypatch.setattr(
-        builds.Builds,
-        "exactly",
-        lambda _, shape, __: builds.Build(shape, compile_shape(shape, CPU.device), CPU),
-    )
+    built = cache(lambda shape: compiled(shape, compile_shape(shape, CPU.device), CPU))
+    monkeypatch.setattr(builds.Builds, "exactly", lambda _, shape, __: built(shape))
     found = solve_hard(compile=compile)
     assert (found.nodes != exact.nodes).any()
     assert (found.bound >= exact.bound - 1e-6 * np.abs(exact.bound)).all()

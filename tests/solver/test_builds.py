@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -38,10 +39,19 @@ def empty_cache(monkeypatch, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def stored():
-    """The file of a general kernel, in the tests' own cache."""
-    builds.builds_for(CPU).exactly(LINEAR, lambda: None)
-    return builds.builds_for(CPU).cache.stored()[LINEAR]
+def stored(tmp_path_factory):
+    """The file of a general kernel, which `jaxport warm` has built."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXPORT_CACHE", str(tmp_path_factory.mktemp("warm")))
+        patch.setattr(warm, "general_shapes", lambda _: (LINEAR,))
+        assert warm.warm("cpu", lambda *_: None) == (1, 1)
+        return KernelCache(cache_folder(), "cpu").stored()[LINEAR]
+
+
+@pytest.fixture
+def warm_cache(stored, empty_cache, tmp_path):
+    shutil.copy(stored, tmp_path / "kernels")
+    return empty_cache
 
 
 @pytest.fixture
@@ -91,21 +101,18 @@ EDITS = [
 ]
 
 
-def test_ordinary_edits_of_a_study_share_one_kernel(stored, monkeypatch, tmp_path, used):
-    expected = [study(**edit) for edit in EDITS]
-    (tmp_path / "kernels").mkdir(mode=0o700)
-    shutil.copy(stored, tmp_path / "kernels")
-    monkeypatch.setenv("JAXPORT_CACHE", str(tmp_path))
-    monkeypatch.delenv("JAXPORT_COMPILER")
-    at_hand = builds.builds_for(CPU)
-    at_hand.exactly(LINEAR, lambda: None)
+def test_ordinary_edits_of_a_study_share_one_kernel(warm_cache, used):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXPORT_COMPILER", "off")
+        expected = [study(**edit) for edit in EDITS]
+    warm_cache.exactly(LINEAR, lambda: None)
     for edit, interpreted in zip(EDITS, expected, strict=True):
         used.clear()
         cells = study(**edit)
         assert used[0][1].shape == LINEAR, edit
         assert (cells["status"] == "optimal").all()
         np.testing.assert_allclose(cells["objective"], interpreted["objective"], rtol=2e-6)
-    assert at_hand.started == 0
+    assert warm_cache.started == 0
 
 
 @pytest.mark.parametrize(
@@ -133,7 +140,27 @@ def test_a_small_sweep_needs_neither_jax_nor_a_compiler(empty_cache, tmp_path):
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_a_better_build_takes_over_a_search_and_is_kept(empty_cache, used):
+def test_a_stored_kernel_runs_without_jax_and_exit_survives_its_loading(warm_cache):
+    script = """
+import sys
+from jaxport.solver.backend import builds, hardware
+from jaxport.solver.policies.cells import solve_cells
+from jaxport.model.records import SolverSettings
+from tests.solver.instances import grid, hard_instance
+at_hand = builds.builds_for(hardware.CPU)
+(shape,) = at_hand.cache.stored()
+at_hand.exactly(shape, lambda: None)
+moments, rules = hard_instance(assets=12)
+assert not solve_cells([moments], [rules], grid([3], [0.9]), SolverSettings()).status.any()
+assert at_hand.loaded[shape].spare and "jax" not in sys.modules
+builds.Builds(hardware.CPU, at_hand.cache.writable).at_hand(builds.Need(shape, shape), seconds_left=1e9)
+"""
+    ended = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], capture_output=True)
+    assert (ended.returncode, ended.stderr) == (0, b"")
+
+
+def test_a_better_build_takes_over_a_search_and_is_kept(empty_cache, used, monkeypatch):
+    monkeypatch.setattr(builds, "cores", lambda: 1)  # so that the search waits while it is loaded
     moments, rules = hard_instance(assets=32)
     given = [moments], [rules], grid([4, 6], [0.97, 1])
 
@@ -163,7 +190,9 @@ def test_a_cache_that_can_only_be_read_is_read(stored, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
-def test_a_kernel_is_not_used_if_it_is_damaged_or_others_could_have_written_it(stored, tmp_path):
+def test_a_kernel_is_not_used_if_it_is_damaged_or_others_could_have_written_it(stored, tmp_path, monkeypatch):
+    monkeypatch.setattr(builds, "cores", lambda: 1)
+
     def is_used(folder):
         return builds.Builds(CPU, folder).at_hand(builds.Need(LINEAR, LINEAR), seconds_left=1e9) is not None
 
@@ -210,17 +239,10 @@ def test_a_compiler_ends_with_a_process_that_is_killed(tmp_path):
     assert not (tmp_path / "kernel").exists()
 
 
-def test_warm_builds_what_is_missing_and_refuses_a_folder_that_it_cannot_use(
-    empty_cache, monkeypatch, capsys
-):
-    tiny = SMALLEST._replace(room=SMALLEST.room._replace(width=8), sizes=SMALLEST.sizes._replace(support=2))
-    monkeypatch.setattr(warm, "general_shapes", lambda _: (tiny,))
-    assert [main(["warm"]), main(["warm"])] == [0, 0]
-    assert [line.split(".")[0] for line in capsys.readouterr().out.splitlines()] == [
-        "Compiled 1 kernel",
-        "Compiled 0 kernels",
-    ]
-    assert list(empty_cache.cache.stored()) == [tiny]
+def test_warm_builds_nothing_twice_and_refuses_a_folder_that_it_cannot_use(warm_cache, monkeypatch, capsys):
+    monkeypatch.setattr(warm, "general_shapes", lambda _: (LINEAR,))
+    assert main(["warm"]) == 0
+    assert capsys.readouterr().out.startswith("Compiled 0 kernels.")
     cache_folder().chmod(0o777)
     assert main(["warm"]) == 2
     assert "JAXPORT_CACHE" in capsys.readouterr().err

@@ -13,6 +13,7 @@ from jaxport.model.risk import DenseRisk
 from jaxport.solver.backend.compilation import jax_settings, traces
 from jaxport.solver.backend.device import Device
 from jaxport.solver.backend.hardware import CPU, select_hardware
+from jaxport.solver.backend.runtime import ArrayType, runtime_for
 from jaxport.solver.backend.sizing import capacity_for
 from jaxport.solver.policies.cells import solve_cells
 from jaxport.solver.search.device_tables import DeviceTables
@@ -59,7 +60,7 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_no_tf32(searches):
 
 
 def test_a_tree_is_searched_without_its_nodes_reaching_the_host(searches):
-    plans = solve([1])
+    plans = solve([1], compile="full")
     traffic = searches[0][0].traffic
     assert plans.nodes.sum() > 30
     assert traffic.waits < traffic.rounds
@@ -95,6 +96,14 @@ def test_the_callers_jax_settings_neither_change_nor_matter():
     assert jnp.ones(1).dtype == np.float32
 
 
+def test_a_kernel_refuses_an_array_of_another_type_and_gives_its_own_as_a_gpu_would():
+    runtime, values = runtime_for(None), np.arange(4.0)
+    with pytest.raises(TypeError, match="int64"):
+        runtime.sent(values.astype(np.int64), ArrayType((4,), values.dtype))
+    # A GPU's memory cannot be viewed, so NumPy calls this method of JAX's instead.
+    np.testing.assert_array_equal(runtime.resident(values).__array__(), values)
+
+
 def test_a_missing_gpu_is_an_error():
     if select_hardware("auto") != CPU:
         pytest.skip("this machine has a GPU")
@@ -114,7 +123,8 @@ def test_a_round_follows_the_devices_memory_and_the_size_of_the_sweep():
 
 @pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
 def test_a_round_halves_until_it_fits_and_stays_so(monkeypatch, halvings, error):
-    expected, tried, run = solve(np.linspace(0, 1, 100)), [], DeviceTables.run
+    thetas = np.linspace(0, 0.5, 100)
+    expected, tried, run = solve(thetas), [], DeviceTables.run
 
     def cramped(self, request):
         tried.append(self.working.need.ideal.sizes.lanes)
@@ -124,5 +134,5 @@ def test_a_round_halves_until_it_fits_and_stays_so(monkeypatch, halvings, error)
 
     monkeypatch.setattr(DeviceTables, "run", cramped)
     for _ in range(2):
-        np.testing.assert_allclose(solve(np.linspace(0, 1, 100)).weights, expected.weights, atol=1e-9)
+        np.testing.assert_allclose(solve(thetas).weights, expected.weights, atol=1e-9)
     assert [lanes for lanes in tried if lanes > 32] == [120, 64]

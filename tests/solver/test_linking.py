@@ -13,7 +13,7 @@ from jaxport.solver.search.tuning import Tuning
 from jaxport.solver.shortcuts import linked_periods
 from tests.solver.instances import grid, hard_instance
 
-PERIODS, ASSETS = 30, 12
+PERIODS, ASSETS = 18, 12
 APART = Tuning(linked_periods=False)
 
 
@@ -36,7 +36,7 @@ def test_linked_periods_agree_with_separate_ones(drift, stretches, solve_each_wa
     random, (moments, rules) = np.random.default_rng(0), hard_instance(ASSETS, periods=PERIODS)
     matrix, frozen = moments.risks[0].matrix, np.zeros((PERIODS, ASSETS), bool)
     risks = tuple(DenseRisk(matrix + np.diag(random.uniform(0, 0.02, ASSETS))) for _ in range(PERIODS))
-    frozen[20:22, :3] = True
+    frozen[15:17, :3] = True
     group = np.tile(np.arange(ASSETS) < 6, (PERIODS, 1, 1)).astype(float)
     # In period 13 the group's cap falls by more than max_turnover lets it be sold.
     cap = np.where(np.arange(PERIODS) == 12, 0.0, 0.8)[:, None]

@@ -89,7 +89,7 @@ def with_losses_and_sizes(seed, **kinds):
 @pytest.mark.parametrize("kinds", [{}, {"shorts": True, "trading": True}], ids=["long", "shorts and rules"])
 def test_random_mixtures_agree_with_scip(kinds, solve_each_way):
     statuses, compared, cells = [], 0, grid([3, 7], [0, 0.5, 1])
-    for seed in range(8):
+    for seed in solve_each_way.seeds(10):
         moments, rules = with_losses_and_sizes(seed, relax=seed % 3 == 1, **kinds)
         plans = solve_each_way(moments, rules, cells)
         compared += assert_agrees(moments, rules, cells, plans)

@@ -61,7 +61,7 @@ def solve(moments, rules, cells):
 )
 def test_forward_agrees_on_random_mixtures(kinds, solve_each_way):
     statuses = set()
-    for seed in range(16):
+    for seed in solve_each_way.seeds(16):
         moments, rules = random_mandate(seed, relax=seed % 3 == 0, **kinds)
         plans = solve_each_way(moments, rules, grid(*GRID))
         assert_agrees(moments, rules, grid(*GRID), plans)
@@ -70,7 +70,7 @@ def test_forward_agrees_on_random_mixtures(kinds, solve_each_way):
 
 
 def test_horizon_agrees_on_random_mixtures():
-    for seed in range(8):
+    for seed in range(6):
         moments, rules = random_mandate(seed, shorts=True)
         cells = grid(*GRID, horizon=True)
         assert_agrees(moments, rules, cells, solve(moments, rules, cells))

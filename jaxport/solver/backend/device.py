@@ -4,10 +4,9 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
 
 from jaxport.solver.backend.build import Build, interpreted
-from jaxport.solver.backend.builds import Need, builds_for, general_for
+from jaxport.solver.backend.builds import Need, builds_for
 from jaxport.solver.backend.general_shapes import SLOTS
 from jaxport.solver.backend.hardware import Hardware
 from jaxport.solver.backend.shapes import Shape
@@ -37,7 +36,7 @@ class Traffic:
 @dataclass
 class Device:
     hardware: Hardware
-    waits_for: Literal["best", "general"] | None = None  # without, it takes whatever build is at hand
+    waits: bool = False  # for the best build. Without, it takes whatever is at hand
     watch: Callable[[str], None] = lambda stage: None  # told "compiling" or "solving", several times a second
     seconds_left: Callable[[], float] = lambda: 0.0  # of the sweep's work, at the present pace
     compile_seconds: float = 0.0
@@ -48,20 +47,19 @@ class Device:
 
     def __post_init__(self) -> None:
         self.builds = builds_for(self.hardware)
-        if not self.waits_for:
+        if not self.waits:
             self.builds.look_again()
 
     def capacity(self, entries: int, crowd: int, gathered: int = 0) -> Capacity:
         return capacity_for(self.hardware.memory, entries, crowd, gathered, _halvings[self.hardware])
 
     def slots(self, entries: int, covariances: int) -> int:
-        covariances = covariances if self.waits_for == "best" else min(covariances, SLOTS)
+        covariances = covariances if self.waits else min(covariances, SLOTS)
         return slots_for(self.hardware.memory, entries << _halvings[self.hardware], covariances)
 
     def build_for(self, need: Need) -> Build:
-        if self.waits_for:
-            general = general_for(need, self.hardware.memory) if self.waits_for == "general" else None
-            return self._wait_for(general or need.ideal)
+        if self.waits:
+            return self._wait_for(need.ideal)
         began, build = time.monotonic(), self._compiled_for(need)
         self.compile_seconds += time.monotonic() - began
         return build or interpreted(_interpreted_shape(need))
@@ -69,7 +67,7 @@ class Device:
     def has_better(self, need: Need, build: Build, seconds: float) -> bool:
         """After `seconds` more of work with this build."""
         self.used.add("cpu" if build.hardware is None else build.hardware.description)
-        if self.waits_for:
+        if self.waits:
             return False
         if stuck := self.builds.after_work(need, build, seconds, self.seconds_left()):
             self._wait_for(stuck)

@@ -51,10 +51,10 @@ CLASSES = (
 
 @cache
 def general_shapes(memory: int | None) -> tuple[Shape, ...]:
-    return tuple(_shape(each, memory) for each in CLASSES)
+    return tuple(shape_of(each, memory) for each in CLASSES)
 
 
-def _shape(size: SizeClass, memory: int | None) -> Shape:
+def shape_of(size: SizeClass, memory: int | None) -> Shape:
     slots = slots_for(memory, size.width**2, SLOTS) if size.linked else 1
     # A card needs many more nodes at a time to be busy.
     crowd = size.crowd * (16 if memory else 1)

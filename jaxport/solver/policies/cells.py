@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
@@ -79,9 +78,7 @@ class Passes:
     def __init__(self, assignment: Assignment, watch: Watch, tuning: Tuning) -> None:
         self.assignment, self.watch, self.tuning, settings = assignment, watch, tuning, assignment.settings
         # Whoever insists on a GPU gets no work done on the CPU.
-        waits: Literal["best", "general"] | None = None
-        if settings.compile == "full" or settings.device == "gpu":
-            waits = "general" if tuning.general_kernels else "best"
+        waits = settings.compile == "full" or settings.device == "gpu"
         hardware = select_hardware(settings.device)
         self.device = Device(hardware, waits, self._tell, self._seconds_left, used=watch.hardware)
         self.deadline = Deadline.after(settings.time_limit, self.device)

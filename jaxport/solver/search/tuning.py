@@ -27,5 +27,4 @@ class Tuning:
     # The first search of a whole plan may visit this many nodes x periods x assets. Most need no more.
     first_try_entries: int = 100_000
     checkpoint_seconds: float = 5.0
-    general_kernels: bool = False  # whether those are the ones that `compile="full"` waits for
     pool_nodes: int | None = None  # in place of what the device has room for

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.bound import usable
-from jaxport.solver.kernels.relaxation.envelope import Mixture, proximal, ramps_between
+from jaxport.solver.kernels.relaxation.envelope import Mixture, bridges_between, proximal
 from jaxport.solver.kernels.relaxation.price_steps import Ascent
 from jaxport.solver.kernels.relaxation.pricing import (
     Priced,
@@ -44,7 +44,7 @@ class Progress(NamedTuple):
     mixture: Mixture
     before: Iterate
     weights_before: Array
-    summed: tuple  # the multipliers of all iterations, in a plan of several periods
+    summed: tuple  # the multipliers of the later iterations, in a plan of several periods
 
 
 class Relaxed(NamedTuple):
@@ -129,8 +129,8 @@ class Splitting:
     def own_step(self, iterate: Iterate) -> tuple[Mixture, Iterate, Priced]:
         """Prices move first and the weights answer them: in the other order the iteration can cycle."""
         point, own = iterate.point[..., : self.assets], self._priced(iterate.prices, iterate.trade_prices)
-        ramps = ramps_between(own, self.pieces)
-        mixture, crossings = proximal(own, self.pieces, ramps, self.possible, point, self.asset_step)
+        bridges = bridges_between(own, self.pieces)
+        mixture, crossings = proximal(own, self.pieces, bridges, self.possible, point, self.asset_step)
         variance = self._variance(mixture) if self.form.counts.risk else None
         prices, trade_prices = self.ascent.step(
             own, mixture, crossings, iterate.prices, iterate.trade_prices, variance
@@ -142,7 +142,7 @@ class Splitting:
             point = point - self.asset_step * (prices.risk - iterate.prices.risk) * self.posed.pull
             whole = xp.concatenate([point, whole[..., self.assets :]], axis=-1)
         own = self._priced(prices, trade_prices)
-        mixture, _ = proximal(own, self.pieces, ramps, self.possible, point, self.asset_step)
+        mixture, _ = proximal(own, self.pieces, bridges, self.possible, point, self.asset_step)
         return mixture, Iterate(whole, iterate.tangent, prices, trade_prices), own
 
     def _variance(self, mixture: Mixture) -> Array:
@@ -215,25 +215,26 @@ def relax(
     """
     splitting = Splitting(form, groups, covariances, posed, allowed, stiffness, caution)
     start = splitting.start(multipliers)
+    # The trade prices of a nearly linear plan circle their optimum, so a long round averages its later half.
+    early = xp.where(iterations >= AVERAGED_ITERATIONS, iterations // 2, iterations - 1)
 
-    def advance(_: int, so_far: Progress) -> Progress:
+    def advance(turn: Array, so_far: Progress) -> Progress:
         iterate, mixture = splitting.advance(so_far.iterate)
-        summed = so_far.summed and mapped(xp.add, so_far.summed, iterate[1:])
+        summed = so_far.summed and mapped(
+            lambda old, new: xp.where(turn > early, old + new, new), so_far.summed, iterate[1:]
+        )
         return Progress(iterate, mixture, so_far.iterate, so_far.mixture.weights, summed)
 
     zeros = xp.zeros_like(start.tangent)
     blank = Mixture(zeros, (zeros,) * (form.pieces - 1), zeros, zeros, zeros)
-    summed = mapped(xp.zeros_like, start[1:]) if allowed.shape[1] > 1 else ()
     iterate, mixture, before, weights, summed = xp.fori_loop(
-        0, iterations, advance, Progress(start, blank, start, zeros, summed)
+        0,
+        iterations,
+        advance,
+        Progress(start, blank, start, zeros, start[1:] if allowed.shape[1] > 1 else ()),
     )
-    tangent, prices, trade_prices = iterate[1:]
-    if summed:
-        # The trade prices of a nearly linear plan circle their optimum, and a long round's mean is nearer it.
-        long, count = iterations >= AVERAGED_ITERATIONS, iterations.astype(zeros.dtype)
-        tangent, prices, trade_prices = mapped(
-            lambda last, whole: xp.where(long, whole / count, last), iterate[1:], summed
-        )
+    count = (iterations - early).astype(zeros.dtype)
+    tangent, prices, trade_prices = mapped(lambda part: part / count, summed) or iterate[1:]
     return Relaxed(
         Multipliers(tangent, xp.concatenate(prices, axis=-1), trade_prices),
         stiffness * splitting.stiffening(before, iterate, mixture.weights, weights),

@@ -13,7 +13,6 @@ from jaxtyping import Float
 
 from jaxport.solver.kernels.operations import Array, median, xp
 from jaxport.solver.kernels.relaxation.pricing import Priced
-from jaxport.solver.problem.nested import mapped
 from jaxport.solver.problem.tolerances import TINY
 from jaxport.solver.problem.usage import Piece, trade_cost
 
@@ -51,9 +50,18 @@ class Mixture(NamedTuple):
         return at_left + self.fraction * (at_right - at_left)
 
 
-def ramps_between(own: Priced, pieces: Sequence[Piece]) -> dict[tuple[int, int], Ramp]:
+class Bridge(NamedTuple):
+    """A ramp, and what its slope is made of at any prices."""
+
+    ramp: Ramp
+    ends: Array | float  # added up
+    bought: Array  # the share of its length that lies above the previous weight
+    long: Array | None  # and above zero
+
+
+def bridges_between(own: Priced, pieces: Sequence[Piece]) -> dict[tuple[int, int], Bridge]:
     """For each pair of pieces, the line that touches both losses from below."""
-    ramps = {}
+    bridges = {}
     for (first, low), (second, high) in combinations(enumerate(pieces), 2):
         left, right = low.high, high.low
         sliding: Array | float = 0.0
@@ -61,10 +69,14 @@ def ramps_between(own: Priced, pieces: Sequence[Piece]) -> dict[tuple[int, int],
             right, sliding = _touch(own, low, high, 1)
         elif high.is_point and not low.is_point:
             left, sliding = _touch(own, high, low, -1)
-        ramps[first, second] = Ramp(
-            left, right, xp.once(1 / xp.maximum(right - left, SHORTEST_RAMP / 2)), sliding
+        per_length = xp.once(1 / xp.maximum(right - left, SHORTEST_RAMP / 2))
+        bridges[first, second] = Bridge(
+            Ramp(left, right, per_length, sliding),
+            left + right,
+            median(0.0, (right - own.previous) * per_length, 1.0),
+            None if own.long is None else median(0.0, right * per_length, 1.0),
         )
-    return ramps
+    return bridges
 
 
 def _touch(own: Priced, point: Piece, interval: Piece, side: int) -> tuple[Array, Array]:
@@ -87,21 +99,26 @@ def _touch(own: Priced, point: Piece, interval: Piece, side: int) -> tuple[Array
     return end, ((end > low) & (end < high)).astype(end.dtype)
 
 
-def _steepness(own: Priced, low: Piece, high: Piece, ramp: Ramp) -> Array:
-    """The ramp's slope, less `own.slope`. Term by term, since a difference of losses loses digits."""
-    bought = median(0.0, (ramp.right - own.previous) * ramp.per_length, 1.0)
-    steepness = own.curvature * (ramp.left + ramp.right) + bought * (own.buying + own.selling) - own.selling
-    if own.long is not None and own.short is not None:
-        steepness = steepness + (
-            median(0.0, ramp.right * ramp.per_length, 1.0) * (own.long + own.short) - own.short
-        )
-    return steepness + (own.charge(high) - own.charge(low)) * ramp.per_length
+def _steepnesses(
+    own: Priced, pieces: Sequence[Piece], bridges: dict[tuple[int, int], Bridge]
+) -> dict[tuple[int, int], Array]:
+    """Each ramp's slope, less `own.slope`. Term by term, since a difference of losses loses digits."""
+    charges, round_trip = [own.charge(piece) for piece in pieces], own.buying + own.selling
+    both_sides = None if own.long is None else own.long + own.short
+    slopes = {}
+    for (low, high), bridge in bridges.items():
+        slope = own.curvature * bridge.ends + bridge.bought * round_trip - own.selling
+        if both_sides is not None:
+            slope = slope + (bridge.long * both_sides - own.short)
+        slope = slope + (charges[high] - charges[low]) * bridge.ramp.per_length
+        slopes[low, high] = xp.once(slope) if len(pieces) > 2 else slope
+    return slopes
 
 
 def proximal(
     own: Priced,
     pieces: Sequence[Piece],
-    ramps: dict[tuple[int, int], Ramp],
+    bridges: dict[tuple[int, int], Bridge],
     possible: Sequence[Float[Array, "rows periods assets"]],
     point: Float[Array, "rows periods assets"],
     step: Float[Array, "rows periods assets"],
@@ -111,29 +128,29 @@ def proximal(
     `possible` is HUGE where a node allows a piece, and else -HUGE. With bytes the loop would not vectorise.
     """
     pulled, shrink = point - step * own.slope, 1 / (1 + 2 * own.curvature * step)
-    steepness = {
-        pair: _steepness(own, pieces[pair[0]], pieces[pair[1]], ramp) for pair, ramp in ramps.items()
-    }
-
-    if len(pieces) > 2:
-        steepness = {pair: xp.once(slope) for pair, slope in steepness.items()}
+    steepness = _steepnesses(own, pieces, bridges)
+    buying, selling = step * own.buying, step * own.selling
 
     def inside(index: int) -> Array:
         piece = pieces[index]
         best = piece.low
         if not piece.is_point:
-            aim = pulled - step * own.tilt(piece)
-            best = median(
-                (aim - step * own.buying) * shrink, own.previous, (aim + step * own.selling) * shrink
-            )
+            aim = pulled if own.long is None else pulled - step * own.tilt(piece)
+            best = median((aim - buying) * shrink, own.previous, (aim + selling) * shrink)
             best = median(piece.low, best, piece.high)
         return xp.minimum(best, possible[index])
 
     def choose(options: list[tuple[Array, Ramp]], sign: int) -> tuple[Array, Ramp]:
         chosen = options[0]
         for other in options[1:]:
-            better = sign * other[0] > sign * chosen[0]
-            chosen = mapped(lambda new, old, better=better: xp.where(better, new, old), other, chosen)
+            better = other[0] > chosen[0] if sign > 0 else other[0] < chosen[0]
+            (slope, ramp), (old_slope, old_ramp) = other, chosen
+            # Ramps that start or end alike share those arrays.
+            parts = [
+                new if new is old else xp.where(better, new, old)
+                for new, old in zip(ramp, old_ramp, strict=True)
+            ]
+            chosen = xp.where(better, slope, old_slope), Ramp(*parts)
         return chosen
 
     weights, beyond, crossings = inside(len(pieces) - 1), [], []
@@ -142,7 +159,7 @@ def proximal(
         gentlest = []
         for first in range(gap + 1):
             options = [
-                (xp.maximum(steepness[first, second], -possible[second]), ramps[first, second])
+                (xp.maximum(steepness[first, second], -possible[second]), bridges[first, second].ramp)
                 for second in range(gap + 1, len(pieces))
             ]
             slope, ramp = choose(options, -1)
