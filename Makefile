@@ -8,8 +8,7 @@ demo: .venv/has-core
 	$(BIN)/jaxport sweep out/demo/config.toml --out out/demo/run
 
 # The tests of a file share their fixtures and kernels, so each file stays in one process.
-# Those of Ray mostly wait, so there is one more process than there are cores.
-IN_PARALLEL := -n 3 --dist loadfile
+IN_PARALLEL := -n 2 --dist loadfile --no-loadscope-reorder
 
 test: .venv/has-test
 	$(BIN)/python -m compileall -q jaxport tests/run/sweeps.py

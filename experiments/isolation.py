@@ -1,5 +1,6 @@
 """Measurements in a process of their own, on one core."""
 
+import compileall
 import multiprocessing
 import os
 import resource
@@ -32,6 +33,12 @@ def one_core() -> Iterator[None]:
             yield
     finally:
         os.sched_setaffinity(0, cores)
+
+
+def as_installed(tree: Path) -> Path:
+    """With the bytecode that pip would have written."""
+    compileall.compile_dir(tree / "jaxport", quiet=1)
+    return tree
 
 
 def as_a_user(command: list[str], cache: Path | str, tree: Path = ROOT) -> str:

@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import signal
@@ -15,8 +16,20 @@ os.environ["JAXPORT_COMPILER"] = "off"
 # Never the user's own cache. This one outlasts a run, so that the next has less to compile.
 os.environ["JAXPORT_CACHE"] = str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "jaxport")
 
+# Ray would start a spare worker for each CPU of each test cluster.
+os.environ["RAY_enable_worker_prestart"] = "0"  # noqa: SIM112
+
 # A background job starts with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+SLOW_FOLDERS = ["run", "solver", "report"]
+
+
+def pytest_collection_modifyitems(items):
+    """The slow files go first, so that no process is left waiting for another at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in SLOW_FOLDERS)
+    gc.freeze()  # or every full collection would walk all that was imported
 
 
 @pytest.fixture(scope="session")

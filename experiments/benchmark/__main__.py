@@ -23,7 +23,7 @@ from experiments.benchmark import (
 from experiments.benchmark.growth import growth
 from experiments.benchmark.inner_loop import inner_loop
 from experiments.benchmark.reading import reading
-from experiments.isolation import in_new_process, one_core
+from experiments.isolation import ROOT, as_installed, in_new_process, one_core
 
 Measurement = Callable[..., list[rows.Row]]
 SELF_CONTAINED: list[Measurement] = [
@@ -60,6 +60,7 @@ def main() -> int:
     arguments = parser.parse_args()
     print("| Work | Compiled, s | First run after warm, s | First run, s | Peer, s | Notes |")
     print("|---|--:|--:|--:|--:|---|")
+    as_installed(ROOT)
     sound = True
     for name in arguments.only:
         if MEASUREMENTS[name] in NEED_DATA and not arguments.data:

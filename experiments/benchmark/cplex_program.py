@@ -81,7 +81,8 @@ class Program:
         ):
             if sums is not None:
                 for values, low, high in zip(sums.values[period], sums.low[period], highs, strict=True):
-                    self.require(weighted(values, parts), low, high)
+                    size = np.abs(values).max() or 1.0  # CPLEX's tolerances are absolute
+                    self.require(weighted(values / size, parts), low / size, high / size)
 
         lending, mean = rules.lending_rate[period], self.moments.mean[period]
         net = [(1.0, weighted(mean - lending, weights)), (lending, {ONE: 1.0})]
@@ -92,7 +93,7 @@ class Program:
             net.append((lending - rules.borrowing_rate[period], borrowed))
         net.append((-1, self._charges(period, now, frozen)))
         if (least := in_period(rules.min_return, period, -np.inf)) > -np.inf:
-            scale = 100 / (np.abs(mean).max() or 1.0)  # CPLEX's tolerances are absolute
+            scale = 100 / (np.abs(mean).max() or 1.0)
             self.require(combine((scale, combine(*net))), low=scale * least)
         self.net = combine((1, self.net), *net)
         self.plan.append(now)

@@ -51,18 +51,18 @@ def buy_in(data: Path) -> list[Row]:
 
 
 def _buy_in_row(stem: Path, lower: float, upper: float) -> Row:
-    ours = timed(_buy_in(stem), repeats=1)
+    ours = timed(buy_in_instance(stem), repeats=1)
     (cell,) = ours.result.cells.itertuples()
     notes = f"{cell.status}, {-cell.bound:.3f} to {-cell.objective:.3f}; published {lower:.3f} to {upper:.3f}"
     reached = -cell.bound
     if reached > upper:
-        reached = -_buy_in(stem, THEIR_TOLERANCE).sweep().cells["objective"].item()
+        reached = -buy_in_instance(stem, THEIR_TOLERANCE).sweep().cells["objective"].item()
         notes += f"; ABOVE, but {reached:.3f} with the return {THEIR_TOLERANCE:g} short"
     sound = cell.status == "optimal" and -cell.objective >= lower and reached <= upper
     return Row(stem.name, ours.seconds, notes=notes, sound=sound)
 
 
-def _buy_in(stem: Path, shortfall: float = 0.0) -> Workload:
+def buy_in_instance(stem: Path, shortfall: float = 0.0) -> Workload:
     mean = np.loadtxt(stem.with_suffix(".txt"), skiprows=1)[:, 0]
     matrix = np.array(stem.with_suffix(".mat").read_text().split()[1:], float).reshape(len(mean), -1)
     smallest, largest = np.loadtxt(stem.with_suffix(".bds")).T

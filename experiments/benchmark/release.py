@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 
 from experiments.benchmark.rows import REPEATS, Row, clock
-from experiments.isolation import ROOT, as_a_user, kernel_cache
+from experiments.isolation import ROOT, as_a_user, as_installed, kernel_cache
 
 RELEASE = "1260e9d"
 # Each tree builds these from its own experiments.
@@ -81,7 +81,7 @@ def trees() -> Iterator[tuple[Path, Path]]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True)
         subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
-        yield ROOT, Path(folder)
+        yield ROOT, as_installed(Path(folder))
 
 
 def release(data: Path) -> list[Row]:

@@ -63,13 +63,18 @@ def estimate_axes(data: Path, months: int = 120) -> list[Row]:
     return [Row(work, seconds, "Four sweeps", theirs, notes, agree)]
 
 
-def trade_sizes(data: Path) -> list[Row]:
+def with_impact(data: Path) -> Workload:
     random, account = np.random.default_rng(0), np.zeros(200)
     account[random.permutation(200)[:15]] = 1 / 15
     mandate = jp.Mandate(**LIMITS, max_sale=0.03, initial_weights=account)
     axes = {"cardinality": [15, 20, 30], "risk_aversion": np.linspace(0.5, 0.95, 10)}
-    workload = Workload(sp504.market(data, 200, 8), mandate, axes)
-    return [against("200 stocks with impact and max_sale, 240 problems", workload, "CPLEX", peers.CPLEX)]
+    return Workload(sp504.market(data, 200, 8), mandate, axes)
+
+
+def trade_sizes(data: Path) -> list[Row]:
+    return [
+        against("200 stocks with impact and max_sale, 240 problems", with_impact(data), "CPLEX", peers.CPLEX)
+    ]
 
 
 def luck(data: Path | None) -> list[Row]:

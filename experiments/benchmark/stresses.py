@@ -21,13 +21,16 @@ REGIMES = {
 }
 
 
-def resamples(data: Path, stocks: int = 200, count: int = 200) -> list[Row]:
-    """Each sweep estimates its resamples anew. CPLEX is timed on solving alone."""
+def resampled(data: Path, stocks: int = 200, count: int = 200) -> Workload:
     market = jp.estimate(_sample(sp504.returns(data).iloc[-sp504.WINDOW :], stocks))
     mandate = jp.Mandate(min_position=0.01, max_position=0.1, max_cash=0, transaction_cost=0.001)
     axes = {"cardinality": 20, "risk_aversion": [0.5, 0.9], "model": [], "resamples": count}
-    work = f"{stocks} stocks, {count} resamples, {2 * count} problems"
-    return [against(work, Workload(market, mandate, axes), "CPLEX", peers.CPLEX)]
+    return Workload(market, mandate, axes)
+
+
+def resamples(data: Path) -> list[Row]:
+    """Each sweep estimates its resamples anew. CPLEX is timed on solving alone."""
+    return [against("200 stocks, 200 resamples, 400 problems", resampled(data), "CPLEX", peers.CPLEX)]
 
 
 def robust_plan(data: Path, stocks: int = 60) -> list[Row]:

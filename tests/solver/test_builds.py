@@ -140,22 +140,31 @@ def test_a_small_sweep_needs_neither_jax_nor_a_compiler(empty_cache, tmp_path):
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_a_stored_kernel_runs_without_jax_and_exit_survives_its_loading(warm_cache):
+def test_a_stored_kernel_needs_no_jax_and_survives_a_fork_and_an_exit_while_it_loads(warm_cache):
     script = """
-import sys
+import multiprocessing, sys
 from jaxport.solver.backend import builds, hardware
 from jaxport.solver.policies.cells import solve_cells
 from jaxport.model.records import SolverSettings
 from tests.solver.instances import grid, hard_instance
-at_hand = builds.builds_for(hardware.CPU)
-(shape,) = at_hand.cache.stored()
-at_hand.exactly(shape, lambda: None)
-moments, rules = hard_instance(assets=12)
-assert not solve_cells([moments], [rules], grid([3], [0.9]), SolverSettings()).status.any()
-assert at_hand.loaded[shape].spare and "jax" not in sys.modules
-builds.Builds(hardware.CPU, at_hand.cache.writable).at_hand(builds.Need(shape, shape), seconds_left=1e9)
+
+def solve():
+    at_hand = builds.builds_for(hardware.CPU)
+    (shape,) = at_hand.cache.stored()
+    at_hand.exactly(shape, lambda: None).spare.clear()
+    moments, rules = hard_instance(assets=12)
+    assert not solve_cells([moments], [rules], grid([3], [0.9]), SolverSettings()).status.any()
+    assert at_hand.loaded[shape].spare and "jax" not in sys.modules
+    return shape, at_hand.cache.writable
+
+shape, folder = solve()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    pool.apply_async(solve).get(180)
+builds.Builds(hardware.CPU, folder).at_hand(builds.Need(shape, shape), seconds_left=1e9)
 """
-    ended = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], capture_output=True)
+    ended = subprocess.run(
+        [sys.executable, "-Wignore", "-c", script], cwd=Path(__file__).parents[2], capture_output=True
+    )
     assert (ended.returncode, ended.stderr) == (0, b"")
 
 

@@ -1,5 +1,6 @@
 """What can be known of a GPU without one."""
 
+import os
 from dataclasses import replace
 
 import jax
@@ -97,7 +98,7 @@ def test_the_callers_jax_settings_neither_change_nor_matter():
 
 
 def test_a_kernel_refuses_an_array_of_another_type_and_gives_its_own_as_a_gpu_would():
-    runtime, values = runtime_for(None), np.arange(4.0)
+    runtime, values = runtime_for(None, os.getpid()), np.arange(4.0)
     with pytest.raises(TypeError, match="int64"):
         runtime.sent(values.astype(np.int64), ArrayType((4,), values.dtype))
     # A GPU's memory cannot be viewed, so NumPy calls this method of JAX's instead.

@@ -1,7 +1,9 @@
 """A kernel that is ready to run: interpreted by NumPy, or compiled for a device."""
 
+import os
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -43,12 +45,12 @@ class Build:
         """On its device."""
         return self.runtime.resident(record) if self.runtime else record
 
-    def prepared(self) -> "Build":
-        """With all that every search calls. The rest is loaded when it is first called."""
-        for name in ("search", "write problems", "write nodes", "read results"):
-            _ = self.functions[name].loaded
-        self.spare.append(self.tables())
-        return self
+    def prepare(self) -> None:
+        """Load what every search calls. The rest is loaded when it is first called."""
+        with suppress(RuntimeError, ValueError):  # the search meets these again, and can answer them
+            for name in ("search", "write problems", "write nodes", "read results"):
+                _ = self.functions[name].loaded
+            self.spare.append(self.tables())
 
 
 def interpreted(shape: Shape) -> Build:
@@ -65,6 +67,6 @@ def interpreted(shape: Shape) -> Build:
 def compiled(shape: Shape, kernel: bytes, hardware: Hardware) -> Build:
     from jaxport.solver.backend.runtime import Executable, runtime_for
 
-    runtime = runtime_for(hardware.gpu)
+    runtime = runtime_for(hardware.gpu, os.getpid())
     functions = {name: Executable(runtime, stored) for name, stored in pickle.loads(kernel).items()}
     return Build(shape, functions, hardware, runtime)

@@ -8,7 +8,6 @@ import os
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from itertools import islice
@@ -47,7 +46,7 @@ class Builds:
         self.hardware, self.cache = hardware, KernelCache(folder, hardware.identity)
         self.loaded: dict[Shape, Build] = {}
         self.compiling: CompilerProcess | None = None
-        self._loading: tuple[Shape, Future[Build]] | None = None
+        self._loading: tuple[Build, threading.Thread] | None = None
         self.patience_seconds = PATIENCE_SECONDS
         self.started = 0  # compilations
         self._stored = self.cache.stored()
@@ -141,17 +140,18 @@ class Builds:
         if not (kernel := read_kernel(self._stored[shape])):
             del self._stored[shape]
             return
+        build = compiled(shape, kernel, self.hardware)
         # Exit waits for this thread, which must not be inside XLA when that is torn down.
-        loader = ThreadPoolExecutor(1)
-        self._loading = shape, loader.submit(compiled(shape, kernel, self.hardware).prepared)
-        loader.shutdown(wait=False)
+        self._loading = build, threading.Thread(target=build.prepare, daemon=False)
+        self._loading[1].start()
         if waiting:
             self._finish_loading()
 
     def _finish_loading(self) -> None:
         if self._loading:
-            (shape, coming), self._loading = self._loading, None
-            self.loaded[shape] = coming.result()
+            build, loader = self._loading
+            loader.join()
+            self.loaded[build.shape], self._loading = build, None
 
     def _start(self, shape: Shape) -> None:
         if self.compiling and self.compiling.shape == shape:
@@ -165,7 +165,7 @@ class Builds:
             self._failed.add(shape)
 
     def _collect(self) -> None:
-        if self._loading and self._loading[1].done():
+        if self._loading and not self._loading[1].is_alive():
             self._finish_loading()
         if self.compiling and self.compiling.has_ended():
             shape, self.compiling = self.compiling.shape, None
@@ -176,10 +176,13 @@ class Builds:
 
 
 def builds_for(hardware: Hardware) -> Builds:
-    return _builds(hardware, cache_folder())
+    return _builds(hardware, cache_folder(), os.getpid())
 
 
-_builds = cache(Builds)
+@cache
+def _builds(hardware: Hardware, folder: Path, process: int) -> Builds:
+    """A forked process needs its own, since it has none of XLA's threads."""
+    return Builds(hardware, folder)
 
 
 def general_for(need: Need, memory: int | None) -> Shape | None:

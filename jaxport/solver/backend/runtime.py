@@ -58,9 +58,13 @@ class Runtime:
 
 
 @cache
-def runtime_for(gpu: Any) -> Runtime:
-    """Without a GPU, the CPU's. Handing its short calls to another thread would only delay them."""
-    return Runtime(gpu or xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0])
+def runtime_for(gpu: Any, process: int) -> Runtime:
+    """Without a GPU, the CPU's. A forked process cannot use its parent's."""
+    if gpu is not None:
+        return Runtime(gpu)
+    # Handing these short calls to another thread would only delay them.
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return Runtime(client.devices()[0])
 
 
 class Executable:
