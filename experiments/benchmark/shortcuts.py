@@ -37,6 +37,7 @@ class Run(NamedTuple):
 def sweeps(data: Path) -> dict[str, Workload]:
     names = {"w": workloads, "s": sp504, "p": paper_study, "data": data}
     found = {name: eval(expression, names) for name, expression in WORKLOADS.items()}
+    found["1,001 thetas"] = workloads.paper(thetas=1001)
     found |= {"Resamples": stresses.resampled(data), "Impact": research.with_impact(data)}
     found |= {each.__name__.replace("_", " "): each(data, 0, True) for each in institutional.MANDATES}
     found |= {f"Tracking {stocks} stocks": sp504.tracking(data, stocks, 20) for stocks in (100, 480)}
@@ -62,7 +63,7 @@ def _run(workload: Workload, without: str | None = None) -> Run:
 
     result = without_compiling(sweep)
     status, objective = result.cells["status"], result.cells["objective"].sum()
-    unproven = status.isin(["limit", "failed"]).sum()
+    unproven = int(status.isin(["limit", "failed"]).sum())
     return Run(result.info.seconds, unproven, (status == "failed").sum(), objective, work[-1])
 
 
