@@ -68,7 +68,10 @@ def first_sweeps(workload: Workload) -> tuple[float, float]:
             (cache / "workload").write_bytes(pickle.dumps(workload))
             return float(as_a_user(["-c", FIRST_SWEEP, str(cache / "workload")], cache))
 
-    return first(warm=False), first(warm=True)
+    cold, warm = map(
+        median, zip(*[(first(warm=False), first(warm=True)) for _ in range(REPEATS)], strict=True)
+    )
+    return cold, warm
 
 
 def proven(result: jp.Result) -> str:

@@ -4,7 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 from jaxport.solver.backend.shapes import Extent, Options, Shape
-from jaxport.solver.backend.sizing import capacity_for, slots_for
+from jaxport.solver.backend.sizing import capacity_for, quick_to_fill, slots_for
 from jaxport.solver.problem.arrays import ByLimit, Form
 
 SUMS, COUNTED_GROUPS, SLOTS = 32, 16, 64
@@ -58,7 +58,9 @@ def shape_of(size: SizeClass, memory: int | None) -> Shape:
     slots = slots_for(memory, size.width**2, SLOTS) if size.linked else 1
     # A card needs many more nodes at a time to be busy.
     crowd = size.crowd * (16 if memory else 1)
-    capacity = capacity_for(memory, size.width, crowd, size.width**2 * size.linked)
+    capacity = quick_to_fill(
+        capacity_for(memory, size.width, crowd, size.width**2 * size.linked), memory, size.width
+    )
     options = Options(True, size.shorts, size.trading, size.counts != PLAIN, False, True, size.linked)
     form = Form(size.counts._replace(trades=int(size.trading)), size.shorts, size.trading)
     room = Extent(size.width, 0, slots, capacity.problems, capacity.nodes)

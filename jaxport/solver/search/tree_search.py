@@ -160,9 +160,9 @@ class TreeSearch:
     def _run(self, tables: DeviceTables, rows: np.ndarray) -> tuple[Nodes, int] | None:
         effort, pace, lanes, working = self.effort, self.pace, tables.shape.sizes.lanes, tables.working
         width = working.need.ideal.room.width
-        # Narrowing a set that is narrow already saves less than stopping the search for it costs.
-        is_wide = width > DENSE_WIDTH and self.context.tuning.working_sets
-        rank, narrowest = working.rank or width, width_for(1, self._widest) if is_wide else width
+        # A compiled set that is narrow already saves less by narrowing than stopping the search costs.
+        may_narrow = self.context.tuning.working_sets and (width > DENSE_WIDTH or pace.interpreted)
+        rank, narrowest = working.rank or width, width_for(1, self._widest) if may_narrow else width
         round_cost = pace.round_cost(width, rank)
         # The interpreter's rounds are wider than those that the pace counts in.
         longest = LONGEST_CALL / round_cost * (min(pace.lanes / lanes, 1) if pace.interpreted else 1)
@@ -216,11 +216,11 @@ class TreeSearch:
                 pace.plan_review(width, rank)
             # Nodes that are not yet on the shelf would not fit the narrowest set.
             best = 2 * narrowest if shelving else narrowest
-            if moves or (is_wide and pace.narrows(width, rank, best, open_nodes)):
+            if moves or (may_narrow and pace.narrows(width, rank, best, open_nodes)):
                 nodes = tables.open_nodes()
                 nodes.place[:, 0] = rows[nodes.problem]
                 narrower = width_for(len(self._in_play(nodes, working.assets)), self._widest)
-                narrows = is_wide and narrower < width and pace.narrows(width, rank, narrower, open_nodes)
+                narrows = may_narrow and narrower < width and pace.narrows(width, rank, narrower, open_nodes)
                 if moves or narrows:
                     return nodes, narrower if narrows else width
 
