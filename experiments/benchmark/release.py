@@ -98,9 +98,11 @@ def release(data: Path) -> list[Row]:
     rows = []
     with trees() as (new, old), start(new) as ours, start(old) as theirs:
         for name, expression in WORKLOADS.items():
-            turns = [(seconds(ours, expression), seconds(theirs, expression)) for _ in range(REPEATS + 2)]
+            turns = [(seconds(ours, expression), seconds(theirs, expression)) for _ in range(3 * REPEATS)]
             now, then = map(median, zip(*turns, strict=True))
-            rows.append(Row(f"{name}, side by side", now, RELEASE, then, f"{then / now:.2f} times as fast"))
+            # Within a turn, the machine is about as busy for both.
+            ratio = median(old / new for new, old in turns)
+            rows.append(Row(f"{name}, side by side", now, RELEASE, then, f"{ratio:.2f} times as fast"))
     return rows
 
 

@@ -128,7 +128,7 @@ class Passes:
     ) -> np.ndarray:
         """`cells` has the call's row for each of its own. Gives the seconds that each period took."""
         posing, seconds, self.checkpoints.cells = assignment.posing, np.zeros(len(claims)), cells
-        self.shares = TimeShares(self.deadline, assignment.cells, posing.assets, claims)
+        self.shares = TimeShares(self.deadline, assignment.cells, posing, claims)
         for rows, slots in self._batches(assignment):
             most_held, scores = posing.most_held(assignment.cells.take(rows)), AssetScores(posing.assets)
             context = SearchContext(

@@ -146,7 +146,7 @@ class ForwardChain:
         answers.record(every, slice(period, period + 1), problems, so_far, assignment.settings)
         finished = self.context.device.finished
         shares = TimeShares(
-            Deadline.after(0, self.context.device), assignment.cells, self.posing.assets, self.shares.claims
+            Deadline.after(0, self.context.device), assignment.cells, self.posing, self.shares.claims
         )
         previous = assignment.carried(
             assignment.cells, so_far.plan[:, 0], problems.posed.previous[:, 0], period

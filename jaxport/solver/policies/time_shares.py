@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxport.model.records import Cells
+from jaxport.solver.problem.posing import Posing
 from jaxport.solver.search.deadline import Deadline
 from jaxport.solver.search.working_set import DENSE_WIDTH
 
-# Rough seconds that the interpreter takes for a period, and for each weight of its problems.
+# Rough seconds that the interpreter takes for a period, and for each weight that has two pieces.
 PERIOD_SECONDS, WEIGHT_SECONDS = 0.02, 3e-6
 # The first problems are often the slowest, so the pace counts only after this share, and then in part.
 TELLING_SHARE, CAUTION = 0.2, 0.7
@@ -19,7 +20,7 @@ class TimeShares:
     """Work is counted in periods of cells."""
 
     def __init__(
-        self, deadline: Deadline, cells: Cells, assets: int, claims: Float[np.ndarray, " periods"]
+        self, deadline: Deadline, cells: Cells, posing: Posing, claims: Float[np.ndarray, " periods"]
     ) -> None:
         """`claims` says what each period of a cell counts for."""
         self.deadline, self.claims, self.device, periods = deadline, claims, deadline.device, len(claims)
@@ -27,7 +28,8 @@ class TimeShares:
         self._in_hand = self._each = 0.0
         self._began, self._compiling = time.monotonic(), self.device.compile_seconds
         self._last_advance = 0.0, 0.0  # the share that was done, and when
-        self._guess = periods * PERIOD_SECONDS + self.work * min(assets, DENSE_WIDTH) * WEIGHT_SECONDS
+        weights = self.work * min(posing.assets, DENSE_WIDTH)
+        self._guess = periods * PERIOD_SECONDS + weights * (posing.form.pieces - 1) ** 2 * WEIGHT_SECONDS
 
     @property
     def done(self) -> float:

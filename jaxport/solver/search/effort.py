@@ -19,7 +19,7 @@ from jaxport.solver.search.tuning import Tuning
 # Finding any plan is a knapsack problem. This much is spent on it whatever node_limit says.
 FIRST_PLAN_NODES = 50_000
 # Rows in one transfer, where a few cells bring many periods.
-LINKED_CHUNK = 64
+LINKED_CHUNK = 256
 
 
 # Is told the rows that problems were posed as, and what has been found of them so far.
