@@ -64,9 +64,10 @@ class Builds:
         """The fastest that is loaded. Starts to load a faster one, if the work would repay that."""
         with self._lock:
             self._collect()
-            # What is still to come is mostly for the kernel that a sweep asks for first.
-            to_come = 0.0 if self.loaded else seconds_left
-            for shape in () if _interprets_only() else self._covering(need):
+            covering = [] if _interprets_only() else list(self._covering(need))
+            # A kernel that only betters another must first show that it is missed.
+            to_come = 0.0 if self.loaded.keys() & covering else seconds_left
+            for shape in covering:
                 worth = max(self._forgone[shape] * PAST_SHARE, to_come)
                 if not self._loading and worth >= LOADING_SECONDS[_has_spare_core()]:
                     self._load(shape, waiting=not _has_spare_core())
