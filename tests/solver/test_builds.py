@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +21,10 @@ from jaxport.solver.backend.general_shapes import general_shapes
 from jaxport.solver.backend.hardware import CPU
 from jaxport.solver.backend.kernel_cache import KernelCache, cache_folder
 from jaxport.solver.backend.shapes import Shape
+from jaxport.solver.policies import cells
 from jaxport.solver.policies.cells import solve_cells
 from jaxport.solver.policies.watch import Watch
+from jaxport.solver.search.tuning import Tuning
 from tests.run.sweeps import wait_until
 from tests.solver.instances import grid, hard_instance
 
@@ -108,10 +111,10 @@ def test_ordinary_edits_of_a_study_share_one_kernel(warm_cache, used):
     warm_cache.exactly(LINEAR, lambda: None)
     for edit, interpreted in zip(EDITS, expected, strict=True):
         used.clear()
-        cells = study(**edit)
+        found = study(**edit)
         assert used[0][1].shape == LINEAR, edit
-        assert (cells["status"] == "optimal").all()
-        np.testing.assert_allclose(cells["objective"], interpreted["objective"], rtol=2e-6)
+        assert (found["status"] == "optimal").all()
+        np.testing.assert_allclose(found["objective"], interpreted["objective"], rtol=2e-6)
     assert warm_cache.started == 0
 
 
@@ -123,10 +126,12 @@ def test_ordinary_edits_of_a_study_share_one_kernel(warm_cache, used):
         {"max_short": 0.1, "max_trades": 8, "max_volatility": 0.2},
         {"stocks": 500, "cardinality": 60, "sector": 0.2, "max_turnover": 1.5},
         {"periods": 12},
+        {"stocks": 12, "cardinality": 12, "thetas": 1100, "max_short": 0.1},
     ],
     ids=str,
 )
-def test_other_kinds_of_study_start_on_a_general_kernel(edit, used):
+def test_other_kinds_of_study_start_on_a_general_kernel(edit, used, monkeypatch):
+    monkeypatch.setattr(cells, "Tuning", partial(Tuning, brackets=False))  # so that all thetas are searched
     study(**edit)
     assert builds.general_for(used[0][0], None)
 

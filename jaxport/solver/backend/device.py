@@ -10,7 +10,7 @@ from jaxport.solver.backend.builds import Need, builds_for
 from jaxport.solver.backend.general_shapes import SLOTS
 from jaxport.solver.backend.hardware import Hardware
 from jaxport.solver.backend.shapes import Shape
-from jaxport.solver.backend.sizing import Capacity, capacity_for, interpreted_lanes, quick_to_fill, slots_for
+from jaxport.solver.backend.sizing import Capacity, capacity_for, interpreted_lanes, slots_for
 
 MOST_HALVINGS = 14
 # Of the sizes, after running out of memory. Later shards would run out again without.
@@ -51,8 +51,7 @@ class Device:
             self.builds.look_again()
 
     def capacity(self, entries: int, crowd: int, gathered: int = 0) -> Capacity:
-        capacity = capacity_for(self.hardware.memory, entries, crowd, gathered, _halvings[self.hardware])
-        return capacity if self.waits else quick_to_fill(capacity, self.hardware.memory, entries)
+        return capacity_for(self.hardware.memory, entries, crowd, gathered, _halvings[self.hardware])
 
     def slots(self, entries: int, covariances: int) -> int:
         covariances = covariances if self.waits else min(covariances, SLOTS)

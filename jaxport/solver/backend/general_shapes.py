@@ -4,7 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 from jaxport.solver.backend.shapes import Extent, Options, Shape
-from jaxport.solver.backend.sizing import capacity_for, quick_to_fill, slots_for
+from jaxport.solver.backend.sizing import capacity_for, slots_for
 from jaxport.solver.problem.arrays import ByLimit, Form
 
 SUMS, COUNTED_GROUPS, SLOTS = 32, 16, 64
@@ -14,6 +14,8 @@ LINEAR = NO_SUMS._replace(sums=SUMS)
 # A cap on risk and counts by group slow every iteration, so the commoner mandates go without them.
 EVERY = LINEAR._replace(holdings=1 + COUNTED_GROUPS, risk=1)
 CHUNK = 64
+# A CPU would take as long to fill a wide kernel's full tables as a short sweep lasts.
+NARROW, WIDE_PROBLEMS = 32, 1024
 
 
 class SizeClass(NamedTuple):
@@ -54,15 +56,29 @@ def general_shapes(memory: int | None) -> tuple[Shape, ...]:
     return tuple(shape_of(each, memory) for each in CLASSES)
 
 
+@cache
+def most_problems(memory: int | None, form: Form, width: int, most_held: int, linked: bool) -> int | None:
+    """For which some general kernel has room. None if none serves such problems."""
+    rooms = [
+        shape.room.problems
+        for shape in general_shapes(memory)
+        if shape.form[1:] == form[1:]
+        and all(has >= needs for has, needs in zip(shape.form.counts, form.counts, strict=True))
+        and shape.room.width >= width
+        and shape.sizes.support >= min(most_held, width)
+        and shape.options.linked >= linked
+    ]
+    return max(rooms, default=None)
+
+
 def shape_of(size: SizeClass, memory: int | None) -> Shape:
     slots = slots_for(memory, size.width**2, SLOTS) if size.linked else 1
     # A card needs many more nodes at a time to be busy.
     crowd = size.crowd * (16 if memory else 1)
-    capacity = quick_to_fill(
-        capacity_for(memory, size.width, crowd, size.width**2 * size.linked), memory, size.width
-    )
+    capacity = capacity_for(memory, size.width, crowd, size.width**2 * size.linked)
+    problems = capacity.problems if memory or size.width <= NARROW else WIDE_PROBLEMS
     options = Options(True, size.shorts, size.trading, size.counts != PLAIN, False, True, size.linked)
     form = Form(size.counts._replace(trades=int(size.trading)), size.shorts, size.trading)
-    room = Extent(size.width, 0, slots, capacity.problems, capacity.nodes)
+    room = Extent(size.width, 0, slots, problems, capacity.nodes)
     sizes = capacity.sizes(size.width, size.most_held)
-    return Shape(form, 1, False, options, room, sizes, min(CHUNK, capacity.problems))
+    return Shape(form, 1, False, options, room, sizes, min(CHUNK, problems))

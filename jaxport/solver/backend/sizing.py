@@ -18,7 +18,6 @@ FEWEST_LANES, LANE_STEP = 4, 4
 # A search may be left with few of a sweep's problems, and its last transfer is padded to a whole chunk.
 CPU_CHUNK, LONGEST_CHUNK = 64, 512
 MOST_PROBLEMS, MOST_COVARIANCES, MOST_NODES, NODES_PER_LANE = 8192, 256, 1 << 18, 256
-QUICK_ENTRIES, QUICK_PROBLEMS = 32, 1024
 # With cash and two right-hand sides, these fill whole vector registers. Any wider takes every asset.
 SUPPORT_WIDTHS = (9, 13, 21, 33, 61, 125)
 # A set that is no wider gains too little by narrowing for its nodes to wait.
@@ -65,12 +64,6 @@ def capacity_for(
     shortest = FEWEST_LANES if memory else min(wanted, CPU_CHUNK)
     chunk = min(max(wanted // 8, shortest), problems, LONGEST_CHUNK)
     return Capacity(lanes, chunk, problems, max(nodes, 4 * problems))
-
-
-def quick_to_fill(capacity: Capacity, memory: int | None, entries: int) -> Capacity:
-    """For a search that does not wait. A CPU takes as long to fill full tables as a short sweep lasts."""
-    most = capacity.problems if memory or entries <= QUICK_ENTRIES else QUICK_PROBLEMS
-    return capacity._replace(problems=min(capacity.problems, most))
 
 
 def interpreted_lanes(entries: int, gathered: int) -> int:

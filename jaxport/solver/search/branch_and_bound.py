@@ -35,7 +35,7 @@ def search(context: SearchContext, problems: Problems, found: Outcome, effort: E
         covariance //= context.slots
     waiting = np.argsort(covariance, kind="stable")
     while len(waiting):
-        room = context.capacity(periods * padded_width(assets)).problems
+        room = context.room_for(problems.form, periods, padded_width(assets))
         rows = waiting[: min(room, np.count_nonzero(covariance[waiting] == covariance[waiting[0]]))]
         share = effort._replace(deadline=effort.deadline.part(len(rows) / len(waiting)))
         batch, part = problems if len(rows) == len(problems) else problems.take(rows), take(found, rows)

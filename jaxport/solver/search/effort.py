@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxport.solver.backend.device import Device
+from jaxport.solver.backend.general_shapes import most_problems
 from jaxport.solver.backend.sizing import Capacity
-from jaxport.solver.problem.arrays import Request
+from jaxport.solver.problem.arrays import Form, Request
 from jaxport.solver.problem.problems import Outcome
 from jaxport.solver.problem.tolerances import GAP_USED
 from jaxport.solver.search.asset_scores import AssetScores
@@ -20,6 +21,7 @@ from jaxport.solver.search.tuning import Tuning
 FIRST_PLAN_NODES = 50_000
 # Rows in one transfer, where a few cells bring many periods.
 LINKED_CHUNK = 256
+CORE_WIDTH = 64  # that a wider problem may start in
 
 
 # Is told the rows that problems were posed as, and what has been found of them so far.
@@ -67,6 +69,14 @@ class SearchContext:
     linked: bool = False  # whether its kernels can go on from one period to the next
     is_wide: bool = False  # whether its universe is, so that SciPy is loaded
     diagonals: WideDiagonals = field(default_factory=WideDiagonals)
+
+    def room_for(self, form: Form, periods: int, width: int) -> int:
+        """How many problems go in one call. Unless it waits, no more than a general kernel takes."""
+        room, memory = self.capacity(periods * width).problems, self.device.hardware.memory
+        if self.device.waits or periods > 1:
+            return room
+        general = most_problems(memory, form, min(width, CORE_WIDTH), self.most_held, self.slots > 1)
+        return min(room, general or room)
 
     def capacity(self, entries: int, gathered: int = 0) -> Capacity:
         capacity = self.device.capacity(entries, self.crowd, gathered * (self.slots > 1))

@@ -53,7 +53,10 @@ class Linker:
         """How many to try in one stretch, if any."""
         if not self.context.linked or not self.reach:
             return 0
-        posing, rows = self.posing, self.context.capacity(padded_width(self.posing.assets)).problems
+        posing, rows = (
+            self.posing,
+            self.context.room_for(self.posing.form, 1, padded_width(self.posing.assets)),
+        )
         room = min(self.context.slots // len(np.unique(cells.model)), rows // len(cells))
         span = slice(period, min(period + min(self.reach, room), posing.periods))
         plain = (
