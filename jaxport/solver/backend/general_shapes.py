@@ -62,8 +62,7 @@ def most_problems(memory: int | None, form: Form, width: int, most_held: int, li
     rooms = [
         shape.room.problems
         for shape in general_shapes(memory)
-        if shape.form[1:] == form[1:]
-        and all(has >= needs for has, needs in zip(shape.form.counts, form.counts, strict=True))
+        if shape.takes(form)
         and shape.room.width >= width
         and shape.sizes.support >= min(most_held, width)
         and shape.options.linked >= linked

@@ -90,14 +90,16 @@ class Shape(NamedTuple):
         """How many local searches go at a time."""
         return max(self.sizes.lanes // LANES_PER_WALK, 1)
 
+    def takes(self, form: Form) -> bool:
+        """Whether it has these pieces, and room for these limits."""
+        counts = zip(self.form.counts, form.counts, strict=True)
+        return self.form[1:] == form[1:] and all(has >= needs for has, needs in counts)
+
     def covers(self, least: "Shape") -> bool:
-        mine, needed = (
-            [*shape.form.counts, *shape.options, *shape.room, shape.sizes.support] for shape in (self, least)
-        )
-        kinds = [
-            (shape.form[1:], shape.periods, shape.double, shape.room.rank > 0) for shape in (self, least)
-        ]
-        return kinds[0] == kinds[1] and all(has >= needs for has, needs in zip(mine, needed, strict=True))
+        mine, needed = ([*shape.options, *shape.room, shape.sizes.support] for shape in (self, least))
+        kinds = [(shape.periods, shape.double, shape.room.rank > 0) for shape in (self, least)]
+        is_alike = self.takes(least.form) and kinds[0] == kinds[1]
+        return is_alike and all(has >= needs for has, needs in zip(mine, needed, strict=True))
 
     def round_cost(self) -> float:
         """Compiled. It stands in for a clock, so that a search is repeatable."""
